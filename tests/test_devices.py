@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from tests import sharded
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -27,5 +29,6 @@ def test_two_processes_over_loopback(tmp_path):
 
 
 @pytest.mark.newest
-def test_each_way_to_shard():
-    assert python("-m", "tests.sharded").split()[-2:] == ["implicit", "eager"]
+@pytest.mark.parametrize("name", sharded.CHECKS)
+def test_on_four_devices(name):
+    assert python("-m", "tests.sharded", name).split() == ["passed"]

@@ -1,6 +1,8 @@
-"""Results that were pickled by commit 32b487a."""
+"""Results that earlier releases pickled, and the names that new pickles hold."""
 
+import importlib
 import pickle
+import pickletools
 from pathlib import Path
 
 import jax
@@ -11,16 +13,39 @@ from numpy.testing import assert_allclose
 import wedgejax
 from tests.test_numpyro import strip_survival
 
+TRIALS = np.array([[1.1, 1], [2, 0]])
+LOG_PROBS = [-0.892976431870503, np.log(strip_survival(1.7, 0.4, 2.1, 0.55))]
+
+
+def stored_by(commit):
+    return pickle.loads(Path(__file__).with_name(f"results_{commit}.pickle").read_bytes())
+
 
 @pytest.mark.newest
 @pytest.mark.unoptimised
-def test_they_load_and_work():
-    stored = pickle.loads(Path(__file__).with_name("results_0.1.0.pickle").read_bytes())
+@pytest.mark.parametrize("commit", ["32b487a", "17ee1ab"])
+def test_they_load_and_work(commit):
+    stored = stored_by(commit)
     assert type(stored["exit"]) is wedgejax.Exit
     assert stored["estimate"] == wedgejax.piecewise.Estimate(0.5, 1e-9)
     assert stored["calibration"].converged
     assert_allclose(stored["calibration"].params, np.log(10) / 2)
-    trials = np.array([[1.1, 1], [2, 0]])
-    expected = [-0.892976431870503, np.log(strip_survival(1.7, 0.4, 2.1, 0.55))]
-    assert_allclose(jax.tree.map(lambda x: x, stored["law"]).log_prob(trials), expected, rtol=1e-9)
-    assert stored["support"](trials).all()
+    assert_allclose(jax.tree.map(lambda x: x, stored["law"]).log_prob(TRIALS), LOG_PROBS, rtol=1e-9)
+    assert stored["support"](TRIALS).all()
+
+
+@pytest.mark.unoptimised
+def test_a_corridors_law_and_every_function_load():
+    stored = stored_by("17ee1ab")
+    assert_allclose(stored["corridor"].log_prob(TRIALS), LOG_PROBS, rtol=1e-9)
+    assert len(stored["functions"]) > 40
+    for path, function in stored["functions"].items():
+        module, name = path.split(":")
+        assert function is getattr(importlib.import_module(module), name)
+
+
+def test_new_pickles_name_only_public_modules():
+    again = pickle.dumps(stored_by("17ee1ab"))
+    modules = {x for _, x, _ in pickletools.genops(again) if str(x).startswith("wedgejax") and ":" not in x}
+    assert "wedgejax.numpyro" in modules
+    assert [name for name in modules if "._" in name] == []

@@ -3,27 +3,27 @@
 import importlib
 from types import ModuleType
 
-from wedgejax import bounds, decision, piecewise, series
+from wedgejax import _names, bounds, decision, piecewise, series
 from wedgejax._calibration.interface import Calibration, calibrate
-from wedgejax._critical import critical_scale
-from wedgejax._discount import discounted_exit
-from wedgejax._exit import (
+from wedgejax._questions.critical import critical_scale
+from wedgejax._questions.discount import discounted_exit
+from wedgejax._questions.exit import (
     exit_density,
     exit_probability,
     log_exit_density,
     log_exit_probability,
 )
-from wedgejax._mean import mean_exit_time
-from wedgejax._position import (
+from wedgejax._questions.mean import mean_exit_time
+from wedgejax._questions.position import (
     bridge_survival,
     log_position_density,
     log_position_probability,
     position_density,
     position_probability,
 )
-from wedgejax._quantile import exit_quantile
-from wedgejax._sampling import Exit, sample_exit
-from wedgejax._survival import log_survival, survival
+from wedgejax._questions.quantile import exit_quantile
+from wedgejax._questions.sampling import Exit, sample_exit
+from wedgejax._questions.survival import log_survival, survival
 
 __all__ = [
     "survival",
@@ -50,6 +50,7 @@ __all__ = [
     "series",
     "bounds",
 ]
+_names.publish(__name__)
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from wedgejax._jax.types import is_on_host, is_traced, outside_any_trace, unsplit
+
 Real = ArrayLike | Sequence[Any]
 Side = Literal["upper", "lower"] | Real
 Numbers = np.ndarray | Array
@@ -81,10 +83,6 @@ def _side_codes(names: np.ndarray) -> np.ndarray:
     return is_upper
 
 
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
-
-
 def is_hidden(value: Numbers) -> bool:
     """Whether it is traced, or held in part by another process."""
     if isinstance(value, np.ndarray):
@@ -93,25 +91,58 @@ def is_hidden(value: Numbers) -> bool:
 
 
 def concrete(value: Numbers) -> np.ndarray | None:
-    """The numbers themselves, if this process can see them."""
-    return None if is_hidden(value) else np.asarray(value)
+    """The numbers themselves, if NumPy can read them where they lie."""
+    return np.asarray(value) if is_on_host(value) else None
+
+
+def of_constant(function: Callable[..., _Result], *arrays: Numbers) -> _Result:
+    """function(*arrays), computed at once even under `jit`. None of the arrays may be hidden.
+
+    NumPy does it if it can, which compiles nothing. An array on an accelerator stays there.
+    """
+    if all(map(is_on_host, arrays)):
+        return function(*map(np.asarray, arrays))
+    with outside_any_trace():
+        return function(*arrays)
+
+
+def first_where(test: Callable[..., Any], *arrays: Numbers) -> list[Any] | None:
+    """The elements of arrays that broadcast, at the first place where test(*arrays) holds; else None."""
+
+    def search(*arrays: Numbers) -> list[Any] | None:
+        holds = test(*arrays)
+        if isinstance(holds, Array):
+            return jax.device_get(_elements_at_first(holds, *arrays)) if jax.device_get(holds.any()) else None
+        return [np.broadcast_to(x, holds.shape)[holds].flat[0] for x in arrays] if holds.any() else None
+
+    return of_constant(search, *arrays)
+
+
+@jax.jit
+def _elements_at_first(holds: Array, *arrays: Array) -> list[Array]:
+    holds, *whole = map(unsplit, jnp.broadcast_arrays(holds, *arrays))
+    return [x.ravel()[holds.argmax()] for x in whole]
+
+
+def holds_anywhere(flags: Numbers) -> bool | None:
+    """Whether any is true; None if they are hidden."""
+    return None if is_hidden(flags) else first_where(lambda x: x, flags) is not None
 
 
 def require(name: str, value: Numbers, what: str, is_wrong: Callable[[Any], Any]) -> Numbers:
     """`value`, if none of it is wrong. When it is traced, its wrong elements become NaN."""
-    known = concrete(value)
-    if known is None:
+    if is_hidden(value):
         spoilt = value * jnp.where(is_wrong(value), jnp.nan, 1)
         return jnp.where(is_wrong(value), spoilt, value) if name == "p" else spoilt  # p may be subnormal
-    if (wrong := is_wrong(known)).any():
-        raise ValueError(f"{name} must be {what}, not {known[wrong].flat[0]}")
+    if wrong := first_where(is_wrong, value):
+        raise ValueError(f"{name} must be {what}, not {wrong[0]}")
     return value
 
 
 def rounded(name: str, value: Numbers, dtype: np.dtype) -> Numbers:
     """A probability in this type. If it rounded to 0 or 1 it would ask a different question."""
 
-    def is_lost(x: Any) -> Any:  # XLA flushes subnormal numbers to 0
+    def is_lost(x: Any) -> Any:  # a CPU takes subnormal numbers for 0
         return (x > 0) & (x < jnp.finfo(dtype).tiny) | (x < 1) & (_cast(x, dtype) == 1)
 
     advice = " (float64 reaches further)" if dtype.itemsize < 8 else ""
@@ -164,22 +195,18 @@ def require_order(arrays: dict[str, Numbers]) -> None:
 def require_at_most(name: str, value: Numbers, limit_name: str, limit: Numbers) -> Numbers:
     if is_hidden(value) or is_hidden(limit):
         return value * jnp.where(value > limit, jnp.nan, 1)
-    known, most = np.broadcast_arrays(np.asarray(value), np.asarray(limit))
-    if (wrong := known > most).any():
-        raise ValueError(
-            f"{name} must be at most {limit_name}, but {known[wrong][0]} is above {most[wrong][0]}"
-        )
+    if wrong := first_where(operator.gt, value, limit):
+        raise ValueError(f"{name} must be at most {limit_name}, but {wrong[0]} is above {wrong[1]}")
     return value
 
 
 def warn_of_start_outside(name: str, gap: Numbers, x0: Numbers, sign: int, advice: str) -> None:
-    """If a boundary lies on the wrong side of both 0 and the start, its sign is the likely cause."""
-    known, start = concrete(gap), concrete(x0)
-    if known is None or start is None or not known.size:
+    """Warn if a boundary lies on the wrong side of both 0 and the start. Its sign is the likely cause."""
+    if is_hidden(gap) or is_hidden(x0) or not gap.size:
         return
-    if known.flat[:: known.size // _SAMPLE + 1].min() >= 0:
+    if (known := concrete(gap)) is not None and known.flat[:: known.size // _SAMPLE + 1].min() >= 0:
         return
-    if ((known < 0) & (known + sign * start <= 0)).any():
+    if first_where(lambda gap, x0: (gap < 0) & (gap + sign * x0 <= 0), gap, x0):
         warn(f"{name}, so the start is outside. Check its sign: {advice}.")
 
 

@@ -15,15 +15,15 @@ from jax import Array, lax
 from jax.scipy.special import wofz
 
 from wedgejax._arguments import Real
-from wedgejax._checked import checked
 from wedgejax._choice import edges
 from wedgejax._engine.elementwise import elementwise
 from wedgejax._engine.regimes import Regime, by_regime
 from wedgejax._engine.task import Program
 from wedgejax._formulas import grouped_images, images, quadrature, sines
 from wedgejax._formulas.wedge import Gaps, Lines, Wedge, bridge_gaps, free_position, scale
+from wedgejax._jax.rules import Partial
 from wedgejax._numerics.floats import column, magnitude, weighted_sum
-from wedgejax._numerics.rules import Partial
+from wedgejax._questions.checked import checked
 
 __all__ = [
     "alternative",

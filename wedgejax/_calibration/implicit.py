@@ -11,7 +11,7 @@ from jax import Array, lax
 from wedgejax._arguments import concrete
 from wedgejax._calibration.search import linearise
 from wedgejax._calibration.trust_region import natural_unit
-from wedgejax._numerics.rules import Partial, Tangents, with_rule
+from wedgejax._jax.rules import Partial, Tangents, with_rule
 
 
 def as_solution(

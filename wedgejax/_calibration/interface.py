@@ -15,12 +15,11 @@ from wedgejax._arguments import as_real, check_count, is_traced, promote, requir
 from wedgejax._calibration.implicit import as_solution
 from wedgejax._calibration.misfit import Misfit
 from wedgejax._calibration.optimizers import movable
-from wedgejax._calibration.plain import without_mesh
-from wedgejax._calibration.reverse import by_reverse, is_reverse_only
+from wedgejax._calibration.reverse import by_reverse
 from wedgejax._calibration.search import search_by_default, search_with
-from wedgejax._calibration.tracing import evaluate, trace
-from wedgejax._engine import apart, devices
-from wedgejax._numerics.settings import on_their_mesh, shielded
+from wedgejax._jax.settings import on_their_mesh, shielded
+from wedgejax._jax.tracing import evaluate, is_reverse_only, trace
+from wedgejax._jax.types import has_typed_layout, unsplit, varying_alike
 
 
 class Calibration(NamedTuple):
@@ -51,7 +50,7 @@ def _hoist(
 
     def flat(point: Array, *constants: Array) -> Array:
         results = evaluate(jaxpr, [*constants], point)
-        return jnp.concatenate([devices.unsplit(jnp.asarray(x, dtype)).ravel() for x in results])
+        return jnp.concatenate([unsplit(jnp.asarray(x, dtype)).ravel() for x in results])
 
     function = functools.partial(by_reverse, flat) if is_reverse_only(jaxpr) else flat
     return lambda point, constants: function(point, *constants), constants, output
@@ -87,7 +86,7 @@ def _flat_target(target: Any, output: Any, log: bool) -> Array:
             part = rounded("target", promote({"target": part})[0]["target"], dtype)
         try:
             shape = np.broadcast_shapes(part.shape, like.shape)
-            flat.append(jnp.broadcast_to(devices.unsplit(part), shape).reshape(like.size))
+            flat.append(jnp.broadcast_to(unsplit(part), shape).reshape(like.size))
         except (TypeError, ValueError):
             raise ValueError(f"target has shape {part.shape}, but the model returns {like.shape}") from None
     return jnp.concatenate([part.astype(dtype) for part in flat])
@@ -132,17 +131,6 @@ def _search(
     else:
         search = search_with(optimizer, is_free, values, unravel(point), misfit, max_steps)
     return *_verdict(misfit, search.best, search.best_values), search.steps
-
-
-def _on_any_mesh(search: Callable[..., Any], model: Callable[..., Array], *arguments: Any) -> Any:
-    """Separate problems stay on their own devices. One whose model has sharded data spans them all."""
-    _, point, misfit, constants = arguments = lax.stop_gradient(arguments)
-    if not any(map(devices.is_typed, jax.tree.leaves(arguments))):
-        return search(model, *arguments)
-    if any(map(devices.split_over, constants)):
-        return jax.jit(functools.partial(search, model))(*arguments)
-    plain = without_mesh(model, point, constants, misfit.target.size)
-    return apart.whole(functools.partial(search, plain), *arguments)
 
 
 @jax.jit
@@ -197,7 +185,7 @@ def calibrate(
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}")
     max_steps = min(check_count("max_steps", max_steps, 0), np.iinfo(np.int32).max)
     init, complete = _set_functions_aside(init)
-    point, unravel = ravel_pytree(jax.tree.map(devices.unsplit, init))
+    point, unravel = ravel_pytree(jax.tree.map(unsplit, init))
     if not point.size:
         raise ValueError("init must hold at least one parameter")
     is_free = None if optimizer is None else movable(optimizer, init)
@@ -205,12 +193,15 @@ def calibrate(
     traced = hoist(point)
 
     def solve() -> tuple[Array, ...]:
-        mesh = jax.sharding.get_abstract_mesh()  # a trace holds only on the mesh that it was made on
-        start = jax.reshard(point, jax.P()) if mesh.explicit_axes else point
-        hoisted, constants, output = hoist(start) if mesh.explicit_axes else traced
-        misfit = _misfit(_flat_target(target, output, log), tolerance, bool(log), point.dtype)
-        search = functools.partial(_search, optimizer, unravel, max_steps)
-        best, *others = _on_any_mesh(search, hoisted, is_free, start, misfit, constants)
+        # A trace holds only for the layout that it was made for.
+        is_explicit = jax.sharding.get_abstract_mesh().explicit_axes
+        start = jax.reshard(point, jax.P()) if is_explicit else point
+        misfit = _misfit(_flat_target(target, traced[2], log), tolerance, bool(log), point.dtype)
+        start, *_ = varying_alike([start, *jax.tree.leaves(misfit), *traced[1]])
+        hoisted, constants, _ = hoist(start) if has_typed_layout(start) else traced
+        search = functools.partial(_search, optimizer, unravel, max_steps, hoisted)
+        search = jax.jit(search) if any(map(has_typed_layout, constants)) else search
+        best, *others = search(*lax.stop_gradient((is_free, start, misfit, constants)))
 
         def residual(point: Array, inputs: tuple[Misfit, Any]) -> Array:
             return inputs[0].residual(hoisted(point, inputs[1]))

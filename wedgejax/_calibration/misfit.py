@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wedgejax._jax.rules import with_derivatives_of
 from wedgejax._numerics.floats import at_least, once
-from wedgejax._numerics.rules import with_derivatives_of
 
 PENALTY = 1e3  # more than the squared residual between any two probabilities that are floats
 

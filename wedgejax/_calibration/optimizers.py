@@ -9,8 +9,8 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from wedgejax._calibration.tracing import evaluate, trace
-from wedgejax._engine.devices import NO_MESH
+from wedgejax._jax.tracing import evaluate, trace
+from wedgejax._jax.types import NO_MESH
 
 TRIAL_STEPS = 200  # to outlast a warm-up or an accumulation of gradients
 

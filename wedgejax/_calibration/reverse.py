@@ -5,18 +5,9 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from wedgejax._jax.rules import Tangents, holding, with_rule
 from wedgejax._numerics.floats import add_up
-from wedgejax._numerics.rules import Tangents, holding, with_rule
-
-
-def is_reverse_only(jaxpr: Jaxpr) -> bool:
-    return any(
-        equation.primitive.name == "custom_vjp_call"
-        or any(map(is_reverse_only, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
 
 
 def by_reverse(function: Callable[..., Array], *inputs: Array) -> Array:

@@ -15,9 +15,10 @@ from jax.flatten_util import ravel_pytree
 from wedgejax._arguments import is_traced
 from wedgejax._calibration.misfit import Misfit, is_no_worse
 from wedgejax._calibration.optimizers import update, widened
-from wedgejax._calibration.tracing import evaluate, trace
 from wedgejax._calibration.trust_region import Factors, Linear, gauss_newton, matrices, natural_unit
-from wedgejax._engine.one_function import as_one_function
+from wedgejax._jax.marks import as_one_function
+from wedgejax._jax.tracing import evaluate, trace
+from wedgejax._jax.types import as_loop_state
 from wedgejax._numerics.floats import either, once
 
 # A search that is stuck short of its targets starts again, from four guesses at each of these distances.
@@ -69,7 +70,8 @@ def _guess(init: Array, index: Array) -> Array:
     directions = np.random.default_rng(0).normal(size=(GUESSES // 2, init.size))
     directions /= np.sqrt((directions**2).mean(1, keepdims=True))
     moves = np.outer(DISTANCES, [1, -1, 1, -1]).reshape(-1, 1) * directions.repeat(2, 0)
-    move = jnp.asarray(moves, init.dtype)[index]
+    is_own = np.arange(GUESSES, dtype=np.int32)[:, None] == index  # on explicit axes, a gather needs a layout
+    move = jnp.where(is_own, moves.astype(init.dtype), 0).sum(0)
     keeps_sign = (index % 4 < 2) & (init != 0)
     return jnp.where(keeps_sign, init * jnp.exp(move), init + natural_unit(init) * jnp.sinh(move))
 
@@ -137,6 +139,10 @@ def _default_start(init: Array, misfit: Misfit) -> _Search:
     return _start(init, misfit, gauss_newton(misfit.target.size).init(init))
 
 
+def _until_done(advance: Callable[[_Search], _Search], search: _Search) -> _Search:
+    return lax.while_loop(lambda search: ~search.done, advance, as_loop_state(search))
+
+
 def search_by_default(model: _Function, init: Array, misfit: Misfit, max_steps: int, eager: bool) -> _Search:
     def advance(search: _Search) -> _Search:
         values, jacobian = linearise(model, search.point, misfit.target.size)
@@ -145,8 +151,8 @@ def search_by_default(model: _Function, init: Array, misfit: Misfit, max_steps: 
 
     search = _default_start(init, misfit)
     if not eager:
-        return lax.while_loop(lambda search: ~search.done, advance, search)
-    while not search.done:  # a `while_loop` would compile the model again on every call
+        return _until_done(advance, search)
+    while not jax.device_get(search.done):  # a `while_loop` would compile the model again on every call
         search = advance(search)
     return search
 
@@ -179,10 +185,9 @@ def search_with(
             is_flat & ~strayed, search, misfit, lambda point: optimizer.init(unravel(point)), is_free
         )
 
-    def run(search: _Search) -> _Search:
-        return lax.while_loop(lambda search: ~search.done, advance, search)
-
     start = jax.jit(_start)(init, misfit, optimizer.init(params))
-    jaxpr, constants, end = trace(run, start, owner=None)  # it is never differentiated
+    jaxpr, constants, end = trace(
+        functools.partial(_until_done, advance), start, owner=None
+    )  # it is never differentiated
     end = jax.tree.unflatten(jax.tree.structure(end), evaluate(jaxpr, constants, *jax.tree.leaves(start)))
     return end._replace(best=end.best.astype(dtype))

@@ -14,8 +14,8 @@ from wedgejax._engine.elementwise import elementwise
 from wedgejax._engine.task import Program
 from wedgejax._formulas import grouped_images, sines
 from wedgejax._formulas.wedge import Gaps, Lines, Wedge, bridge_gaps, free_position, scale_finite
+from wedgejax._jax.rules import Partial
 from wedgejax._numerics.floats import capped
-from wedgejax._numerics.rules import Partial
 from wedgejax._numerics.special import Scaled, log, log_add, log_normal_density
 
 

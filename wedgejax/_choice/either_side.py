@@ -18,8 +18,8 @@ from wedgejax._engine.regimes import Look, Regime, by_regime
 from wedgejax._engine.task import Program
 from wedgejax._formulas import doob, images, quadrature
 from wedgejax._formulas.wedge import Lines, Wedge, endless_gaps, outline, scale, scale_finite
+from wedgejax._jax.rules import Partial
 from wedgejax._numerics.floats import capped
-from wedgejax._numerics.rules import Partial
 from wedgejax._numerics.special import Scaled, log, log1m
 
 

@@ -15,8 +15,8 @@ from wedgejax._engine.regimes import Look, Regime, by_regime
 from wedgejax._engine.task import Program
 from wedgejax._formulas import images, moments
 from wedgejax._formulas.wedge import Lines, Wedge, root_of_time, scale, scale_by
+from wedgejax._jax.rules import Partial
 from wedgejax._numerics.floats import capped
-from wedgejax._numerics.rules import Partial
 from wedgejax._numerics.special import Scaled, log
 
 _Condition = Callable[[Array, Wedge], Array]  # of the value so far

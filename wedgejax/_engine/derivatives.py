@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax._engine.task import Arrays, Kernels
+from wedgejax._jax.rules import holding
 from wedgejax._numerics.floats import add_up, once
-from wedgejax._numerics.rules import holding
 
 # "reverse" runs fastest. It needs a kernel with one result, and compiles slowly if that sums over an axis.
 # "forward" takes all directions at once, along a new axis.

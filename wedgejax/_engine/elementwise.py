@@ -7,23 +7,20 @@ traced once, at lowering, when the whole batch and the device are known and can 
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-from wedgejax._engine import devices, padding
+from wedgejax._engine import padding, programs, shares
 from wedgejax._engine.derivatives import Mode, chain_rule, with_partials
 from wedgejax._engine.task import Arrays, Kernels, Program, Task
+from wedgejax._jax.primitives import Tangents, Target, define
+from wedgejax._jax.types import is_traced
 from wedgejax._numerics.floats import once
-from wedgejax._numerics.settings import shielded
 
 
 def elementwise(
@@ -31,6 +28,7 @@ def elementwise(
     edges: Callable[..., tuple[Array, Array]],
     *arguments: Any,
     last_slope: Callable[..., Array] | None = None,
+    needs_rows: bool = False,
 ) -> Array:
     """A function of arrays that broadcast, with derivatives of every order.
 
@@ -39,26 +37,31 @@ def elementwise(
         edges: Maps the same arrays to a mask of edge cases and their values.
         arguments: Floats of one type.
         last_slope: A better formula for the derivative in the last argument, from the value and arguments.
+        needs_rows: Whether the kernel gets the whole batch on a CPU too. Say so if it gathers elements for
+            other elementwise functions, as `ragged` does.
 
     The functions key the caches of compiled programs. Give them options by `Partial`, not by a closure.
     """
-    return _bind(_Formula(kernel, edges, last_slope), arguments)[0]
+    return _bind(_Formula(kernel, edges, last_slope, needs_rows), arguments)[0]
 
 
-def over_batch(kernel: Callable[..., Arrays], *arguments: Any, results: Sequence[Any]) -> Arrays:
+def over_batch(
+    kernel: Callable[..., Arrays], *arguments: Any, results: Sequence[Any], needs_rows: bool = False
+) -> Arrays:
     """Like `elementwise` for a search or a draw, which has no derivatives and may have several results.
 
     `results` has a type for each, with `float` for that of the first argument.
     """
-    held = [lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x for x in arguments]
-    return _bind(_Procedure(kernel, tuple(results)), held)
+    held = [lax.stop_gradient(x) if is_traced(x) else x for x in arguments]
+    return _bind(_Procedure(kernel, tuple(results), needs_rows), held)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Formula:
     kernel: Callable[..., Array]
     edges: Callable[..., tuple[Array, Array]]
-    last_slope: Callable[..., Array] | None = None
+    last_slope: Callable[..., Array] | None
+    needs_rows: bool
     orders: tuple[tuple[int, ...], ...] = ()  # the arguments that move, for each order of derivative
 
     def __call__(self, program: Program, *arguments: Array) -> Arrays:
@@ -85,6 +88,7 @@ class _Formula:
 class _Procedure:
     kernel: Callable[..., Arrays]
     results: tuple[Any, ...]
+    needs_rows: bool
     passes = 1
 
     def __call__(self, program: Program, *arguments: Array) -> Arrays:
@@ -95,28 +99,28 @@ class _Procedure:
 
 
 def _bind(task: Task, arguments: Sequence[Array]) -> Arrays:
-    return tuple(_elementwise_p.bind(*devices.alike(arguments), task=task))
+    return _primitive(*shares.alike(arguments), task=task)
 
 
 def _result_types(*arguments: Any, task: Task) -> list[Any]:
+    """On a mesh all the arguments are `alike`, and the results take their layout."""
     first, shape = arguments[0], jnp.broadcast_shapes(*(x.shape for x in arguments))
-    like = first if first.shape == shape else jax.core.ShapedArray(shape, first.dtype)  # see `devices.alike`
+    like = first if first.shape == shape else first.update(shape=shape, sharding=None)
     return [like.update(dtype=dtype, weak_type=False) for dtype in task.result_types(first.dtype)]
 
 
-@shielded
-def _differentiate(arguments: Arrays, tangents: Sequence[Any], *, task: _Formula) -> tuple[Arrays, Arrays]:
-    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    slope = task.last_slope if len(arguments) - 1 in moving else None
-    moving = moving[:-1] if slope else moving
-    task = _Formula(task.kernel, task.edges, None, (*task.orders, tuple(moving))) if moving else task
+def _differentiate(arguments: Arrays, tangents: Tangents, *, task: _Formula) -> tuple[Arrays, Arrays]:
+    changes = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
+    slope = task.last_slope if tangents[-1] is not None else None
+    moving = tuple(changes)[:-1] if slope else tuple(changes)
+    if moving:
+        task = dataclasses.replace(task, last_slope=None, orders=(*task.orders, moving))
     extended = _bind(task, arguments)
     if slope:
-        extended, moving = (*extended, slope(extended[0], *arguments)), [*moving, -1]
-    return chain_rule(extended, [tangents[i] for i in moving])
+        extended = *extended, slope(extended[0], *arguments)
+    return chain_rule(extended, [*changes.values()])
 
 
-@shielded
 def _map(arguments: Arrays, axes: Sequence[int | None], *, task: Task) -> tuple[Arrays, list[int]]:
     """The mapped axis becomes one more axis of the batch, in front of those that broadcast."""
     pairs = [*zip(arguments, axes, strict=True)]
@@ -129,17 +133,21 @@ def _map(arguments: Arrays, axes: Sequence[int | None], *, task: Task) -> tuple[
     return results, [0] * len(results)
 
 
-@shielded
-def _lower(context: mlir.LoweringRuleContext, *arguments: Any, task: Task, on_cpu: bool) -> Any:
-    run = functools.partial(devices.run, task, on_cpu, devices.is_alone(context))
-    return devices.lower_plainly(run, context, *arguments)
+def _body(target: Target, *arguments: Array, task: Task) -> Arrays:
+    ranks = [x.ndim for x in arguments]
+    layout = shares.known_layout(arguments, ranks) if target.devices > 1 else None
+    if layout is None:
+        return programs.run(task, target, *arguments)
+    return shares.on_each_share(
+        lambda *x: _bind(task, x), layout, arguments, ranks, layout.mesh.explicit_axes
+    )
 
 
-_elementwise_p = Primitive("elementwise")
-_elementwise_p.multiple_results = True
-_elementwise_p.def_impl(lambda *arguments, task: padding.run(task, arguments, _bind))
-_elementwise_p.def_abstract_eval(_result_types)
-ad.primitive_jvps[_elementwise_p] = _differentiate
-batching.primitive_batchers[_elementwise_p] = _map
-mlir.register_lowering(_elementwise_p, functools.partial(_lower, on_cpu=False))
-mlir.register_lowering(_elementwise_p, functools.partial(_lower, on_cpu=True), platform="cpu")
+_primitive = define(
+    "elementwise",
+    result_types=_result_types,
+    run=lambda *arguments, task: padding.run(task, arguments, _bind),
+    body=_body,
+    differentiate=_differentiate,
+    batch=_map,
+)

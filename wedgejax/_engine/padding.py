@@ -1,8 +1,9 @@
 """Run a task on concrete arrays, with no new compilation for a new shape, and on every core.
 
-Each program is compiled for one length, and its loop stops after the last real element. NumPy does the
-padding and slicing, because JAX would compile each of those for each length too. XLA runs a program on one
-core, so a long batch is cut into parts for threads to take.
+Each program is compiled for one length. On a CPU its loop stops after the last real element, and NumPy does
+the padding and slicing, because JAX would compile each of those for each length too. XLA runs a program on
+one core, so a long batch is cut into parts for threads to take. An accelerator pads its own arrays, and
+compiles the kernel anew only for a batch that is longer than `LENGTH`.
 """
 
 import functools
@@ -19,6 +20,7 @@ from jax import Array
 
 from wedgejax._engine import programs
 from wedgejax._engine.task import Arrays, Program, Task
+from wedgejax._jax.primitives import Target
 
 FEW = 2 * programs.SMALL  # passes for the scalar program: more than under `jit`, as any call costs more here
 LENGTH = 8 * programs.BLOCK  # elements in one call of the large program
@@ -33,22 +35,42 @@ def run(task: Task, arguments: Sequence[Any], bind: Bind) -> Arrays:
     shape = np.broadcast_shapes(*{np.shape(x) for x in arguments})
     placements = {x.sharding for x in arguments if isinstance(x, Array) and x.committed}
     size, home = math.prod(shape), _home(placements)
-    with jax.disable_jit(False):  # a kernel is only ever run compiled
-        if home is None or size == 0 or (home.platform != "cpu" and size > LENGTH):
+    # A kernel is only ever run compiled, and its results for the padding may be NaN.
+    with jax.disable_jit(False), jax.debug_nans(False):
+        if home is None or size == 0:
             return _as_it_is(task, bind, *arguments)
+        if home.platform != "cpu" or task.needs_rows:
+            return _on_device(task, bind, shape, arguments)
         flat = [
             (x if x.size in (1, size) else np.broadcast_to(x, shape)).ravel()
             for x in map(np.asarray, arguments)
         ]
-        program = Program(size * task.passes <= FEW, home.platform == "cpu", size >= 2 * HUGE_LENGTH)
+        is_small, is_huge = size * task.passes <= FEW, size >= 2 * HUGE_LENGTH
+        program = Program(Target(is_cpu=True), in_rows=False, is_small=is_small, is_huge=is_huge)
         with jax.default_device(home):
-            results = _in_parts(task, bind, program, size, flat)
+            results = _in_parts(task, program, size, flat)
             return tuple(jax.device_put(x.reshape(shape), home if placements else None) for x in results)
 
 
-def _in_parts(
-    task: Task, bind: Bind, program: Program, size: int, flat: list[np.ndarray]
-) -> list[np.ndarray]:
+def _on_device(task: Task, bind: Bind, shape: tuple[int, ...], arguments: Sequence[Any]) -> Arrays:
+    """The task's results, from arrays that never pass through NumPy."""
+    if math.prod(shape) > LENGTH:
+        return _as_it_is(task, bind, *arguments)
+    length = programs.SMALL if math.prod(shape) <= programs.SMALL else LENGTH
+    return _unpadded_on_device(shape, *_as_it_is(task, bind, *_padded_on_device(length, *arguments)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _padded_on_device(length: int, *arguments: Array) -> Arrays:
+    return tuple(jnp.pad(x.ravel(), (0, length - x.size)) for x in jnp.broadcast_arrays(*arguments))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _unpadded_on_device(shape: tuple[int, ...], *results: Array) -> Arrays:
+    return tuple(x[: math.prod(shape)].reshape(shape) for x in results)
+
+
+def _in_parts(task: Task, program: Program, size: int, flat: list[np.ndarray]) -> list[np.ndarray]:
     length = FEW if program.is_small else HUGE_LENGTH if program.is_huge else LENGTH
 
     def part(start: int) -> tuple[Any, ...]:
@@ -62,26 +84,24 @@ def _in_parts(
         )
 
     if size <= length:
-        return [np.asarray(x)[:size] for x in _up_to(task, bind, program, *part(0))]
+        return [np.asarray(x)[:size] for x in _up_to(task, program, *part(0))]
 
     starts, results = range(0, size, length), [_aligned(size, x) for x in task.result_types(flat[0].dtype)]
 
     def fill(function: Callable[..., Arrays], start: int) -> None:
-        with jax.debug_nans(False):  # the padding may hold some
-            parts = function(*part(start))
-        for whole, x in zip(results, parts, strict=True):
+        for whole, x in zip(results, function(*part(start)), strict=True):
             whole[start : start + length] = np.asarray(x)[: size - start]
 
     if _cores() == 1:
         for start in starts:
-            fill(functools.partial(_up_to, task, bind, program), start)
+            fill(functools.partial(_up_to, task, program), start)
         return results
 
-    # JAX's settings belong to a thread. So this one compiles, and hands on the one that still matters.
-    compiled, has_x64 = _up_to.lower(task, bind, program, *part(0)).compile(), jax.enable_x64.value
+    # JAX's settings belong to a thread. So this one compiles, and hands on those that still matter.
+    compiled, has_x64 = _up_to.lower(task, program, *part(0)).compile(), jax.enable_x64.value
 
     def fill_in_a_thread(start: int) -> None:
-        with jax.enable_x64(has_x64):
+        with jax.enable_x64(has_x64), jax.debug_nans(False), jax.transfer_guard_host_to_device("allow"):
             fill(compiled, start)
 
     with ThreadPoolExecutor(2 * _cores()) as threads:  # a spare one for each core, while another copies
@@ -118,13 +138,7 @@ def _padded(x: np.ndarray, count: int, length: int) -> np.ndarray:
     return padded
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _up_to(task: Task, bind: Bind, program: Program, count: Array, *arguments: Array) -> Arrays:
-    if program.is_scalar or (program.is_huge and program.on_one_cpu):
-        return programs.loop(task, program, count, *arguments)
-    results = programs.loop(task, program, count, *arguments) if program.on_one_cpu else bind(task, arguments)
-    is_real = jnp.arange(len(results[0]), dtype=count.dtype) < count
-    return tuple(jnp.where(is_real, x, 0) for x in results)  # a NaN in the padding would trip `debug_nans`
+_up_to = jax.jit(programs.loop, static_argnums=(0, 1))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -1,8 +1,8 @@
-"""Three ways to take a kernel through a batch: element by element, block by block, or all at once.
+"""Three ways to take a kernel through a batch: element by element, block by block, or all at once in rows.
 
 On one CPU the whole loop over the batch is compiled as one function. A small batch gets scalar code, which is
 the quickest to compile. A large one gets vector code for a block that fits in the cache, and a huge one gets
-longer blocks and more shortcuts. Any other device takes the batch all at once.
+longer blocks and more shortcuts. A GPU takes the batch all at once, as do devices that share one.
 """
 
 import functools
@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wedgejax._engine.gathering import get, put
-from wedgejax._engine.one_function import as_one_function
-from wedgejax._engine.task import Arrays, Program, Task
+from wedgejax._engine import rows
+from wedgejax._engine.cpu_gathering import get, put
+from wedgejax._engine.task import Arrays, Program, Task, is_within
+from wedgejax._jax.marks import as_one_function
+from wedgejax._jax.primitives import Target
 
 SMALL = 512  # the most passes through a kernel for which a batch counts as small
 BLOCK = 2080  # elements. Arrays whose lengths are round in binary would contend for the same cache sets
@@ -23,18 +25,24 @@ HUGE = 4 * HUGE_BLOCK  # the least batch that gets it
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def run(task: Task, on_one_cpu: bool, *arguments: Array) -> Arrays:
+def run(task: Task, target: Target, *arguments: Array) -> Arrays:
     """The task's results for arguments that broadcast."""
     shape = jnp.broadcast_shapes(*(x.shape for x in arguments))
     size = math.prod(shape)
-    if not isinstance(size, int):  # symbolic, for `jax.export`
-        return task(Program(is_small=False, on_one_cpu=False), *jnp.broadcast_arrays(*arguments))
     if size == 0:
         return _zeros(task, shape, arguments)
-    is_huge = size >= HUGE or size % HUGE_BLOCK == 0  # a kernel may call another on its own block
-    program = Program(size == 1 or size * task.passes <= SMALL, on_one_cpu, is_huge)
-    if not on_one_cpu:
-        return task(program, *jnp.broadcast_arrays(*arguments))
+    is_symbolic = not isinstance(size, int)  # for `jax.export`
+    program = Program(
+        target,
+        in_rows=is_symbolic or task.needs_rows or not target.is_one_cpu,
+        is_small=size == 1 or is_within(size * task.passes, SMALL),
+        # A kernel may call another on its own block.
+        is_huge=not is_symbolic and (size >= HUGE or size % HUGE_BLOCK == 0),
+    )
+    if program.in_rows:
+        return rows.in_rows(
+            functools.partial(task, program), target.devices, *jnp.broadcast_arrays(*arguments)
+        )
 
     def flatten(x: Array) -> Array:
         if x.size == 1:

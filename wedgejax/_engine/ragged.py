@@ -1,42 +1,58 @@
 """Sums in which each element of a batch has its own number of terms, and most have few."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from wedgejax._engine.summation import largest, rows_of
-from wedgejax._numerics.special import log_sum
-
-TURNS = 8  # of the loop, for as many terms as there are elements
+from wedgejax._engine.derivatives import chain_rule, with_partials
+from wedgejax._engine.regimes import Regime, overwrite
+from wedgejax._engine.task import Arrays, Kernels, Program
+from wedgejax._jax.primitives import without_zeros
+from wedgejax._numerics.special import log_add
 
 
 def log_sum_of_terms(
-    log_term: Callable[[Array, Any], Array], counts: Array, most: int, elements: Any, group: int
+    program: Program, log_term: Callable[..., Array], counts: Array, *fields: Array
 ) -> Array:
-    """log Σ exp(log_term(rank, elements)) over 0 ≤ rank < counts ≤ most, for a tree of arrays like `counts`.
+    """log Σ exp(log_term(rank, *fields)) over 0 ≤ rank < counts. Only the elements with a term compute it."""
 
-    The terms of a large batch are packed into one list, and taken a multiple of `group` at a time. Otherwise
-    all elements take each rank together, since packing would mix the shares of several devices.
-    """
-    size, ranks = counts.size, np.arange(most, dtype=np.int32).reshape(-1, *[1] * counts.ndim)
-    is_sharded = any(bool(jax.typeof(x).sharding.mesh.auto_axes) for x in jax.tree.leaves(elements))
-    if not isinstance(size, int) or size <= group or is_sharded:
-        rows = rows_of(lambda rank: log_term(rank, elements), largest(counts), most, is_plain=False)
-        return log_sum(jnp.where(ranks < counts, rows, -jnp.inf))
+    def kernel(*arguments: Array) -> Arrays:
+        return (log_term(*arguments),)
 
-    length, ends = group * math.ceil(size / (TURNS * group)), jnp.cumsum(counts.ravel(), dtype=np.int32)
-    starts, flat = ends - counts.ravel(), jax.tree.map(jnp.ravel, elements)
+    @jax.custom_jvp
+    def total(counts: Array, *fields: Array) -> Arrays:
+        return _accumulate(program, kernel, 0, counts, fields)
 
-    def part(turn: Array) -> Array:
-        places = turn * length + np.arange(length, dtype=np.int32)
-        owners = jnp.minimum(jnp.searchsorted(ends, places, "right"), size - 1)
-        return log_term(places - starts[owners], jax.tree.map(lambda x: x[owners], flat))
+    def rule(arguments: Arrays, tangents: Sequence[Any]) -> tuple[Arrays, Arrays]:
+        """The loop has no reverse mode, so each term brings its partial derivatives with it."""
+        changes = {i: x for i, x in enumerate(without_zeros(tangents)) if x is not None}
+        extended = with_partials(kernel, [*changes], "reverse")
+        results = _accumulate(program, extended, len(changes), arguments[0], arguments[1:])
+        return chain_rule(results, [*changes.values()])
 
-    terms = rows_of(part, largest(-(-ends[-1] // length)), math.ceil(most * size / length), is_plain=False)
-    rows = terms.ravel().at[starts.reshape(counts.shape) + ranks].get(mode="clip")
-    return log_sum(jnp.where(ranks < counts, rows, -jnp.inf))
+    total.defjvp(rule, symbolic_zeros=True)
+    return total(lax.stop_gradient(counts), *fields)[0]
+
+
+def _accumulate(program: Program, kernel: Kernels, partials: int, counts: Array, fields: Arrays) -> Arrays:
+    """The log of the sum and its partial derivatives, from a kernel that gives those of one term."""
+
+    def add_term(rank: Array, arguments: Arrays) -> Arrays:
+        (old, *old_slopes), own_fields = arguments[: 1 + partials], arguments[1 + partials :]
+        new, *new_slopes = kernel(jnp.full_like(old, rank), *own_fields)
+        total = log_add(old, new)
+        old_share, new_share = (jnp.exp(x - jnp.where(total == -jnp.inf, 0, total)) for x in (old, new))
+        return total, *(old_share * x + new_share * y for x, y in zip(old_slopes, new_slopes, strict=True))
+
+    def next_rank(state: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
+        rank, totals = state
+        regime = Regime(lambda *arguments: add_term(rank, arguments), has_axis=True)
+        return rank + 1, overwrite(program, totals, [rank < counts], [regime], (*totals, *fields))
+
+    nothing = jnp.full_like(counts, -jnp.inf), *[jnp.zeros_like(counts)] * partials
+    start = np.zeros((), counts.dtype), nothing
+    return lax.while_loop(lambda state: (state[0] < counts).any(), next_rank, start)[1]

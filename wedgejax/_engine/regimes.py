@@ -1,7 +1,7 @@
 """Give each element of a batch the kernel of its own regime, and let it pay for no other.
 
-The scalar program simply branches. A large batch on one CPU gathers the elements of each regime into dense
-chunks. Elsewhere gathering is dear, so a kernel runs on the whole batch, if any element needs it.
+The scalar program simply branches. The others gather the elements of each regime into dense chunks: a CPU's
+loop by `cpu_gathering`, and a program that has the whole batch by `rows`.
 """
 
 import functools
@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
+from wedgejax._engine import cpu_gathering, rows
 from wedgejax._engine.derivatives import Mode, chain_rule, with_partials
-from wedgejax._engine.gathering import overwrite_chosen
 from wedgejax._engine.task import Arrays, Kernels, Program
+from wedgejax._jax.primitives import without_zeros
 from wedgejax._numerics.floats import once
 
 
@@ -64,7 +64,7 @@ def _each_by_itself(
     """
 
     def rule(arguments: Arrays, tangents: Sequence[Any]) -> tuple[Arrays, Arrays]:
-        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        moving = [i for i, tangent in enumerate(without_zeros(tangents)) if tangent is not None]
         extended = [
             Regime(with_partials(kernel, moving, "in turn" if has_axis else mode), has_axis)
             for kernel, has_axis in regimes
@@ -85,22 +85,20 @@ def overwrite(
     arguments: Arrays,
 ) -> Arrays:
     """`results`, with those of regimes[i] in the places where conditions[i] is the first that holds."""
-    choice = jnp.zeros_like(conditions[0], np.int32 if program.is_scalar else results[0].dtype)
+    is_in_blocks = not program.is_scalar and not program.in_rows
+    choice = jnp.zeros_like(
+        conditions[0], results[0].dtype if is_in_blocks else np.int32
+    )  # `once` takes floats
     for number, condition in reversed([*enumerate(conditions, 1)]):
         choice = jnp.where(condition, number, choice)
     if program.is_scalar:
         # `switch` differentiates each branch twice over, and `jit` remembers the first time.
         branches = [functools.partial(jax.jit(regime.kernel), *arguments) for regime in regimes]
         return lax.switch(choice, [lambda: results, *branches])
-    if program.on_one_cpu:
-        return overwrite_chosen(results, once(choice), regimes, arguments)  # which takes a float
-    for number, regime in enumerate(regimes, 1):
-        results = _overwrite_under_mask(results, choice == number, regime.kernel, arguments)
+    if is_in_blocks:
+        return cpu_gathering.overwrite_chosen(results, once(choice), regimes, arguments)
+    for number, (kernel, has_axis) in enumerate(regimes, 1):
+        results = rows.overwrite_chosen(
+            program.target, results, choice == number, kernel, has_axis, arguments
+        )
     return results
-
-
-def _overwrite_under_mask(results: Arrays, mask: Array, kernel: Kernels, arguments: Arrays) -> Arrays:
-    def everywhere() -> Arrays:
-        return tuple(map(jnp.where, [mask] * len(results), kernel(*arguments), results))
-
-    return lax.cond(mask.any(), everywhere, lambda: results)

@@ -1,11 +1,17 @@
-"""A bracketed Newton iteration for whole batches of positive unknowns. JAX and optax have no root finder."""
+"""Roots of elementwise equations in a positive unknown: a bracketed Newton iteration, and their derivatives.
 
-from collections.abc import Callable
+JAX and optax have no root finder, and one from a library would see a single element under `vmap`.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from wedgejax._jax.primitives import Tangents
+from wedgejax._jax.rules import Partial, holding, jvp, with_rule
 from wedgejax._numerics.floats import at_least, at_most, once
 from wedgejax._numerics.special import exp, log, log1m
 
@@ -119,3 +125,40 @@ def advance(search: Search, value: Array, slope: Array, sharpness: Array) -> Sea
     signed = once(jnp.where(search.done, -point, jnp.where(near | collapsed, -following, following)))
     last = log(abs(signed) / point), value, slope
     return Search(abs(signed), low, high, seen_low, seen_high, *last, ~(signed > 0), search.steps + 1)
+
+
+def as_root(
+    function: Callable[..., Array],
+    root: Array,
+    level: Array,
+    *parameters: Array,
+    inverse_slope: Callable[..., Array] | None = None,
+) -> Array:
+    """`root`, with the derivatives that follow from function(root, *parameters) = level.
+
+    inverse_slope(value, root, *parameters) is 1 over the function's derivative in the root. Give it where
+    there is a better formula than the chain rule's. Where that derivative is 0, the root does not move.
+    """
+    return with_rule(Partial(_implicit_rule, function, inverse_slope), root, level, *parameters)
+
+
+def _implicit_rule(
+    function: Callable[..., Array],
+    inverse_slope: Callable[..., Array] | None,
+    root: Array,
+    inputs: Sequence[Array],
+    tangents: Tangents,
+) -> Array:
+    """The change in the root: that in the level, less what the parameters bring, over the slope."""
+    point, zero = [root, *inputs[1:]], jnp.zeros_like(root)
+    if inverse_slope is not None:
+        value, gain = jvp(function, point, [None, *tangents[1:]])
+        run = inverse_slope(value, *point)
+    else:  # one linearisation gives both, and so one kernel is compiled
+        changes = {i: x for i, x in enumerate(tangents) if i and x is not None}
+        moving = [point[i] for i in changes]
+        _, linear = jax.linearize(holding(function, point, [0, *changes]), root, *moving)
+        growth = linear(root, *map(jnp.zeros_like, moving))  # in the log of the root, which cannot overflow
+        gain = linear(zero, *changes.values()) if changes else zero
+        run = root / jnp.where(growth == 0, jnp.inf, growth)
+    return (-gain if tangents[0] is None else tangents[0] - gain) * run

@@ -15,16 +15,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
-from wedgejax._engine import devices
-from wedgejax._engine.one_function import as_one_function
+from wedgejax._engine import shares
 from wedgejax._engine.task import Arrays
+from wedgejax._jax.marks import as_one_function
+from wedgejax._jax.primitives import Tangents, Target, define
+from wedgejax._jax.rules import Partial, holding
+from wedgejax._jax.tracing import hoist
+from wedgejax._jax.types import split_over, varying_alike
 from wedgejax._numerics.floats import add_up
-from wedgejax._numerics.rules import Partial, holding
-from wedgejax._numerics.settings import shielded
 
 GROUP = 16  # elements under `vmap` that are tested together for having no term
 
@@ -39,16 +39,16 @@ def sum_over(term: Callable[[Array], _Result], count: Array, *, is_plain: bool =
     return _bind(term, count, (), is_plain)
 
 
-def rows_of(term: Callable[[Array], _Result], count: Array, length: int, *, is_plain: bool = True) -> _Result:
+def rows_of(term: Callable[[Array], _Result], count: Array, length: int) -> _Result:
     """The terms as rows, and then zeros up to `length`: a sum in which each has a place of its own."""
-    return _bind(term, count, (length,), is_plain)
+    return _bind(term, count, (length,), is_plain=True)
 
 
 def call_unseen(
     function: Callable[..., Sequence[Array]], results: Sequence[Any], *arguments: Array
 ) -> Arrays:
     """A sum of one term, which is traced only at lowering. `results` give its shapes and dtypes."""
-    return _sum_p.bind(np.int32(1), *arguments, term=_Term(Partial(_only_term, function), _types(results)))
+    return _sum(np.int32(1), *arguments, term=_Term(Partial(_only_term, function), _types(results)))
 
 
 def _only_term(function: Callable[..., Sequence[Array]], _: Array, *arguments: Array) -> Sequence[Array]:
@@ -56,11 +56,11 @@ def _only_term(function: Callable[..., Sequence[Array]], _: Array, *arguments: A
 
 
 def _bind(term: Callable[[Array], _Result], count: Array, rows: tuple[int, ...], is_plain: bool) -> _Result:
-    traced, shapes = jax.make_jaxpr(term, return_shape=True)(np.int32(0))
+    function, constants, shapes = hoist(term, np.int32(0))
     leaves, structure = jax.tree.flatten(shapes)
     types = tuple((rows + shape, dtype) for shape, dtype in _types(leaves))
-    task = _Term(Partial(_evaluate, traced.jaxpr), types, 0 if rows else None, is_plain)
-    return jax.tree.unflatten(structure, _sum_p.bind(jnp.asarray(count, np.int32), *traced.consts, term=task))
+    task = _Term(function, types, 0 if rows else None, is_plain)
+    return jax.tree.unflatten(structure, _sum(jnp.asarray(count, np.int32), *constants, term=task))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,12 +76,8 @@ def _types(arrays: Sequence[Any]) -> tuple[tuple[tuple[int, ...], np.dtype], ...
     return tuple((x.shape, x.dtype) for x in arrays)
 
 
-def _zeros(term: _Term, batch: tuple[int, ...] = ()) -> list[Array]:
-    return [jnp.zeros(batch + shape, dtype) for shape, dtype in term.types]
-
-
-def _evaluate(jaxpr: Jaxpr, index: Array, *arguments: Array) -> Sequence[Array]:
-    return jax.core.eval_jaxpr(jaxpr, arguments, index)
+def _zeros(term: _Term, batch: tuple[int, ...] = ()) -> Arrays:
+    return tuple(jnp.zeros(batch + shape, dtype) for shape, dtype in term.types)
 
 
 def _push(term: _Term, moving: Sequence[int], index: Array, *arrays: Array) -> Sequence[Array]:
@@ -108,66 +104,66 @@ def _mapped(term: _Term, axes: Sequence[int | None], index: Array, *arguments: A
     return jax.vmap(functools.partial(term.function, index), axes)(*arguments)
 
 
-@shielded
-def _differentiate(primals: Arrays, tangents: Sequence[Any], *, term: _Term) -> tuple[Arrays, Arrays]:
-    moving = tuple(i for i, tangent in enumerate(tangents[1:]) if not isinstance(tangent, ad.Zero))
+def _differentiate(primals: Arrays, tangents: Tangents, *, term: _Term) -> tuple[Arrays, Arrays]:
+    changes = {i: tangent for i, tangent in enumerate(tangents[1:]) if tangent is not None}
+    moving = tuple(changes)
     if [shape for shape, _ in term.types] in ([()], [(1,)]):  # one number's gradient can come with it
         types = term.types + _types([primals[1 + i] for i in moving])
-        value, *gradient = _sum_p.bind(*primals, term=_Term(Partial(_with_gradient, term, moving), types))
-        change = add_up((slope * tangents[1 + i]).sum() for i, slope in zip(moving, gradient, strict=True))
+        value, *gradient = _sum(*primals, term=_Term(Partial(_with_gradient, term, moving), types))
+        change = add_up((slope * x).sum() for slope, x in zip(gradient, changes.values(), strict=True))
         return (value,), (change.reshape(value.shape),)
     tangent = _Term(Partial(_push, term, moving), term.types, term.axis, tangent_of=(term, moving))
-    changes = _sum_p.bind(*primals, *(tangents[1 + i] for i in moving), term=tangent)
-    return _sum_p.bind(*primals, term=term), changes
+    return _sum(*primals, term=term), _sum(*primals, *changes.values(), term=tangent)
 
 
-@shielded
 def _transpose(cotangents: Sequence[Any], count: Array, *arrays: Any, term: _Term) -> list[Array | None]:
     assert term.tangent_of is not None  # only a tangent is linear
     original, moving = term.tangent_of
     arguments, tangents = arrays[: -len(moving)], arrays[-len(moving) :]
-    wanted = tuple(i for i, tangent in zip(moving, tangents, strict=True) if ad.is_undefined_primal(tangent))
+    wanted = tuple(i for i, tangent in zip(moving, tangents, strict=True) if tangent is None)
     pulled = _Term(Partial(_pull, original, wanted), _types([arguments[i] for i in wanted]))
-    results = _sum_p.bind(count, *arguments, *map(ad.instantiate_zeros, cotangents), term=pulled)
+    results = _sum(count, *arguments, *cotangents, term=pulled)
     return [*[None] * (1 + len(arguments)), *map(dict(zip(wanted, results, strict=True)).get, moving)]
 
 
-@shielded
 def _map(arrays: Arrays, axes: Sequence[int | None], *, term: _Term) -> tuple[Sequence[Array], list[int]]:
     mapped = {i: jnp.moveaxis(arrays[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
     batch = next(iter(mapped.values())).shape[:1]
-    layout = next((jax.typeof(x).sharding for x in mapped.values() if devices.split_over(x)), None)
-    if layout is not None:  # each device maps over its own share
-        share = PartitionSpec(layout.spec[0])
-        layouts = [share if i in mapped else PartitionSpec() for i in range(len(arrays))]
-        shares = [jax.reshard(mapped.get(i, x), layout.update(spec=layouts[i])) for i, x in enumerate(arrays)]
-
-        def local(count: Array, *arguments: Array) -> Arrays:
-            return _sum_p.bind(count, *devices.varying_alike(arguments), term=term)
-
-        each = jax.vmap(local, [0 if i in mapped else None for i in range(len(arrays))])
-        results = devices.shard_map(each, layout.mesh, layouts, share)(*shares)
+    if any(map(split_over, mapped.values())):
+        results = _in_shares(term, [mapped.get(i, x) for i, x in enumerate(arrays)], [*mapped])
     elif 0 in mapped:  # each element has its own count, and pays for no other's
-        one = holding(functools.partial(_sum_p.bind, term=term), arrays, [*mapped])
+        one = holding(functools.partial(_sum, term=term), arrays, [*mapped])
         results = _where_needed(one, term, [*mapped.values()])
     else:
         types = tuple((batch + shape, dtype) for shape, dtype in term.types)
         axis = None if term.axis is None else term.axis + 1
-        results = _sum_p.bind(*arrays, term=_Term(Partial(_mapped, term, tuple(axes[1:])), types, axis))
+        results = _sum(*arrays, term=_Term(Partial(_mapped, term, tuple(axes[1:])), types, axis))
     return results, [0] * len(results)
 
 
-def _where_needed(one: Callable[..., Any], term: _Term, rows: list[Array]) -> list[Array]:
+def _in_shares(term: _Term, arrays: Sequence[Array], mapped: Sequence[int]) -> Arrays:
+    """The sums along an explicitly sharded first axis, of which each device takes its own share."""
+    ranks = [int(i in mapped) for i in range(len(arrays))]
+    layout = shares.known_layout(arrays, ranks)
+    assert layout is not None
+
+    def one(count: Array, *arguments: Array) -> Arrays:
+        return _sum(count, *varying_alike(arguments), term=term)
+
+    return shares.on_each_share(jax.vmap(one, [0 if rank else None for rank in ranks]), layout, arrays, ranks)
+
+
+def _where_needed(one: Callable[..., Any], term: _Term, rows: list[Array]) -> Arrays:
     """`one` for each row, whose first part is its count. Whole groups without a term are passed over."""
     length = rows[0].shape[0]
 
-    def every_row() -> list[Array]:
+    def every_row() -> Arrays:
         if not isinstance(length, int) or length <= 4 * GROUP:
             return lax.map(lambda row: one(*row), rows)
         padded = (jnp.concatenate([x, jnp.zeros_like(x[: -length % GROUP])]) for x in rows)
         groups = [x.reshape(len(x) // GROUP, GROUP, *x.shape[1:]) for x in padded]
         results = lax.map(functools.partial(_where_needed, one, term), groups)
-        return [x.reshape(-1, *x.shape[2:])[:length] for x in results]
+        return tuple(x.reshape(-1, *x.shape[2:])[:length] for x in results)
 
     return lax.cond(anywhere(rows[0] > 0), every_row, lambda: _zeros(term, (length,)))
 
@@ -192,16 +188,12 @@ def _loop(term: _Term, count: Array, *arguments: Array) -> list[Array]:
             return [total + x for total, x in pairs]
         return [lax.dynamic_update_index_in_dim(rows, x, index, term.axis) for rows, x in pairs]
 
-    return lax.fori_loop(jnp.zeros_like(count), count, add, _zeros(term))
+    return lax.fori_loop(jnp.zeros_like(count), count, add, [*_zeros(term)])
 
 
-@shielded
-def _lower(context: mlir.LoweringRuleContext, *arguments: Any, term: _Term) -> Any:
+def _body(target: Target, *arguments: Array, term: _Term) -> list[Array]:
     loop = functools.partial(_loop, term)
-    is_one = term.is_plain and devices.is_alone(context)
-    return devices.lower_plainly(
-        functools.partial(as_one_function, loop) if is_one else loop, context, *arguments
-    )
+    return as_one_function(loop, *arguments) if term.is_plain and target.is_one_cpu else loop(*arguments)
 
 
 def _result_types(*arguments: Any, term: _Term) -> list[Any]:
@@ -216,14 +208,15 @@ def _result_types(*arguments: Any, term: _Term) -> list[Any]:
 
 @functools.partial(jax.jit, static_argnames="term")
 def _run(*arguments: Array, term: _Term) -> Arrays:
-    return _sum_p.bind(*arguments, term=term)
+    return _sum(*arguments, term=term)
 
 
-_sum_p = Primitive("sum_over")
-_sum_p.multiple_results = True
-_sum_p.def_impl(jax.disable_jit(False)(_run))
-_sum_p.def_abstract_eval(_result_types)
-ad.primitive_jvps[_sum_p] = _differentiate
-ad.primitive_transposes[_sum_p] = _transpose
-batching.primitive_batchers[_sum_p] = _map
-mlir.register_lowering(_sum_p, _lower)
+_sum = define(
+    "sum_over",
+    result_types=_result_types,
+    run=jax.disable_jit(False)(_run),
+    body=_body,
+    differentiate=_differentiate,
+    batch=_map,
+    transpose=_transpose,
+)

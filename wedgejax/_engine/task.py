@@ -6,26 +6,29 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
+from wedgejax._jax.primitives import Target
+
 Arrays = tuple[Array, ...]
 Kernels = Callable[..., Arrays]  # from arrays of one shape to results of that shape, element by element
 
 
 def is_within(size: Any, limit: int) -> bool:
-    """A symbolic size, as `jax.export` has them, counts as large."""
+    """Whether size ≤ limit. A symbolic size, as `jax.export` has them, counts as large."""
     return isinstance(size, int) and size <= limit
 
 
 class Program(NamedTuple):
     """The circumstances in which a kernel is compiled. Only kernels with several regimes need to look."""
 
+    target: Target
+    in_rows: bool  # the kernel gets the whole batch, as rows. Otherwise a CPU's loop hands it parts
     is_small: bool  # so few elements that the wait for the compiler is all that counts: take no shortcuts
-    on_one_cpu: bool  # where branches, slices and gathers are cheap, unlike on or across other devices
-    is_huge: bool = False  # so many elements that a shortcut repays some seconds of compiling
+    is_huge: bool  # so many elements that a shortcut repays some seconds of compiling
 
     @property
     def is_scalar(self) -> bool:
         """Whether the kernel gets one element at a time."""
-        return self.is_small and self.on_one_cpu
+        return self.is_small and not self.in_rows
 
 
 class Task(Protocol):
@@ -36,8 +39,12 @@ class Task(Protocol):
     def __hash__(self) -> int: ...
 
     def result_types(self, dtype: np.dtype) -> tuple[np.dtype, ...]:
-        """For a first argument of this type."""
+        """The types of the results, for a first argument of this type."""
 
     @property
     def passes(self) -> int:
         """How many times the scalar program goes through the kernel for one element."""
+
+    @property
+    def needs_rows(self) -> bool:
+        """Whether the kernel must get the whole batch on a CPU too."""

@@ -11,8 +11,8 @@ from jax import Array, lax
 from wedgejax._formulas import images
 from wedgejax._formulas.quadrature import Window
 from wedgejax._formulas.wedge import Wedge
+from wedgejax._jax.rules import with_derivatives_of
 from wedgejax._numerics.floats import add_in_turn, at_most, column, magnitude, once, weighted_sum
-from wedgejax._numerics.rules import with_derivatives_of
 from wedgejax._numerics.special import ROOT_TWO_PI, exp, log, mills, mills_drop
 
 LOSS = {"float64": 256, "float32": 16}  # the most that cancellation may magnify the rounding of a term

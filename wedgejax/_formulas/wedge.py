@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wedgejax._arguments import Real, Side
+from wedgejax._jax.rules import Tangents, with_rule
 from wedgejax._numerics.floats import add_up, at_least, at_most, either, gap_at, line_at, once, root_of
-from wedgejax._numerics.rules import Tangents, with_rule
 from wedgejax._numerics.special import Scaled, log_normal_density
 
 Gaps = tuple[Array, Array]  # from a point to the lower and to the upper line, with time scaled to 1

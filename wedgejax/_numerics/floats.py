@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from wedgejax._numerics.rules import with_derivatives_of
+from wedgejax._jax.rules import with_derivatives_of
 
 _Tree = TypeVar("_Tree")
 

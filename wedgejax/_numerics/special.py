@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from wedgejax._jax.rules import with_slope
 from wedgejax._numerics.coefficients import EXPONENTIAL, HAZARD_DENOMINATOR, HAZARD_NUMERATOR, SINE
 from wedgejax._numerics.floats import add_up, at_least, at_most, magnitude, weighted_sum
-from wedgejax._numerics.rules import with_slope
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -155,17 +155,25 @@ def exp(x: Array) -> Array:
 
 
 def _log(x: Array, excess: Array) -> Array:
-    """From x and x - 1. A mantissa (1 + s)/(1 - s) between 1/√2 and √2 takes Taylor's series in s."""
-    bits, integer = jnp.finfo(x.dtype).nmant, np.dtype(f"i{x.dtype.itemsize}")
-    pattern = lax.bitcast_convert_type(x, integer)
-    exponent = (pattern - np.array(math.sqrt(0.5), x.dtype).view(integer)) >> bits
+    """log(x), from x and x - 1. A mantissa (1 + s)/(1 - s) between 1/√2 and √2 takes Taylor's series in s.
+
+    A GPU keeps subnormal numbers, and a CPU's arithmetic takes them for 0. So only their bits are read.
+    """
+    info, integer = jnp.finfo(x.dtype), np.dtype(f"i{x.dtype.itemsize}")
+    bits, own = info.nmant, lax.bitcast_convert_type(x, integer)
+    one, root_half = np.array([1, math.sqrt(0.5)], x.dtype).view(integer)
+    is_subnormal = own < 1 << bits
+    over_tiny = lax.bitcast_convert_type(own | one, x.dtype) - 1  # if it is subnormal
+    pattern = lax.bitcast_convert_type(jnp.where(is_subnormal, over_tiny, x), integer)
+    exponent = (pattern - root_half) >> bits
     mantissa = lax.bitcast_convert_type(pattern - (exponent << bits), x.dtype)
+    exponent += jnp.where(is_subnormal, np.array(info.minexp, integer), 0)
     excess = jnp.where(exponent == 0, excess, mantissa - 1)
     s, largest = excess / (excess + 2), (math.sqrt(2) - 1) / (math.sqrt(2) + 1)
-    count = math.ceil(math.log(jnp.finfo(x.dtype).eps) / math.log(largest**2))
+    count = math.ceil(math.log(info.eps) / math.log(largest**2))
     value = exponent.astype(np.int32).astype(x.dtype) * math.log(2)
     value += s * _polynomial([2 / (2 * k + 1) for k in range(count)], s * s)
-    return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+    return jnp.where(own > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
 
 
 @with_slope(lambda x, _: 1 / x)

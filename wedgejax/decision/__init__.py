@@ -1,5 +1,6 @@
 """Ratcliff's diffusion model of decisions, with variability between trials and bounds that may collapse."""
 
+from wedgejax import _names
 from wedgejax.decision._functions import (
     exit_density,
     exit_probability,
@@ -21,3 +22,4 @@ __all__ = [
     "exit_quantile",
     "sample_exit",
 ]
+_names.publish(__name__)

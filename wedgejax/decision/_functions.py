@@ -10,8 +10,8 @@ from jax import Array
 
 from wedgejax import _arguments
 from wedgejax._arguments import Numbers, Real, Side
-from wedgejax._numerics.settings import shielded
-from wedgejax._sampling import Exit
+from wedgejax._jax.settings import shielded
+from wedgejax._questions.sampling import Exit
 from wedgejax.decision import _law, _model
 
 

@@ -9,13 +9,16 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wedgejax._engine.programs import BLOCK
+from wedgejax._engine.elementwise import elementwise
 from wedgejax._engine.ragged import log_sum_of_terms
-from wedgejax._numerics.floats import at_least, column
+from wedgejax._engine.task import Program
+from wedgejax._jax.rules import Partial
+from wedgejax._numerics.floats import add_up, at_least, column
 from wedgejax._numerics.special import gauss_legendre, log, log_sum
 from wedgejax.decision._model import Model
 
@@ -61,7 +64,7 @@ class _Gaussian(NamedTuple):
 
 
 def _pieces(model: Model, length: Array, is_survival: bool) -> tuple[list[Array], list[Array]]:
-    """The edges of a layer, a body and a plateau, as shares of the length; and the panels on each."""
+    """The far ends of a layer, a body and a plateau, as shares of the length; and the panels on each."""
     (_, b1, _, b2, t), huge = model.lines, float(jnp.finfo(length.dtype).max) ** 0.25
     assert model.half_range is not None
     near, t = jnp.maximum(b2 - model.half_range, 0), jnp.where(t > 0, jnp.minimum(t, huge), huge)
@@ -78,34 +81,43 @@ def _pieces(model: Model, length: Array, is_survival: bool) -> tuple[list[Array]
         jnp.where(body > layer, last.panels(near + layer, body - layer), 0),
         (end > body).astype(t.dtype),
     )
-    edges = [0 * layer, *(jnp.where(length > 0, x / length, 1) for x in (layer, body, end))]
+    edges = [jnp.where(length > 0, x / length, 1) for x in (layer, body, end)]
     return edges, [jnp.nan_to_num(count, nan=1) for count in counts]
 
 
 def log_mean(law: Callable[[Model], Array], model: Model, is_survival: bool = False) -> Array:
-    """Of the law at the upper line. For survival, the part from the upper half of the starts."""
-    covered, (points, weights) = 1 if is_survival else 2, gauss_legendre(NODES)
-    assert model.half_range is not None
-    fixed, length = lax.stop_gradient((model, covered * model.half_range))
-    edges, counts = _pieces(fixed, length, is_survival)
-    ends = [*itertools.accumulate(counts)]
-    needed = jnp.where(ends[-1] <= MAX_PANELS, ends[-1], 0)
+    """The log of the law's mean over the starts. For survival, the part from the upper half of them."""
+    leaves, structure = jax.tree.flatten(model)
+    return elementwise(Partial(_kernel, law, structure, is_survival), _no_edges, *leaves, needs_rows=True)
 
-    def panel(rank: Array, trials: tuple[Any, ...]) -> Array:
-        model, edges, counts, ends, needed = trials
-        (_, b1, _, b2, t), half, rank = model.lines, model.half_range, rank.astype(needed.dtype)
+
+def _no_edges(first: Array, *_: Array) -> tuple[Array, Array]:
+    return jnp.zeros_like(first, bool), first
+
+
+def _kernel(
+    law: Callable[[Model], Array], structure: Any, is_survival: bool, program: Program, *leaves: Array
+) -> Array:
+    covered, (points, weights) = 1 if is_survival else 2, gauss_legendre(NODES)
+    fixed = jax.tree.unflatten(structure, lax.stop_gradient(leaves))
+    edges, counts = _pieces(fixed, covered * fixed.half_range, is_survival)
+
+    def log_panel(rank: Array, *fields: Array) -> Array:
+        edges, counts, model = fields[:3], fields[3:6], jax.tree.unflatten(structure, fields[6:])
+        ends = [*itertools.accumulate(counts)]
         conditions = [rank < end for end in ends[:-1]]
         low, high, count, end = (
-            jnp.select(conditions, x[:2], x[2]) for x in (edges, edges[1:], counts, ends)
+            jnp.select(conditions, x[:2], x[2]) for x in ([0 * rank, *edges], edges, counts, ends)
         )
-        width, is_needed = (high - low) / jnp.maximum(count, 1), rank < needed
+        (_, b1, _, b2, t), half = model.lines, model.half_range
+        width, is_needed = (high - low) / jnp.maximum(count, 1), rank < ends[-1]
         way = covered * half * (low + width * (rank - (end - count) + column(points, t)))
-        # A trial that has all its panels asks for an edge case, which costs least.
         gaps = at_least((b1 + half) - way, 0), at_least(b2 - half, 0) + way
+        # In a small batch, a trial that has all its panels comes along. It asks for a cheap edge case.
         lines = model.lines._replace(b1=gaps[0], b2=gaps[1], t=jnp.where(is_needed, t, -1))
         logs = law(model._replace(lines=lines).broadcast) + column(np.log(weights * covered / 2), t)
-        return log_sum(logs) + log(jnp.where(is_needed, width, 1))
+        return log_sum(logs) + log(width)
 
-    trials = model, edges, counts, ends, needed
-    total = log_sum_of_terms(panel, needed.astype(np.int32), MAX_PANELS, trials, BLOCK // NODES)
+    needed = jnp.where(add_up(counts) <= MAX_PANELS, add_up(counts), 0)
+    total = log_sum_of_terms(program, log_panel, needed, *edges, *counts, *leaves)
     return total * jnp.where(needed > 0, 1, jnp.nan)

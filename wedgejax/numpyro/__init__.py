@@ -7,8 +7,11 @@ except ModuleNotFoundError as error:
         'wedgejax.numpyro needs NumPyro. In a checkout of wedgejax, run: pip install ".[numpyro]"'
     ) from error
 
+from wedgejax import _names
 from wedgejax.numpyro._corridor import CorridorExit
-from wedgejax.numpyro._trials import _Trials  # noqa: F401  (a pickled support looks for it here)
+from wedgejax.numpyro._trials import _Trials
 from wedgejax.numpyro._wedge import WedgeExit
 
 __all__ = ["WedgeExit", "CorridorExit"]
+_names.publish(__name__)
+_Trials.__module__ = __name__  # a pickled support looks for it here

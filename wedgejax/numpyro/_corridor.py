@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 from wedgejax import piecewise
 from wedgejax._arguments import Numbers, Real, Side
 from wedgejax._numerics.floats import at_most, capped
-from wedgejax._sampling import Exit
+from wedgejax._questions.sampling import Exit
 from wedgejax.numpyro._trials import Constraints, TrialLaw
 
 _KNOTS = constraints.independent(constraints.greater_than_eq(-inf), 1)

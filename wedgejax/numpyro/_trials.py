@@ -11,10 +11,19 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import array_equiv, validate_sample
 
-from wedgejax._arguments import Numbers, Real, Side, as_real, broadcast_shape, concrete, promote, require
-from wedgejax._numerics.settings import shielded
+from wedgejax._arguments import (
+    Numbers,
+    Real,
+    Side,
+    as_real,
+    broadcast_shape,
+    holds_anywhere,
+    promote,
+    require,
+)
+from wedgejax._jax.settings import shielded
 from wedgejax._numerics.special import log_add, log_weighted
-from wedgejax._sampling import Exit
+from wedgejax._questions.sampling import Exit
 
 _ZERO_BY_DEFAULT = "guesses", "sv", "sz", "st"
 
@@ -202,8 +211,7 @@ class TrialLaw(Distribution):
             side = jnp.where(missing, 1, side)
         response = self._log_density(path, elapsed, side)
         response = timing.mixed(response, lambda span: jnp.where((time >= 0) & (time <= span), 0.5 / span, 0))
-        known = concrete(missing)
-        if known is not None and not known.any():
+        if holds_anywhere(missing) is False:
             return response
         none, shown = self._log_survival(path, timing.horizon), 1 if self.unobserved is None else 0.5
         if self.unobserved is not None:

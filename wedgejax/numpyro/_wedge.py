@@ -10,10 +10,10 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from wedgejax._arguments import Numbers, Real, Side, broadcast_shape, check_key, concrete, promote
-from wedgejax._exit import log_exit_density, log_exit_probability
-from wedgejax._numerics.settings import shielded
-from wedgejax._sampling import Exit, sample_exit
-from wedgejax._survival import log_survival
+from wedgejax._jax.settings import shielded
+from wedgejax._questions.exit import log_exit_density, log_exit_probability
+from wedgejax._questions.sampling import Exit, sample_exit
+from wedgejax._questions.survival import log_survival
 from wedgejax.decision import _law, _model
 from wedgejax.numpyro._trials import Constraints, TrialLaw
 

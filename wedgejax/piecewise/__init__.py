@@ -1,5 +1,6 @@
 """Brownian motion between piecewise-linear or smooth boundaries, as a chain of exact wedges."""
 
+from wedgejax import _names
 from wedgejax.piecewise._functions import (
     exit_density,
     exit_probability,
@@ -33,3 +34,4 @@ __all__ = [
     "smooth",
     "Estimate",
 ]
+_names.publish(__name__)

@@ -1,6 +1,7 @@
 """From what a user passes to standard Brownian motion in corridors, each with its own questions."""
 
 import math
+import operator
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -36,11 +37,9 @@ def check(values: dict[str, Any]) -> tuple[dict[str, Numbers], tuple[int, ...], 
         last = arrays["times"][..., -1]
         arrays["after"] = _arguments.require_at_most("after", arrays["after"], "the last knot", last)
     for name, sign, wrong in (("lower", 1, "positive"), ("upper", -1, "negative")):
-        if (known := _arguments.concrete(arrays[name])) is not None:
-            gap, advice = (
-                -sign * (known[..., 0] if known.ndim else known),
-                "it is the boundary's own position",
-            )
+        if not _arguments.is_hidden(bound := arrays[name]):
+            gap = _arguments.of_constant(lambda x, sign=sign: -sign * (x[..., 0] if x.ndim else x), bound)
+            advice = "it is the boundary's own position"
             _arguments.warn_of_start_outside(f"{name} is {wrong} at time 0", gap, arrays["x0"], sign, advice)
     return arrays, shape, dtype
 
@@ -83,19 +82,21 @@ def _check_lengths(arrays: Mapping[str, Numbers]) -> None:
 
 
 def _check_times(times: Numbers, t: Numbers | None) -> None:
-    if (known := _arguments.concrete(times)) is None:
+    if _arguments.is_hidden(times):
         return
-    _arguments.require("times", known, "finite", np.isinf)
-    _arguments.require("the first of times", known[..., 0], "0", lambda x: abs(x) > 0)
-    earlier, later = known[..., :-1], known[..., 1:]
-    if (backwards := later < earlier).any():
-        raise ValueError(f"times must be in order, but {later[backwards][0]} follows {earlier[backwards][0]}")
-    if t is not None and (asked := _arguments.concrete(t)) is not None:
-        asked, last = np.broadcast_arrays(asked, known[..., -1])
-        if (late := asked > last).any():
-            raise ValueError(
-                f"t must not be past the last knot, but {asked[late][0]} is past {last[late][0]}"
-            )
+    first, earlier, later, last = _arguments.of_constant(
+        lambda x: (x[..., 0], x[..., :-1], x[..., 1:], x[..., -1]), times
+    )
+    _arguments.require("times", times, "finite", lambda x: abs(x) == np.inf)
+    _arguments.require("the first of times", first, "0", lambda x: abs(x) > 0)
+    if backwards := _arguments.first_where(operator.lt, later, earlier):
+        raise ValueError(f"times must be in order, but {backwards[0]} follows {backwards[1]}")
+    if (
+        t is not None
+        and not _arguments.is_hidden(t)
+        and (late := _arguments.first_where(operator.gt, t, last))
+    ):
+        raise ValueError(f"t must not be past the last knot, but {late[0]} is past {late[1]}")
 
 
 class Layout(NamedTuple):

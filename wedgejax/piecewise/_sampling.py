@@ -19,16 +19,17 @@ from jax import Array, lax
 from wedgejax import _arguments
 from wedgejax._arguments import Real
 from wedgejax._choice import density
-from wedgejax._engine import apart
+from wedgejax._engine import roots
 from wedgejax._formulas.wedge import Lines
+from wedgejax._jax.rules import Partial, with_derivatives_of
+from wedgejax._jax.settings import shielded
 from wedgejax._numerics.floats import either
-from wedgejax._numerics.rules import Partial, Tangents, jvp, with_rule
-from wedgejax._numerics.settings import shielded
-from wedgejax._sampling import Exit, exit_for_certain
+from wedgejax._questions.sampling import Exit, exit_for_certain
 from wedgejax.piecewise import _inputs
 from wedgejax.piecewise._corridor import Segment, build
 from wedgejax.piecewise._functions import log_exit_density, log_survival
 from wedgejax.piecewise._inputs import Layout, Monitoring, Named
+from wedgejax.piecewise._shares import in_shares
 
 
 def sample_exit(
@@ -68,8 +69,7 @@ def _sample(key: Array, shape: Any, monitoring: str, **values: Any) -> Exit:
     time, side, knot = _draw(_inputs.is_continuous(monitoring), shape, key, arrays)
     if any(map(_arguments.is_traced, arrays.values())):
         arrays.pop("t", None)
-        rule = Partial(_at_fixed_rank, monitoring, tuple(arrays))
-        time = with_rule(rule, time, knot, *map(jnp.asarray, arrays.values()))
+        time = _at_fixed_rank(monitoring, time, knot, {name: jnp.asarray(x) for name, x in arrays.items()})
     return _arguments.cast_floats(Exit(time, side), dtype)
 
 
@@ -121,7 +121,7 @@ def _draw(
     given |= {"seed": seeds.reshape(*layout.batch, -1)}
     horizon = given.pop("t", inf)
     own_axes = _inputs.own_axes(given) | {"seed": 1}
-    time, side, knot = apart.in_shares(Partial(_draw_all, is_continuous, generator, layout), given, own_axes)
+    time, side, knot = in_shares(Partial(_draw_all, is_continuous, generator, layout), given, own_axes)
     is_wrong = jnp.isnan(horizon) | (horizon > given["times"][..., -1]) if "t" in arrays else False
     time = jnp.where(is_wrong, jnp.nan, jnp.where(time > horizon, inf, time))
     return time, jnp.where(time < inf, side, 0), knot
@@ -153,22 +153,25 @@ def _draw_all(
     return jax.tree.map(layout.from_rows, rows)
 
 
-def _at_fixed_rank(
-    monitoring: str, names: Sequence[str], time: Array, inputs: Sequence[Array], tangents: Tangents
-) -> Array:
-    """The change in a time that keeps the survival until then as it is."""
-    knot, *arrays = inputs
-    change, of_times = jnp.zeros_like(time), tangents[1 + names.index("times")]
-    if of_times is not None:
-        is_own = knot[..., None] == np.arange(of_times.shape[-1], dtype=knot.dtype)
-        change += jnp.where(is_own & (time < jnp.inf)[..., None], of_times, 0).sum(-1)
-    if monitoring == "discrete":
-        return change
-    t = jnp.where((knot < 0) & (time < jnp.inf), time, 0)
+def _at_fixed_rank(monitoring: str, time: Array, knot: Array, arrays: Named) -> Array:
+    """The time, with the derivatives of its knot, or else with those that hold its survival fixed."""
+    is_own = (knot[..., None] == np.arange(arrays["times"].shape[-1], dtype=knot.dtype)) & (time < inf)[
+        ..., None
+    ]
+    twin = jnp.where(is_own, arrays["times"], 0).sum(-1)
+    if monitoring == "continuous":
+        between_knots = jnp.where((knot < 0) & (time < inf), time, 0)
+        rising, run = (Partial(f, tuple(arrays)) for f in (_minus_log_survival, _survival_over_density))
+        twin += roots.as_root(
+            rising, between_knots, jnp.zeros_like(time), *arrays.values(), inverse_slope=run
+        )
+    return with_derivatives_of(time, twin)
 
-    def at_the_exit(function: Any, *arrays: Array) -> Array:
-        return function(t=t, **dict(zip(names, arrays, strict=True)))
 
-    level, gain = jvp(functools.partial(at_the_exit, log_survival), arrays, tangents[1:])
-    log_density = at_the_exit(log_exit_density, *arrays)
-    return change + gain * jnp.exp(jnp.where(log_density == -jnp.inf, -jnp.inf, level - log_density))
+def _minus_log_survival(names: Sequence[str], t: Array, *arrays: Any) -> Array:
+    return -log_survival(t=t, **dict(zip(names, arrays, strict=True)))
+
+
+def _survival_over_density(names: Sequence[str], minus_log_survival: Array, t: Array, *arrays: Any) -> Array:
+    log_density = log_exit_density(t=t, **dict(zip(names, arrays, strict=True)))
+    return jnp.exp(jnp.where(log_density == -inf, -inf, -minus_log_survival - log_density))

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from wedgejax._arguments import Real, check_count, promote, require
+from wedgejax._jax.settings import shielded
 from wedgejax._numerics.floats import at_most
-from wedgejax._numerics.settings import shielded
 from wedgejax.piecewise._functions import survival
 
 Boundary = Callable[[Array], Real] | Real

@@ -11,19 +11,20 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax import _arguments
-from wedgejax._engine import apart
-from wedgejax._engine.one_function import FEW_ENOUGH, as_one_function
 from wedgejax._engine.summation import sum_over
 from wedgejax._engine.task import is_within
+from wedgejax._jax.marks import FEW_ENOUGH, as_one_function
+from wedgejax._jax.rules import Partial
+from wedgejax._jax.settings import shielded
+from wedgejax._jax.types import is_on_host
 from wedgejax._numerics.floats import capped
-from wedgejax._numerics.rules import Partial
-from wedgejax._numerics.settings import shielded
 from wedgejax._numerics.special import log
 from wedgejax.piecewise import _exits, _grid, _inputs, _knots, _modes, _panels, _questions
 from wedgejax.piecewise._corridor import build, build_plain
 from wedgejax.piecewise._inputs import Knots, Layout, Named
 from wedgejax.piecewise._questions import Chain
 from wedgejax.piecewise._rule import Result
+from wedgejax.piecewise._shares import in_shares
 
 PANELS = 16
 MOST_PANELS = 128  # to which concrete input refines itself
@@ -77,7 +78,7 @@ def solve(
         if is_spared and is_open is None:
             break
         answers, value = _try(method, question, arrays, answers)
-        if (is_open := _arguments.concrete(answers.is_open)) is not None and not is_open.any():
+        if (is_open := _arguments.holds_anywhere(answers.is_open)) is False:
             return _arguments.cast_floats(answers.log if as_log else value, dtype)
     if is_open is not None:
         more = f"panels={2 * method.panels}, or give a near-jump as a true one" if first else "the default"
@@ -89,8 +90,8 @@ def solve(
 
 def _methods(arrays: dict[str, _arguments.Numbers], is_continuous: bool, panels: int) -> Iterator[_Method]:
     if is_continuous and _modes_may_serve(arrays):
-        is_plain = not any(map(_arguments.is_hidden, arrays.values()))
-        yield _Method("modes", is_lone=is_plain and jax.default_backend() == "cpu")
+        is_on_a_cpu = all(map(is_on_host, arrays.values())) and jax.default_backend() == "cpu"
+        yield _Method("modes", is_lone=is_on_a_cpu)
     yield _Method("grid")
     while panels:
         yield _Method("panels", panels)
@@ -125,7 +126,7 @@ def _try(
 ) -> tuple[_Answers, Array]:
     """The answers, and their exponentials."""
     arrays = arrays if earlier is None else arrays | {"wanted": earlier.is_open}
-    logs = apart.in_shares(Partial(_logs, method, question), arrays, _inputs.own_axes(arrays))
+    logs = in_shares(Partial(_logs, method, question), arrays, _inputs.own_axes(arrays))
     logs = logs if earlier is None else jnp.where(earlier.is_open, logs, earlier.log)
     is_open = logs == _OPEN
     logs = jnp.where(is_open, 0, logs)

@@ -6,14 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wedgejax import _arguments, _inversion
+from wedgejax import _arguments
 from wedgejax._arguments import Real, Side
-from wedgejax._engine import apart
+from wedgejax._jax.rules import Partial
+from wedgejax._jax.settings import shielded
 from wedgejax._numerics.floats import capped, first_of
-from wedgejax._numerics.rules import Partial
-from wedgejax._numerics.settings import shielded
+from wedgejax._questions import inversion
 from wedgejax.piecewise import _inputs
 from wedgejax.piecewise._inputs import Monitoring
+from wedgejax.piecewise._shares import in_shares
 from wedgejax.piecewise._solve import TOLERANCE, solve
 
 
@@ -70,9 +71,9 @@ def exit_quantile(
     return _quantile(**locals())
 
 
-def _law(options: tuple[tuple[str, Any], ...], names: Sequence[str], *arrays: Array) -> _inversion.Law:
+def _law(options: tuple[tuple[str, Any], ...], names: Sequence[str], *arrays: Array) -> inversion.Law:
     values: dict[str, Any] = dict(options) | dict(zip(names, arrays, strict=True))
-    return _inversion.Law(
+    return inversion.Law(
         *(lambda t, x=x: solve(x, True, t=t, **values) for x in ("exit_probability", "exit_density"))
     )
 
@@ -83,13 +84,13 @@ def _quantile(monitoring: str, panels: int | None, **values: Any) -> Array:
     if _arguments.check_side_name(values["side"]):
         options["side"] = values.pop("side")
     arrays, _, dtype = _inputs.check(values)
-    time = apart.in_shares(Partial(_invert, tuple(options.items())), arrays, _inputs.own_axes(arrays))
+    time = in_shares(Partial(_invert, tuple(options.items())), arrays, _inputs.own_axes(arrays))
     return _arguments.cast_floats(time, dtype)
 
 
 def _invert(options: tuple[tuple[str, Any], ...], arrays: dict[str, Any]) -> Array:
     shape, arrays = _inputs.shape_of(arrays), dict(arrays)
-    log_p = _inversion.log_of_probability(jnp.broadcast_to(arrays.pop("p"), shape))
+    log_p = inversion.log_of_probability(jnp.broadcast_to(arrays.pop("p"), shape))
     law, times = Partial(_law, options, tuple(arrays)), arrays["times"]
     fixed: list[Any] = [
         lax.stop_gradient(x) if _arguments.is_traced(x) else x for x in (log_p, *arrays.values())
@@ -103,18 +104,18 @@ def _invert(options: tuple[tuple[str, Any], ...], arrays: dict[str, Any]) -> Arr
     if _inputs.is_continuous(dict(options)["monitoring"]):
         last = lax.stop_gradient(end)
         if any(map(_arguments.is_hidden, fixed)):
-            found, _ = _inversion.search(known, level, last, lambda _: last, noise, last)
+            found, _ = inversion.search(known, level, last, lambda _: last, noise, last)
         else:
-            found, _ = _inversion.search_by_calls(known, level, last, noise)
+            found, _ = inversion.search_by_calls(known, level, last, noise)
         # A search that ends at its knot has found a jump, unless p is just what the knot has.
         before = jnp.take_along_axis(reached, index[None], 0)[0]
         is_at_knot = (last == 0) | (found > last * (1 - 16 * jnp.finfo(last.dtype).eps)) & (
             before > level + 2 * noise
         )
         found = jnp.where((level == -jnp.inf) | (level >= before), last, found)
-        moving = _inversion.as_quantile(
+        moving = inversion.as_quantile(
             law, jnp.where(is_at_knot, 0, found), log_p, *map(jnp.asarray, arrays.values())
         )
         time = jnp.where(is_at_knot, end, moving)
-    settled, edge = first_of(*_inversion.edges(level, reached[-1], end, noise)[:-1])
+    settled, edge = first_of(*inversion.edges(level, reached[-1], end, noise)[:-1])
     return jnp.where(settled, edge, time)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from wedgejax import _arguments
-from wedgejax._numerics.rules import Partial, Tangents, with_rule
-from wedgejax._numerics.settings import shielded
+from wedgejax._jax.rules import Partial, Tangents, with_rule
+from wedgejax._jax.settings import shielded
 from wedgejax.piecewise import _inputs
 from wedgejax.piecewise._solve import solve
 

@@ -1,9 +1,8 @@
 """Derivative rules that hold at every order, inside any loop.
 
-`jax.custom_jvp` will not do for code that users may put in a `scan`: when jax 0.10 differentiates a loop
-in reverse it drops the custom rules in its body, and a second derivative then goes through the raw
-computation. That is silently wrong for a root finder, or for the bit manipulation in `log`. So a rule is
-attached to a finished value here by a primitive, the identity, which no transformation takes apart.
+A rule is attached to a finished value by an identity function. From jax 0.12 on that is a `jax.custom_jvp`.
+Earlier versions drop those from the body of a user's `scan` when they differentiate it in reverse, and a
+second derivative is then silently 0. There it is a primitive, which no transformation takes apart.
 """
 
 import functools
@@ -16,10 +15,11 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from wedgejax._numerics.settings import shielded
+from wedgejax._jax.primitives import Tangents, without_zeros
+from wedgejax._jax.settings import shielded
+from wedgejax._jax.versions import DROPS_RULES_IN_LOOPS
 
 _Function = Callable[[Array], Array]
-Tangents = Sequence[Array | None]  # None for an input that does not move
 Rule = Callable[[Array, Sequence[Array], Tangents], Array]  # from a value, its inputs and their tangents
 
 
@@ -38,7 +38,7 @@ class Partial(functools.partial):
 
 def with_rule(rule: Rule, value: Array, *inputs: Array) -> Array:
     """`value`, as a function of `inputs` whose tangent is rule(value, inputs, tangents)."""
-    return _with_rule_p.bind(lax.stop_gradient(value), *inputs, rule=rule)
+    return _attach(rule, lax.stop_gradient(value), *inputs)
 
 
 def with_slope(slope: Callable[[Array, Array], Array]) -> Callable[[_Function], _Function]:
@@ -81,11 +81,18 @@ def holding(
     return of_moving
 
 
+def _attach(rule: Rule, *arrays: Array) -> Array:
+    return _with_rule_p.bind(*arrays, rule=rule) if DROPS_RULES_IN_LOOPS else _identity(rule, *arrays)
+
+
 @shielded
-def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], *, rule: Rule) -> tuple[Array, Array]:
-    value = _with_rule_p.bind(*primals, rule=rule)  # the next order differentiates the rule's use of it
-    changes = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents[1:]]
-    return value, rule(value, primals[1:], changes)
+def _differentiate(rule: Rule, primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
+    value = _attach(rule, *primals)  # the next order differentiates the rule's use of it
+    return value, rule(value, primals[1:], without_zeros(tangents[1:]))
+
+
+_identity = jax.custom_jvp(lambda _, value, *__: value, nondiff_argnums=(0,))
+_identity.defjvp(_differentiate, symbolic_zeros=True)
 
 
 def _map(arguments: Sequence[Array], axes: Sequence[int | None], *, rule: Rule) -> tuple[Array, int]:
@@ -109,5 +116,5 @@ _with_rule_p = Primitive("with_rule")
 _with_rule_p.def_impl(lambda value, *_, rule: value)
 _with_rule_p.def_abstract_eval(lambda value, *_, rule: value)
 mlir.register_lowering(_with_rule_p, lambda _, value, *__, rule: [value])
-ad.primitive_jvps[_with_rule_p] = _differentiate
+ad.primitive_jvps[_with_rule_p] = lambda primals, tangents, rule: _differentiate(rule, primals, tangents)
 batching.primitive_batchers[_with_rule_p] = _map

@@ -1,7 +1,6 @@
 """How far apart must the lines be for a given exit probability?"""
 
 import math
-from collections.abc import Sequence
 from math import inf
 
 import jax
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wedgejax._arguments import Real
-from wedgejax._checked import checked
 from wedgejax._choice import either_side
 from wedgejax._choice.edges import any_nan
 from wedgejax._engine import roots
@@ -18,8 +16,8 @@ from wedgejax._engine.task import Arrays, Program
 from wedgejax._formulas import estimate
 from wedgejax._formulas.wedge import Lines, in_units_of, standardise
 from wedgejax._numerics.floats import first_of
-from wedgejax._numerics.rules import Tangents, holding, with_rule
 from wedgejax._numerics.special import log, log1m, rise
+from wedgejax._questions.checked import checked
 
 
 def _lines(factor: Array, *problem: Array) -> Lines:
@@ -81,19 +79,6 @@ def _solve(program: Program, log_target: Array, *problem: Array) -> Arrays:
     return lax.while_loop(lambda search: search.goes_on, step, search).root, low
 
 
-def _implicit_rule(factor: Array, inputs: Sequence[Array], tangents: Tangents) -> Array:
-    """The change in a factor that keeps the log survival at its target, which is the first input."""
-    point = [factor, *inputs[1:]]
-    changes = {i: x for i, x in enumerate(tangents) if i and x is not None}
-    _, linear = jax.linearize(
-        holding(_log_survival, point, [0, *changes]), factor, *(point[i] for i in changes)
-    )
-    growth = linear(factor, *(jnp.zeros_like(point[i]) for i in changes))
-    shortfall = -linear(jnp.zeros_like(factor), *changes.values()) if changes else jnp.zeros_like(factor)
-    shortfall = shortfall if tangents[0] is None else shortfall + tangents[0]
-    return shortfall * (factor / jnp.where(growth == 0, inf, growth))
-
-
 @checked
 def critical_scale(
     a1: Real,
@@ -126,5 +111,5 @@ def critical_scale(
     log_target = jnp.where(level == 1, -inf, log1m(jnp.where(level == 1, 0, level)))
     factor, least = over_batch(_solve, log_target, *problem, results=[float, float])
     settled, edge = first_of((any_nan(level, *problem), jnp.nan), (level == 0, inf), (level == 1, least))
-    factor = with_rule(_implicit_rule, jnp.where(settled, 1, factor), log_target, *problem)
+    factor = roots.as_root(_log_survival, jnp.where(settled, 1, factor), log_target, *problem)
     return jnp.where(settled, edge, factor)

@@ -17,14 +17,15 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax._arguments import Real, check_key, check_shape, is_traced
-from wedgejax._checked import checked
 from wedgejax._choice import density
 from wedgejax._choice.edges import any_nan
 from wedgejax._engine.elementwise import over_batch
 from wedgejax._engine.regimes import Regime, overwrite
 from wedgejax._engine.task import Arrays, Program, is_within
 from wedgejax._formulas.wedge import Lines, scale, standardise
-from wedgejax._quantile import as_quantile
+from wedgejax._jax.types import is_on_host
+from wedgejax._questions.checked import checked
+from wedgejax._questions.quantile import as_quantile
 
 MAX_PROPOSALS = 100  # all are rejected with a probability below 1e-30, and the time is then NaN
 
@@ -111,14 +112,14 @@ def _generate(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Arrays:
 def _random_numbers(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, ...]:
     """A uniform number and two words of seed for each draw.
 
-    With JAX's default generator, fewer numbers are the first of more. So without `jit` a few lengths serve
-    every shape, and a new shape seldom compiles anything.
+    With JAX's default generator, fewer numbers are the first of more. So on a CPU without `jit` a few
+    lengths serve every shape, and a new shape seldom compiles anything.
     """
     size, is_default = math.prod(shape), jax.threefry_partitionable.value
     is_small = is_within(size, 2**20) and size > 0
-    if not is_traced(key) and is_default and jax.random.key_impl(key) == "threefry2x32" and is_small:
+    if is_on_host(key) and is_default and jax.random.key_impl(key) == "threefry2x32" and is_small:
         uniform, words = _generate(key, (max(2**12, 4 ** math.ceil(math.log(size, 4))),), dtype)
-        if not is_traced(uniform) and uniform.is_fully_addressable:
+        if is_on_host(uniform):
             seed = np.asarray(words).ravel()[: 2 * size].reshape(2, *shape)
             return np.asarray(uniform)[:size].reshape(shape), *seed
     uniform, words = _generate(key, shape, dtype)

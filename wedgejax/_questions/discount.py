@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wedgejax._arguments import Real, Side
-from wedgejax._checked import checked
 from wedgejax._choice import one_side, window
 from wedgejax._choice.edges import any_nan
 from wedgejax._formulas.wedge import Lines, standardise
 from wedgejax._numerics.floats import add_up
+from wedgejax._questions.checked import checked
 
 
 @checked

@@ -11,11 +11,35 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+from wedgejax._jax.rules import Partial
+from wedgejax._jax.types import is_traced
 
 KEPT = 32  # traces
 
 _traces: collections.OrderedDict[Hashable, tuple[Jaxpr, Any]] = collections.OrderedDict()
+
+
+def hoist(function: Callable[[Any], Any], argument: Any) -> tuple[Callable[..., list[Any]], list[Any], Any]:
+    """The function, with all that it closes over as further arguments; those; and the shapes of its result.
+
+    It returns its result's leaves. `jax.closure_convert` would leave traced integers behind.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    return Partial(_with_constants_last, traced.jaxpr), [*traced.consts], shapes
+
+
+def _with_constants_last(jaxpr: Jaxpr, argument: Any, *constants: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, constants, argument)
+
+
+def is_reverse_only(jaxpr: Jaxpr) -> bool:
+    return any(
+        equation.primitive.name == "custom_vjp_call"
+        or any(map(is_reverse_only, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def trace(function: Callable[..., Any], *arguments: Any, owner: Any) -> tuple[Jaxpr, list[Any], Any]:
@@ -25,7 +49,7 @@ def trace(function: Callable[..., Any], *arguments: Any, owner: Any) -> tuple[Ja
     """
     traced, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, constants = traced.jaxpr, list(traced.consts)
-    if not any(isinstance(x, jax.core.Tracer) for x in constants):
+    if not any(is_traced(x) for x in constants):
         key = _operations(jaxpr, owner)
         jaxpr, _ = _traces[key] = _traces.pop(key, (jaxpr, owner))  # keeps the owner, and so its id, in use
         if len(_traces) > KEPT:

@@ -5,9 +5,9 @@ from math import inf
 from jax import Array
 
 from wedgejax._arguments import Real
-from wedgejax._checked import checked
 from wedgejax._choice import either_side
 from wedgejax._formulas.wedge import standardise
+from wedgejax._questions.checked import checked
 
 
 @checked

@@ -1,4 +1,4 @@
-"""Run each of several kernels on just the elements that chose it.
+"""Run each of several kernels on just the elements that chose it, within one block of a CPU's loop.
 
 These are loops over single elements, as one would write them in C. They cost a few nanoseconds for each
 chosen element, because they are compiled into one function with the kernels, where a scatter cannot go.

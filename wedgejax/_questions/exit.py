@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wedgejax._arguments import Real, Side
-from wedgejax._checked import checked
 from wedgejax._choice import density, either_side, one_side, window
 from wedgejax._formulas.wedge import Lines, standardise
 from wedgejax._numerics.floats import at_most, capped
 from wedgejax._numerics.special import log_add
+from wedgejax._questions.checked import checked
 
 
 def log_probability(lines: Lines, by_side: bool) -> Array:

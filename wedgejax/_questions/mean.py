@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from wedgejax._arguments import Real, Side
-from wedgejax._checked import checked
 from wedgejax._choice import either_side, one_side
 from wedgejax._formulas.wedge import Lines, standardise
 from wedgejax._numerics.floats import add_up, capped
+from wedgejax._questions.checked import checked
 
 
 @checked

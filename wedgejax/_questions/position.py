@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wedgejax._arguments import Real
-from wedgejax._checked import checked
 from wedgejax._choice import density, position
 from wedgejax._formulas.wedge import in_units_of, standardise
+from wedgejax._questions.checked import checked
 
 
 @checked

@@ -5,29 +5,29 @@ from math import inf
 import jax.numpy as jnp
 from jax import Array
 
-from wedgejax import _inversion
 from wedgejax._arguments import Real, Side
-from wedgejax._checked import checked
 from wedgejax._engine import roots
 from wedgejax._engine.elementwise import over_batch
 from wedgejax._engine.task import Arrays, Program
-from wedgejax._exit import log_density, log_probability
 from wedgejax._formulas import estimate
 from wedgejax._formulas.wedge import Lines, standardise
+from wedgejax._jax.rules import Partial
 from wedgejax._numerics.floats import first_of
-from wedgejax._numerics.rules import Partial
 from wedgejax._numerics.special import log
+from wedgejax._questions import inversion
+from wedgejax._questions.checked import checked
+from wedgejax._questions.exit import log_density, log_probability
 
 
-def _law(by_side: bool, *four: Array) -> _inversion.Law:
-    return _inversion.Law(
+def _law(by_side: bool, *four: Array) -> inversion.Law:
+    return inversion.Law(
         *(lambda t, f=f: f(Lines._make([*four, t]), by_side) for f in (log_probability, log_density))
     )
 
 
 def as_quantile(lines: Lines, log_p: Array, by_side: bool) -> Array:
     """lines.t, which is known to be the quantile for `log_p`, with the derivatives that this implies."""
-    return _inversion.as_quantile(Partial(_law, by_side), lines.t, log_p, *lines[:4])
+    return inversion.as_quantile(Partial(_law, by_side), lines.t, log_p, *lines[:4])
 
 
 def _guess(by_side: bool, four: Arrays, log_share: Array) -> Array:
@@ -72,8 +72,8 @@ def _solve(
     eps = float(jnp.finfo(log_p.dtype).eps)
     noise = 2 * eps * (int(by_side) - log_p)
     last = meeting * (4 / eps)  # from which on the time rounds to the meeting
-    on_the_clock = _inversion.Law(log_probability, log_density)
-    clock, log_total = _inversion.search(on_the_clock, log_p, last, guess, noise)
+    on_the_clock = inversion.Law(log_probability, log_density)
+    clock, log_total = inversion.search(on_the_clock, log_p, last, guess, noise)
     return time_at(clock), log_total
 
 
@@ -101,11 +101,11 @@ def exit_quantile(
     """
     lines = standardise(a1, b1, a2, b2, p, x0, drift, sigma).facing(side)  # p holds the place of the time
     four, p, by_side = lines[:4], jnp.asarray(lines.t), side is not None
-    log_p = _inversion.log_of_probability(p)
+    log_p = inversion.log_of_probability(p)
     time, log_total = over_batch(Partial(_solve, by_side), *four, log_p, results=[float, float])
     slack = 4 * float(jnp.finfo(p.dtype).eps) * (1 - log_total) if by_side else 0
     settled, edge = first_of(
         (lines.starts_outside & (log_total == 0) & ~jnp.isnan(p), 0.0),
-        *_inversion.edges(log_p, log_total, lines.meeting_time, slack),
+        *inversion.edges(log_p, log_total, lines.meeting_time, slack),
     )
     return jnp.where(settled, edge, as_quantile(lines.until(jnp.where(settled, 0, time)), log_p, by_side))

@@ -21,8 +21,8 @@ from wedgejax._arguments import (
 )
 from wedgejax._engine.elementwise import over_batch
 from wedgejax._engine.task import Arrays, Program
-from wedgejax._numerics.rules import Partial
-from wedgejax._numerics.settings import shielded
+from wedgejax._jax.rules import Partial
+from wedgejax._jax.settings import shielded
 
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")

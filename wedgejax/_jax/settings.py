@@ -6,6 +6,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from wedgejax._jax.types import is_traced
+
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
 
@@ -15,7 +17,7 @@ def on_their_mesh(values: Iterable[Any], function: Callable[[], _Result]) -> _Re
 
     A traced value knows the mesh but not its devices, and such a mesh can only be entered under `jit`.
     """
-    for mesh in (jax.typeof(x).sharding.mesh for x in values if isinstance(x, jax.core.Tracer)):
+    for mesh in (jax.typeof(x).sharding.mesh for x in values if is_traced(x)):
         if mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty:
             return jax.jit(functools.partial(_on_mesh, mesh, function))()
     return function()
@@ -27,18 +29,20 @@ def _on_mesh(mesh: jax.sharding.AbstractMesh, function: Callable[[], _Result]) -
 
 
 def shielded(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
-    """Let a function broadcast across ranks, and use NaN as a mark. Its result is still checked for NaN.
+    """Let a function broadcast across ranks, use NaN as a mark, and send its constants to the arrays' devices.
 
-    It belongs on each way in: public functions, and the rules that JAX calls after those have returned.
+    Its result is still checked for NaN, and a transfer to the host is still guarded. It belongs on each way
+    in: public functions, and the rules that JAX calls after those have returned.
     """
 
     @functools.wraps(function)
     def inside(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
         values, call = (*arguments, *keywords.values()), functools.partial(function, *arguments, **keywords)
-        if jax.numpy_rank_promotion.value == "allow" and not jax.debug_nans.value:
-            return on_their_mesh(values, call)
-        with jax.numpy_rank_promotion("allow"), jax.debug_nans(False):
-            result = on_their_mesh(values, call)
+        with jax.transfer_guard_host_to_device("allow"), jax.transfer_guard_device_to_device("allow"):
+            if jax.numpy_rank_promotion.value == "allow" and not jax.debug_nans.value:
+                return on_their_mesh(values, call)
+            with jax.numpy_rank_promotion("allow"), jax.debug_nans(False):
+                result = on_their_mesh(values, call)
         for leaf in jax.tree.leaves(result) if jax.debug_nans.value else ():
             if isinstance(leaf, jax.Array) and leaf.dtype.kind == "f":
                 jax.lax.neg(leaf)  # any operation makes JAX look

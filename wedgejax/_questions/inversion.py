@@ -1,6 +1,5 @@
 """The time at which any distribution of exits reaches a probability, and its derivatives."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wedgejax._engine import roots
-from wedgejax._numerics.floats import first_of
-from wedgejax._numerics.rules import Partial, Tangents, jvp, with_rule
+from wedgejax._jax.rules import Partial, with_derivatives_of
 from wedgejax._numerics.special import exp, log
 
 
@@ -22,12 +20,9 @@ class Law(NamedTuple):
 
 
 def log_of_probability(p: Array) -> Array:
-    """XLA's arithmetic takes a subnormal number for 0, so that is read from its bits."""
-    bits = lax.bitcast_convert_type(p, f"i{p.dtype.itemsize}")
-    least = math.log(jnp.finfo(p.dtype).smallest_subnormal)
+    """log(p), with no derivative where 1/p would overflow."""
     is_tiny = p < jnp.finfo(p.dtype).tiny
-    logs = log(jnp.where(is_tiny, jnp.maximum(bits, 1).astype(p.dtype), p))
-    return jnp.where(is_tiny, jnp.where(bits > 0, logs + least, -jnp.inf), logs)
+    return with_derivatives_of(log(lax.stop_gradient(p)), log(jnp.where(is_tiny, 1, p)))
 
 
 def _start(log_p: Array, log_total: Array, guess: Array, end: Array) -> roots.Search:
@@ -77,7 +72,7 @@ def search_by_calls(law: Law, log_p: Array, end: Array, noise: float) -> tuple[A
     """`search` up to a finite end, for concrete arrays and a law that compiles only what it needs."""
     log_total = law.log_probability(end)
     found = _start(log_p, log_total, end, end)
-    while found.goes_on:
+    while jax.device_get(found.goes_on):
         logs = log_p, log_total, law.log_probability(found.trial), law.log_density(found.trial)
         found = _advance(found, logs, noise)
     return found.root, log_total
@@ -85,16 +80,19 @@ def search_by_calls(law: Law, log_p: Array, end: Array, noise: float) -> tuple[A
 
 def as_quantile(law: Callable[..., Law], time: Array, log_p: Array, *parameters: Array) -> Array:
     """A time that is known to be a quantile of law(*parameters), with the derivatives that this implies."""
-    return with_rule(Partial(_implicit_rule, law), time, log_p, *parameters)
+    slope = Partial(_probability_over_density, law)
+    return roots.as_root(Partial(_log_probability, law), time, log_p, *parameters, inverse_slope=slope)
 
 
-def _implicit_rule(
-    law: Callable[..., Law], time: Array, inputs: Sequence[Array], tangents: Tangents
+def _log_probability(law: Callable[..., Law], time: Array, *parameters: Array) -> Array:
+    return law(*parameters).log_probability(time)
+
+
+def _probability_over_density(
+    law: Callable[..., Law], reached: Array, time: Array, *parameters: Array
 ) -> Array:
-    reached, gain = jvp(lambda *parameters: law(*parameters).log_probability(time), inputs[1:], tangents[1:])
-    density = law(*inputs[1:]).log_density(time)
-    shortfall = -gain if tangents[0] is None else tangents[0] - gain
-    return shortfall * jnp.exp(jnp.where(density == -jnp.inf, -jnp.inf, reached - density))
+    density = law(*parameters).log_density(time)
+    return jnp.exp(jnp.where(density == -jnp.inf, -jnp.inf, reached - density))
 
 
 def edges(log_p: Array, log_total: Array, end: Array, slack: Any) -> list[tuple[Array, Array | float]]:
@@ -105,14 +103,3 @@ def edges(log_p: Array, log_total: Array, end: Array, slack: Any) -> list[tuple[
         ((log_p > log_total + slack) | (log_total == -jnp.inf), jnp.inf),
         (log_p >= log_total, end),
     ]
-
-
-def quantile(
-    law: Callable[..., Law], parameters: Sequence[Array], p: Array, end: Array, guess: Array, noise: float
-) -> Array:
-    """For a law without atoms, whose log probability has this much noise."""
-    log_p = log_of_probability(p)
-    fixed, level, last = lax.stop_gradient((parameters, log_p, end))
-    time, log_total = search(law(*fixed), level, last, lambda _: guess, noise / 1000)
-    settled, edge = first_of(*edges(log_p, log_total, end, noise))
-    return jnp.where(settled, edge, as_quantile(law, jnp.where(settled, 0, time), log_p, *parameters))

@@ -1,0 +1,74 @@
+"""Run a function on each device's share of a batch, where the arrays' types tell how the batch is split.
+
+The devices then exchange nothing, and a CPU device gets the same fast program as a lone one. Where the types
+do not tell, XLA's partitioner splits the program of `rows`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from wedgejax._numerics.floats import add_up
+
+
+def alike(arrays: Sequence[Array]) -> Sequence[Array]:
+    """The arrays, broadcast to one shape and one layout if any lies on a mesh."""
+    on_a_mesh = any(isinstance(x, Array) and not jax.typeof(x).sharding.mesh.empty for x in arrays)
+    if not on_a_mesh or len({jax.typeof(x).update(dtype=bool) for x in arrays}) == 1:
+        return arrays
+    return _broadcast(arrays)
+
+
+@jax.jit
+def _broadcast(arrays: Sequence[Array]) -> list[Array]:
+    whole = add_up(jnp.asarray(x, bool) for x in arrays)
+    return [x * jnp.ones_like(whole, x.dtype) for x in arrays]
+
+
+def known_layout(arrays: Sequence[Array], batch_ranks: Sequence[int]) -> NamedSharding | None:
+    """How the batch is split, if that can be known before the compiler has had its say.
+
+    So many of each array's first axes broadcast to the batch.
+    """
+    if all(jax.typeof(x).sharding.mesh.empty for x in arrays):
+        return None
+    outlines = (jnp.asarray(x, bool).any(range(n, x.ndim)) for x, n in zip(arrays, batch_ranks, strict=True))
+    batch = add_up(outlines)
+    layout = jax.typeof(batch).sharding
+    mesh = layout.mesh
+    if mesh.explicit_axes:
+        return layout
+    if mesh.are_all_axes_auto and len(mesh.shape) == batch.ndim == 1 and batch.size % mesh.size == 0:
+        return layout.update(spec=PartitionSpec(mesh.axis_names))  # the only way to split such a batch
+    return None
+
+
+def on_each_share(
+    function: Callable[..., Any],
+    layout: NamedSharding,
+    arrays: Sequence[Array],
+    batch_ranks: Sequence[int],
+    repeat_over: Sequence[Any] = (),
+) -> Any:
+    """function(*arrays), for a batch of independent results that has this `known_layout`.
+
+    The function no longer sees the mesh axes that split the batch, nor those in `repeat_over`.
+    """
+    axes = [*layout.spec, *[None] * max(batch_ranks)][: max(batch_ranks)]
+
+    def spec_of(x: Array, rank: int) -> PartitionSpec:
+        own = zip(x.shape[:rank], axes[len(axes) - rank :], strict=True)
+        return PartitionSpec(*(None if size == 1 else axis for size, axis in own))
+
+    specs = tuple(map(spec_of, arrays, batch_ranks))
+    if layout.mesh.explicit_axes:
+        arrays = jax.reshard([*arrays], [layout.update(spec=spec) for spec in specs])
+    names = {*jax.tree.leaves(axes), *repeat_over}
+    each = jax.shard_map(
+        function, mesh=layout.mesh, in_specs=specs, out_specs=PartitionSpec(*axes), axis_names=names
+    )
+    return each(*arrays)

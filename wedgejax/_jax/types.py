@@ -1,0 +1,63 @@
+"""What JAX knows of an array besides its shape: whether it is traced, and where it lies."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.sharding import AbstractMesh, PartitionSpec, SingleDeviceSharding
+
+NO_MESH = AbstractMesh((), ())
+
+# `jax.ensure_compile_time_eval` also folds constants inside a jitted function, and fetches them to embed them.
+outside_any_trace = jax.core.eval_context
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_on_host(value: Any) -> bool:
+    """Whether NumPy can read it without a transfer: it is no JAX array, or lies on one CPU device."""
+    if not isinstance(value, Array):
+        return True
+    if is_traced(value) or not isinstance(value.sharding, SingleDeviceSharding):
+        return False
+    return all(device.platform == "cpu" for device in value.sharding.device_set)
+
+
+def varies_over(x: Array) -> frozenset[Any]:
+    """The axes of a `shard_map` along which JAX takes the array to differ."""
+    return jax.typeof(x).manual_axis_type.varying
+
+
+def varying_alike(arrays: Sequence[Array]) -> list[Array]:
+    """The arrays, each typed as varying along every axis of a `shard_map` along which any does."""
+    axes = frozenset().union(*map(varies_over, arrays))
+    return [jax.lax.pcast(x, tuple(axes - varies_over(x)), to="varying") if axes else x for x in arrays]
+
+
+def as_loop_state(tree: Any) -> Any:
+    """The tree, typed as it will be after a turn of a loop that mixes its leaves.
+
+    JAX rejects a loop in which a constant comes to vary across devices, or to lie on an explicit mesh.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        leaves = jax.reshard(leaves, PartitionSpec())
+    return jax.tree.unflatten(structure, varying_alike(leaves))
+
+
+def split_over(x: Array) -> set[Any]:
+    """The explicit mesh axes along which the array is split."""
+    return set(jax.tree.leaves([*jax.typeof(x).sharding.spec]))
+
+
+def unsplit(x: Any) -> Any:
+    """The whole array on every device."""
+    return jax.reshard(x, jax.typeof(x).sharding.update(spec=PartitionSpec())) if split_over(x) else x
+
+
+def has_typed_layout(x: Array) -> bool:
+    """Whether JAX checks where the array lies, as it does on explicit axes and inside `shard_map`."""
+    return bool(jax.typeof(x).sharding.mesh.explicit_axes or varies_over(x))

@@ -1,0 +1,1 @@
+"""The public functions of a wedge, in one file for each question. They share `checked` and `inversion`."""

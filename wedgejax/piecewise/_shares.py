@@ -1,0 +1,49 @@
+"""Run the corridors' code on each device's share of a batch."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from wedgejax._engine import shares
+from wedgejax._engine.summation import call_unseen
+from wedgejax._jax.rules import Partial
+from wedgejax._jax.types import NO_MESH, has_typed_layout, varying_alike
+from wedgejax.piecewise._inputs import Named
+
+_Result = TypeVar("_Result")
+
+
+def in_shares(function: Callable[[Named], _Result], arrays: Named, own_axes: dict[str, int]) -> _Result:
+    """function(arrays), where `own_axes` counts the last axes of each that are no part of the batch."""
+    local = functools.partial(_with_plain_types, Partial(_by_name, function, tuple(arrays)))
+    ranks = [max(x.ndim - own_axes[name], 0) for name, x in arrays.items()]
+    layout = shares.known_layout([*arrays.values()], ranks)
+    if layout is None or not any(layout.spec):
+        return local(*arrays.values())
+    return shares.on_each_share(local, layout, [*arrays.values()], ranks)
+
+
+def _by_name(function: Callable[[Named], _Result], names: tuple[str, ...], *arrays: Array) -> _Result:
+    return function(dict(zip(names, arrays, strict=True)))
+
+
+def _with_plain_types(function: Callable[..., _Result], *arrays: Array) -> _Result:
+    """function(*arrays), traced only at lowering if the arrays' types say where they lie.
+
+    JAX would otherwise ask every loop, gather and constant in it to state its own layout.
+    """
+    if not any(map(has_typed_layout, arrays)):
+        return function(*arrays)
+    with jax.sharding.use_abstract_mesh(NO_MESH):
+        shapes = jax.eval_shape(function, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays))
+    types, structure = jax.tree.flatten(shapes)
+    results = call_unseen(Partial(_leaves_of, function), types, *varying_alike([*map(jnp.asarray, arrays)]))
+    return jax.tree.unflatten(structure, results)
+
+
+def _leaves_of(function: Callable[..., Any], *arrays: Array) -> list[Array]:
+    return jax.tree.leaves(function(*arrays))
