@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import wedgejax
-from wedgejax._engine.programs import HUGE_BLOCK
+from wedgejax._engine.programs import HUGE, HUGE_BLOCK
 
 # Batch sizes that select each program of a CPU, and those of an accelerator.
-SIZES = {"small": 32, "large": 640, "huge": HUGE_BLOCK, "small accelerator": 32, "accelerator": 640}
+SIZES = {"small": 32, "large": 640, "huge": HUGE_BLOCK, "vast": HUGE + 1}  # in which a GPU gathers
+SIZES |= {"small accelerator": SIZES["small"], "accelerator": SIZES["vast"]}
 _chosen = "small"
 shared = pytest.mark.xdist_group("programs")  # keeps the tests that use them in one process
 on_both = pytest.mark.parametrize("program", ["small", "large"], indirect=True)

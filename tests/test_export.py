@@ -1,14 +1,17 @@
-"""Every public function lowers for accelerators, with its gradient and with no call back to the host."""
+"""Every public function lowers for accelerators, with its gradient, and needs nothing from the host there."""
 
 import functools
 import inspect
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import wedgejax
+from tests import programs
 from wedgejax import bounds, decision, piecewise, series
 
 
@@ -41,15 +44,54 @@ CALLS |= {
 del CALLS["wedgejax.bounds.plan"]  # it takes no arrays
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_it_lowers_for_cuda_and_tpu(name):
+# The custom calls that an accelerator runs by itself: JAX's linear algebra.
+ON_THE_DEVICE = re.compile(r"cusolver_\w+|cu_\w+|Eigh|Qr|ProductOfElementaryHouseholderReflectors")
+
+
+def foreign_parts(module):
+    """The calls and marks in a module that are meant for the host or for a CPU."""
+    calls = {x for x in re.findall(r"custom_call @([\w.]+)", module) if not ON_THE_DEVICE.fullmatch(x)}
+    return calls | set(re.findall(r"xla_cpu\w*|inlineable|stablehlo\.(?:send|recv|infeed|outfeed)", module))
+
+
+def lowered(function, platforms, size=3):
     with jax.enable_x64(False):
-        function = jax.jit(jax.value_and_grad(lambda x: CALLS[name](x).sum()))
-        exported = jax.export.export(function, platforms=["cuda", "tpu"])(
-            jax.ShapeDtypeStruct((3,), "float32")
-        )
-    assert [result.shape for result in exported.out_avals] == [(), (3,)]
-    assert "callback" not in exported.mlir_module()
+        gradient = jax.jit(jax.value_and_grad(lambda x: function(x).sum()))
+        batch = jax.ShapeDtypeStruct((size,), "float32")
+        return gradient.trace(batch).lower(lowering_platforms=platforms).as_text()
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_it_lowers_for_cuda_and_tpu_with_nothing_for_the_host(name):
+    assert foreign_parts(lowered(CALLS[name], ("cuda", "tpu"))) == set()
+
+
+def test_a_corridor_that_is_all_constants_brings_no_mark_either():
+    assert foreign_parts(lowered(lambda x: x * piecewise.survival([0, 1, 2], -1, 1), ("cuda",))) == set()
+
+
+def test_a_callback_would_be_noticed():
+    def printing(x):
+        jax.debug.print("{}", x)
+        return x
+
+    assert any("callback" in part for part in foreign_parts(lowered(printing, ("cpu",))))
+
+
+@pytest.mark.unoptimised
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: wedgejax.exit_quantile(-x, 1, 0.1, x, 0.3),
+        lambda x: wedgejax.position_probability(0.1, x, -0.2, 1, 1 / x, 0, 0.5),
+        lambda x: decision.log_exit_density(x, 2, 0.5, 0.1, x / 3, side=1, sv=0.5, sz=0.3),
+    ],
+    ids=["quantile", "position", "decision"],
+)
+def test_a_cuda_program_that_gathers_gives_the_cpus_values(function):
+    x = np.linspace(0.1, 3, programs.SIZES["accelerator"])
+    some = slice(None, None, 1000)
+    assert_allclose(programs.as_on_an_accelerator(function)(x)[some], function(x[some]), rtol=1e-11)
 
 
 def test_a_batch_of_corridors_is_one_matrix_product_on_an_accelerator():

@@ -83,3 +83,12 @@ def test_the_image_rule_matches_plain_autodiff_to_second_order():
         [[0.3, 1.0, 0.0, 0.8], [1.5, 0.4, -1.2, 0.7], [-0.2, 1.0, 2.0, 0.5], [0.0, 1.0, 1.0, 1.0]]
     )
     assert_allclose(derivatives(images.upper_exit), derivatives(images.upper_exit.fun), atol=1e-14)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_log_of_a_subnormal_number_does_not_depend_on_flushing(dtype):
+    info = np.finfo(dtype)
+    x = np.array([1, 2, 3, 12345, 2**info.nmant - 1, 2**info.nmant], dtype) * info.smallest_subnormal
+    assert_allclose(special.log(x), np.log(x.astype(float)), rtol=2 * info.eps)
+    edges = np.array([0, -0.0, -1, np.nan, np.inf], dtype)
+    assert_allclose(special.log(edges), [-np.inf, -np.inf, np.nan, np.nan, np.inf])

@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ from scipy import special
 
 import wedgejax
 from tests import families, programs, scoring
+from wedgejax._engine import padding
 
 ROWS = families.wedges(2)[1][:, :5]
 KEY = jax.random.key(0)
@@ -90,16 +93,61 @@ def test_an_accelerators_program_against_ball_arithmetic(program, name):
 
 @pytest.mark.newest
 @pytest.mark.unoptimised
-def test_an_accelerator_gets_masks_and_the_same_draws():
+def test_an_accelerator_gets_the_same_draws():
     def draw(b):
         return wedgejax.sample_exit(KEY, -0.3, b, 0.1, 1).time
 
-    widths = np.linspace(0.1, 2, 600)
+    widths = np.linspace(0.1, 2, programs.SIZES["accelerator"])
     assert_allclose(programs.as_on_an_accelerator(draw)(widths), draw(widths), rtol=1e-12)
-    for platform, is_marked in (("cpu", True), ("cuda", False)):
-        assert (
-            "small_call" in jax.export.export(jax.jit(draw), platforms=[platform])(widths).mlir_module()
-        ) == is_marked
+
+
+@pytest.mark.newest
+def test_the_mark_on_a_cpus_loop_reaches_the_compiled_call_where_jax_needs_it():
+    """Inlined or unmarked, the loop would still give the right values, but more slowly."""
+    lowered = jax.jit(lambda b: wedgejax.bridge_survival(0, b, 0, 1, 1, 0)).lower(np.ones(5000))
+    assert ("xla_cpu_small_call" in lowered.as_text()) == (jax.__version_info__ < (0, 12))
+    entry = lowered.compile().as_text().partition("\nENTRY")[2]
+    if jax.__version_info__ < (0, 12):
+        assert re.search(r' call\(.*xla_cpu_small_call="true"', entry)
+        assert " while(" not in entry
+
+
+@pytest.mark.unoptimised
+def test_an_accelerators_memory_does_not_grow_with_the_batch():
+    """benchmarks/gpu_compiled.py measures it with the GPU's own compiler."""
+    batch = jax.ShapeDtypeStruct((2**25,), float)
+    program = programs.as_on_an_accelerator(wedgejax.survival).lower(*[batch] * 5).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 50 * batch.size
+
+
+@pytest.mark.newest
+@pytest.mark.unoptimised
+def test_a_plain_call_on_device_arrays_makes_no_implicit_transfer():
+    x, many = jnp.linspace(0.5, 1, 3), jnp.linspace(0.5, 1, 20_000)
+    with jax.transfer_guard("disallow"):
+        bridges = wedgejax.bridge_survival(0, many, 0, many, 1, 0)
+        draws = wedgejax.sample_exit(KEY, 0, x, 0, x)
+        fit = wedgejax.calibrate(lambda b: wedgejax.bridge_survival(0, b, 0, b, 1, 0), 1.0, 0.95)
+        with pytest.raises(ValueError, match=r"^b2 has shape"):
+            wedgejax.survival(0, x, 0, many)
+        with pytest.raises(ValueError, match=r"^after must be at most t, but 0.6 is above 0.5"):
+            wedgejax.exit_probability(0, 1, 0, 1, x, after=0.6)
+    assert_allclose(bridges, 1 - special.kolmogorov(many), atol=1e-14)
+    assert_array_equal(draws.time, wedgejax.sample_exit(KEY, 0, np.array(x), 0, np.array(x)).time)
+    assert_allclose(fit.params, special.kolmogi(0.05), rtol=1e-9)
+
+
+@pytest.mark.unoptimised
+def test_an_accelerator_pads_on_the_device_and_compiles_its_kernel_once(monkeypatch):
+    device = mock.Mock(platform="gpu")
+    monkeypatch.setattr(padding, "_home", lambda _: device)
+    monkeypatch.setattr(padding, "_in_parts", None)  # NumPy's path
+    wedgejax.bridge_survival(0, jnp.ones(2), 0, 1, 1, 0)
+    x = jnp.linspace(0.5, 1, 6).reshape(2, 3)
+    with compilations() as later:
+        bridges = wedgejax.bridge_survival(0, x, 0, x, 1, 0)
+    assert later == ["jit(_padded_on_device)", "jit(_unpadded_on_device)"]
+    assert_allclose(bridges, 1 - special.kolmogorov(x), atol=1e-14)
 
 
 @contextlib.contextmanager

@@ -199,7 +199,7 @@ def calibrate(
         misfit = _misfit(_flat_target(target, traced[2], log), tolerance, bool(log), point.dtype)
         start, *_ = varying_alike([start, *jax.tree.leaves(misfit), *traced[1]])
         hoisted, constants, _ = hoist(start) if has_typed_layout(start) else traced
-        search = functools.partial(_search, optimizer, unravel, max_steps, hoisted)
+        search: Any = functools.partial(_search, optimizer, unravel, max_steps, hoisted)
         search = jax.jit(search) if any(map(has_typed_layout, constants)) else search
         best, *others = search(*lax.stop_gradient((is_free, start, misfit, constants)))
 

@@ -40,9 +40,7 @@ def run(task: Task, target: Target, *arguments: Array) -> Arrays:
         is_huge=not is_symbolic and (size >= HUGE or size % HUGE_BLOCK == 0),
     )
     if program.in_rows:
-        return rows.in_rows(
-            functools.partial(task, program), target.devices, *jnp.broadcast_arrays(*arguments)
-        )
+        return rows.run(functools.partial(task, program), target, *jnp.broadcast_arrays(*arguments))
 
     def flatten(x: Array) -> Array:
         if x.size == 1:

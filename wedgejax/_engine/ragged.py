@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from wedgejax._engine.derivatives import chain_rule, with_partials
@@ -50,9 +49,10 @@ def _accumulate(program: Program, kernel: Kernels, partials: int, counts: Array,
 
     def next_rank(state: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
         rank, totals = state
-        regime = Regime(lambda *arguments: add_term(rank, arguments), has_axis=True)
+        # Short chunks spare a CPU the padding of the last. A GPU needs long ones, to launch few kernels.
+        regime = Regime(lambda *arguments: add_term(rank, arguments), has_axis=program.target.is_cpu)
         return rank + 1, overwrite(program, totals, [rank < counts], [regime], (*totals, *fields))
 
     nothing = jnp.full_like(counts, -jnp.inf), *[jnp.zeros_like(counts)] * partials
-    start = np.zeros((), counts.dtype), nothing
+    start = jnp.zeros((), counts.dtype), nothing
     return lax.while_loop(lambda state: (state[0] < counts).any(), next_rank, start)[1]

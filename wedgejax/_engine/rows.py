@@ -1,13 +1,14 @@
-"""Run a kernel on just the chosen elements of a whole batch, in a form that suits a GPU and any sharding.
+"""The program for a GPU, and for devices that share a batch: whole arrays, in rows that stay on one device.
 
-The batch is shaped into rows that each lie on one device. A row lists the places of its chosen elements, and
-a loop takes a chunk of that list at a time: gather, compute, scatter. So the work follows the number chosen,
-and the memory is that of one chunk. XLA's partitioner keeps each row where it is, and all that the devices
+A kernel takes one block of the rows at a time, which bounds the working memory. For each regime a row lists
+the places of its chosen elements, and a loop takes a chunk of that list at a time: gather, compute, scatter.
+So the work follows the number chosen. XLA's partitioner keeps each row where it is, and all that the devices
 exchange is whether any row has more to do.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,29 +18,49 @@ from jax import Array, lax
 from wedgejax._engine.task import Arrays, Kernels, is_within
 from wedgejax._jax.primitives import Target
 
-TURNS = 32  # of the loop, if all of a long row is chosen
-AXIS = 16  # a kernel that has an axis of its own takes this many times fewer elements in a turn
-LEAST_GPU_CHUNK = (
-    2**15
-)  # elements on each device. With fewer, launching a kernel takes longer than running it
-LEAST_CPU_CHUNK = 4160  # a kernel with an axis of 8 then hands on just one `programs.BLOCK`
+# Elements on each device. With fewer, a GPU would take longer to launch a kernel than to run it.
+GPU_CHUNK = 2**15
+CPU_CHUNK = 4160  # a kernel with an axis of 8 then hands on just one `programs.BLOCK`
+AXIS = 16  # the chunk of a kernel that has an axis of its own is this many times shorter
+CHUNKS = 32  # in a block
 
 
-def in_rows(kernel: Kernels, devices: int, *arguments: Array) -> Arrays:
-    """kernel(*arguments), with the batch reshaped so that its last axis never spans two devices.
+def run(kernel: Kernels, target: Target, *arguments: Array) -> Arrays:
+    """kernel(*arguments) for arrays of one shape, reshaped so that the last axis never spans two devices.
 
     Only the number of devices is known, not which axes they split. But any split of an axis into equal parts
     is made up of the pieces that cutting it into gcd(length, devices) gives. Those cuts number the rows.
     """
     shape = arguments[0].shape
-    cuts = [math.gcd(length, devices) if isinstance(length, int) else 1 for length in shape]
+    cuts = [math.gcd(length, target.devices) if isinstance(length, int) else 1 for length in shape]
     pieces = [length // cut for length, cut in zip(shape, cuts, strict=True)]
     paired = [size for pair in zip(cuts, pieces, strict=True) for size in pair]
     cuts_first = [*range(0, len(paired), 2), *range(1, len(paired), 2)]
     rows = *(cut for cut in cuts if cut > 1), math.prod(pieces)
 
-    results = kernel(*(x.reshape(paired).transpose(cuts_first).reshape(rows) for x in arguments))
+    in_rows = [x.reshape(paired).transpose(cuts_first).reshape(rows) for x in arguments]
+    results = _in_blocks(kernel, CHUNKS * _chunk(target, rows), in_rows)
     return tuple(x.reshape(*cuts, *pieces).transpose(np.argsort(cuts_first)).reshape(shape) for x in results)
+
+
+def _in_blocks(kernel: Kernels, longest: int, arguments: Sequence[Array]) -> Arrays:
+    """kernel(*arguments), in equal blocks along the rows. The last block slides back to fit."""
+    shape = arguments[0].shape
+    if not isinstance(shape[-1], int) or shape[-1] <= longest:
+        return kernel(*arguments)
+    count = math.ceil(shape[-1] / longest)
+    block, kernel = math.ceil(shape[-1] / count), jax.jit(kernel)
+
+    def parts(start: Any) -> list[Array]:
+        return [lax.dynamic_slice_in_dim(x, start, block, -1) for x in arguments]
+
+    def fill(index: Array, results: Arrays) -> Arrays:
+        pairs = zip(results, kernel(*parts(index * block)), strict=True)
+        return tuple(lax.dynamic_update_slice_in_dim(whole, part, index * block, -1) for whole, part in pairs)
+
+    return lax.fori_loop(
+        0, count, fill, tuple(jnp.zeros(shape, x.dtype) for x in jax.eval_shape(kernel, *parts(0)))
+    )
 
 
 def overwrite_chosen(
@@ -62,19 +83,17 @@ def overwrite_chosen(
             parts = kernel(*(_take(x, own) for x in arguments))
             return start + chunk, tuple(_put(x, own, part) for x, part in zip(results, parts, strict=True))
 
-        return lax.while_loop(lambda state: (state[0] < counts).any(), fill, (np.int32(0), results))[1]
+        return lax.while_loop(lambda state: (state[0] < counts).any(), fill, (jnp.int32(0), results))[1]
 
     is_one_chunk = is_within(is_chosen.shape[-1], chunk)
     return lax.cond(is_chosen.any(), under_mask if is_one_chunk else in_chunks, lambda: results)
 
 
-def _chunk(target: Target, shape: tuple[int, ...], has_axis: bool) -> int:
+def _chunk(target: Target, shape: tuple[int, ...], has_axis: bool = False) -> int:
     """How many elements of each row a turn takes."""
-    rows_on_a_device = -(-math.prod(shape[:-1]) // target.devices)
-    chunk = (LEAST_CPU_CHUNK if target.is_cpu else LEAST_GPU_CHUNK) // rows_on_a_device
-    if isinstance(shape[-1], int):
-        chunk = max(chunk, shape[-1] // TURNS)
-    return max(chunk // AXIS if has_axis else chunk, 1)
+    rows_on_a_device = math.ceil(math.prod(shape[:-1]) / target.devices)
+    chunk = CPU_CHUNK if target.is_cpu else GPU_CHUNK
+    return max(chunk // (AXIS if has_axis else 1) // rows_on_a_device, 1)
 
 
 def _places(is_chosen: Array, spare: int) -> Arrays:

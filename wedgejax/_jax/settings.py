@@ -29,7 +29,7 @@ def _on_mesh(mesh: jax.sharding.AbstractMesh, function: Callable[[], _Result]) -
 
 
 def shielded(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
-    """Let a function broadcast across ranks, use NaN as a mark, and send its constants to the arrays' devices.
+    """Let a function broadcast across ranks, use NaN as a mark, and send its constants to any device.
 
     Its result is still checked for NaN, and a transfer to the host is still guarded. It belongs on each way
     in: public functions, and the rules that JAX calls after those have returned.

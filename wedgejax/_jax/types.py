@@ -9,7 +9,7 @@ from jax.sharding import AbstractMesh, PartitionSpec, SingleDeviceSharding
 
 NO_MESH = AbstractMesh((), ())
 
-# `jax.ensure_compile_time_eval` also folds constants inside a jitted function, and fetches them to embed them.
+# `jax.ensure_compile_time_eval` also folds constants inside a jitted function, and fetches those.
 outside_any_trace = jax.core.eval_context
 
 
@@ -23,7 +23,8 @@ def is_on_host(value: Any) -> bool:
         return True
     if is_traced(value) or not isinstance(value.sharding, SingleDeviceSharding):
         return False
-    return all(device.platform == "cpu" for device in value.sharding.device_set)
+    device: Any = next(iter(value.sharding.device_set))
+    return device.platform == "cpu"
 
 
 def varies_over(x: Array) -> frozenset[Any]:

@@ -17,7 +17,9 @@ from wedgejax.piecewise._inputs import Named
 _Result = TypeVar("_Result")
 
 
-def in_shares(function: Callable[[Named], _Result], arrays: Named, own_axes: dict[str, int]) -> _Result:
+def in_shares(
+    function: Callable[[Named], _Result], arrays: dict[str, Any], own_axes: dict[str, int]
+) -> _Result:
     """function(arrays), where `own_axes` counts the last axes of each that are no part of the batch."""
     local = functools.partial(_with_plain_types, Partial(_by_name, function, tuple(arrays)))
     ranks = [max(x.ndim - own_axes[name], 0) for name, x in arrays.items()]
