@@ -4,7 +4,8 @@ import importlib
 from types import ModuleType
 
 from wedgejax import _names, bounds, decision, piecewise, series
-from wedgejax._calibration.interface import Calibration, calibrate
+from wedgejax._calibration.calibrate import Calibration, calibrate
+from wedgejax._calibration.fit import Fit, fit
 from wedgejax._questions.critical import critical_scale
 from wedgejax._questions.discount import discounted_exit
 from wedgejax._questions.exit import (
@@ -45,6 +46,8 @@ __all__ = [
     "critical_scale",
     "calibrate",
     "Calibration",
+    "fit",
+    "Fit",
     "piecewise",
     "decision",
     "series",

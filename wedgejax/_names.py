@@ -13,6 +13,7 @@ _FORMER_MODULES = {
         "_quantile",
         "_sampling",
         "_critical",
+        "_calibration.interface",
     ),
 }
 

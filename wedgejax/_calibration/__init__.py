@@ -1,1 +1,1 @@
-"""Find the parameters that give target probabilities."""
+"""`calibrate` and `fit`: two goals for one search, with one rule for the derivatives of its result."""

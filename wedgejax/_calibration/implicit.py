@@ -1,4 +1,4 @@
-"""Derivatives of a solution, from the implicit function theorem."""
+"""Derivatives of a solution, from the implicit function theorem and not from the steps that found it."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,52 +8,122 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wedgejax._arguments import concrete
-from wedgejax._calibration.search import linearise
-from wedgejax._calibration.trust_region import natural_unit
-from wedgejax._jax.rules import Partial, Tangents, with_rule
+from wedgejax._arguments import is_hidden
+from wedgejax._calibration.box import Box
+from wedgejax._calibration.goal import Goal
+from wedgejax._calibration.jacobians import Sample, linearise, with_forward_mode
+from wedgejax._calibration.problem import Model, Problem
+from wedgejax._calibration.steps import natural_unit
+from wedgejax._jax.primitives import Tangents
+from wedgejax._jax.rules import Partial, jvp, with_rule
+from wedgejax._jax.types import is_traced
+
+_Function = Callable[[Array], Array]
+# What is 0 at a solution, from the model, the goal, which parameters are free, the point and the multipliers.
+_Conditions = Callable[[_Function, Goal, Array, Array, Array], Array]
 
 
-def as_solution(
-    residual: Callable[[Array, Any], Array], point: Array, inputs: Any, is_free: Array | None
-) -> Array:
-    """`point`, which is known to minimise |residual(point, inputs)|, with the derivatives that follow."""
-    mask = np.ones(point.shape, bool) if is_free is None else is_free
-    free = point.size if (known := concrete(mask)) is None else int(known.sum())
-    leaves, structure = jax.tree.flatten((inputs, mask))
-    return with_rule(Partial(_implicit_rule, residual, structure, free), point, *leaves)
+def as_solution(problem: Problem, goal: Goal, point: Array, multipliers: Array | None = None) -> Array:
+    """`point`, which is known to solve the problem, with the derivatives that follow.
+
+    A parameter on a bound stays on it, and one that the optimiser froze stays where it is.
+    """
+    model = problem.model if problem.objective is None else problem.model.followed_by(problem.objective)
+    if not any(map(is_traced, jax.tree.leaves((goal, problem.box, model.constants)))):
+        return point
+    box = problem.box.fixing(problem.is_frozen & (point == problem.point), point)
+    free = (
+        point.size if is_hidden(problem.is_frozen) else point.size - np.sum(jax.device_get(problem.is_frozen))
+    )
+    conditions: _Conditions
+    if multipliers is not None:
+        conditions = _least_objective
+    else:
+        conditions = _least_squares if goal.needs_jacobian or model.size > free else _targets_met
+    is_determined = conditions is not _targets_met or model.size >= free
+
+    unknowns = point if multipliers is None else jnp.concatenate([point, multipliers])
+    leaves, structure = jax.tree.flatten((goal, box, model.constants))
+    rule = Partial(_implicit_rule, conditions, model.function, structure, bool(is_determined))
+    solution = with_rule(rule, unknowns, *map(jnp.asarray, leaves))[: point.size]
+    return jnp.where(box.touches(point), box.bound_at(point), solution)
+
+
+def _targets_met(model: _Function, goal: Goal, _: Array, point: Array, __: Array) -> Array:
+    return goal.residual(model(point))
+
+
+def _free_gradient(function: _Function, is_free: Array, point: Array) -> Array:
+    return jnp.where(is_free, linearise(lambda x: function(x)[None], point, 1).jacobian[0], 0)
+
+
+def _least_squares(model: _Function, goal: Goal, is_free: Array, point: Array, _: Array) -> Array:
+    return _free_gradient(lambda x: (goal.residual(model(x)) ** 2).sum(), is_free, point)
+
+
+def _least_objective(model: _Function, goal: Any, is_free: Array, point: Array, multipliers: Array) -> Array:
+    """The gradient of the Lagrangian in the parameters and in the multipliers. The last value is the objective."""
+
+    def lagrangian(unknowns: Array) -> Array:
+        values = model(unknowns[: point.size])
+        residual = goal.residual(values[:-1].astype(goal.target.dtype)).astype(point.dtype)
+        return values[-1].astype(point.dtype) - (unknowns[point.size :] * residual).sum()
+
+    return _free_gradient(lagrangian, _padded(is_free, multipliers), jnp.concatenate([point, multipliers]))
+
+
+def _padded(is_free: Array, multipliers: Array) -> Array:
+    return jnp.concatenate([is_free, jnp.ones_like(multipliers, bool)])
 
 
 def _implicit_rule(
-    residual: Callable[[Array, Any], Array],
+    conditions: _Conditions,
+    function: Callable[..., Array],
     structure: Any,
-    free: int,
-    point: Array,
+    is_determined: bool,
+    unknowns: Array,
     inputs: Sequence[Array],
     tangents: Tangents,
 ) -> Array:
-    changes = {i: x for i, x in enumerate(tangents) if x is not None}
-    moving = {i: inputs[i] for i in changes}
+    """The change in the unknowns that keeps the conditions at 0; the least such change, if there are many."""
+    box: Box
+    _, box, constants = jax.tree.unflatten(structure, inputs)
+    point = unknowns[: box.low.size]
+    is_free, function = ~box.touches(point), with_forward_mode(function, point, *constants)
 
-    def miss(point: Array, moving: dict[int, Array] = moving) -> Array:
-        merged = [moving.get(i, x) for i, x in enumerate(inputs)]
-        return residual(point, jax.tree.unflatten(structure, merged)[0]).astype(point.dtype)
+    def vanishing(unknowns: Array, *inputs: Array) -> Array:
+        goal, box, constants = jax.tree.unflatten(structure, inputs)
+        own, multipliers = jnp.split(unknowns, [point.size])
+        own = jnp.where(is_free, own, box.bound_at(point))
+        return conditions(lambda x: function(x, *constants), goal, is_free, own, multipliers).astype(
+            point.dtype
+        )
 
-    targets = jax.eval_shape(miss, point).size
-    _, jacobian = linearise(miss, point, targets)
+    values, shift = jvp(vanishing, [unknowns, *inputs], [None, *tangents])
+    matrix = linearise(lambda x: vanishing(x, *inputs), unknowns, values.size).jacobian
     # Units in which the columns are of one size, unless that would alter which change is the least.
-    is_free = inputs[-1]
-    sizes = jnp.where(is_free, abs(lax.stop_gradient(jacobian)), 0).max(0 if targets >= free else None)
-    unit = jnp.where(is_free, 1 / natural_unit(sizes), 0)
-    if targets <= free:
-        vanishing, matrix = miss, jacobian * unit
-    else:  # the residual need not vanish, but the gradient of its square does
-
-        def vanishing(point: Array, moving: dict[int, Array] = moving) -> Array:
-            return unit * jax.grad(lambda point: (miss(point, moving) ** 2).sum())(point)
-
-        matrix = jax.jacfwd(vanishing)(point) * unit
-    _, shift = jax.jvp(lambda moving: vanishing(point, moving), (moving,), (changes,))
-    size = natural_unit(abs(lax.stop_gradient(matrix)).max(1))
-    inverse = jnp.linalg.pinv(matrix / size[:, None], rtol=4 * jnp.finfo(point.dtype).eps)
+    unit = 1 / natural_unit(abs(lax.stop_gradient(matrix)).max(0 if is_determined else None))
+    size = natural_unit(abs(lax.stop_gradient(matrix * unit)).max(1))
+    inverse = jnp.linalg.pinv(matrix * unit / size[:, None], rtol=4 * jnp.finfo(point.dtype).eps)
     return -unit * (inverse * (shift / size)).sum(1)
+
+
+def as_sample(model: Model, known: Sample, point: Array) -> Sample:
+    """The sample that a search has taken, as a function of this same point and of the model's constants."""
+    if not any(map(is_traced, [point, *model.constants])):
+        return known
+    both = jnp.column_stack([known.values, known.jacobian])
+    both = with_rule(Partial(_sample_rule, model.function), both, point, *map(jnp.asarray, model.constants))
+    return Sample(point, both[:, 0], both[:, 1:])
+
+
+def _sample_rule(
+    function: Callable[..., Array], both: Array, inputs: Sequence[Array], tangents: Tangents
+) -> Array:
+    function = with_forward_mode(function, *inputs)
+
+    def sample(point: Array, *constants: Array) -> Array:
+        _, values, jacobian = linearise(lambda x: function(x, *constants), point, len(both))
+        return jnp.column_stack([values, jacobian.astype(values.dtype)])
+
+    return jvp(sample, inputs, tangents)[1]

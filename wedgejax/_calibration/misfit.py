@@ -1,4 +1,4 @@
-"""How far a model's probabilities are from their targets."""
+"""The goal of `calibrate`: how far a model's probabilities are from their targets."""
 
 import dataclasses
 import math
@@ -7,25 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wedgejax._calibration.box import Box
+from wedgejax._calibration.goal import PENALTY, Linear
+from wedgejax._calibration.jacobians import Sample
 from wedgejax._jax.rules import with_derivatives_of
-from wedgejax._numerics.floats import at_least, once
-
-PENALTY = 1e3  # more than the squared residual between any two probabilities that are floats
-
-
-def is_no_worse(loss: Array, other: Array) -> Array:
-    """With ties to rounding, which would otherwise hide the last half of the digits of a minimum."""
-    return loss <= other * (1 + float(jnp.finfo(loss.dtype).eps) ** 0.75)
+from wedgejax._numerics.floats import at_least
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Misfit:
-    """Its methods take the model's values, as a vector like `target`."""
+    """A `Goal`."""
 
     target: Array
     tolerance: Array  # the relative miss that each target allows
     log: bool = dataclasses.field(metadata={"static": True})  # whether the target and all values are logs
+
+    patience = 30
+    needs_jacobian = False
 
     def _odds(self, values: Array) -> tuple[Array, Array]:
         """log p and 1 - p."""
@@ -69,20 +68,26 @@ class Misfit:
         """For each probability that is stuck at 1, and more at 0, where there is no gradient at all."""
         return PENALTY * (self._count(values, self._odds(values)[1] <= 0) + 4 * self.lost(values))
 
-    def loss(self, values: Array) -> Array:
-        loss = (self.residual(values) ** 2).sum() + self.penalty(values)
-        return once(jnp.where(jnp.isnan(loss), jnp.inf, loss))
+    def rounding(self, sample: Sample) -> Array:
+        return jnp.zeros((), sample.values.dtype)
 
     def misses(self, values: Array) -> Array:
         """The relative error of each probability."""
         miss = jnp.expm1(values - self.target) if self.log else values / self.target - 1
-        return once(jnp.where(values == self.target, 0, abs(miss)))
+        return jnp.where(values == self.target, 0, abs(miss))
 
     def is_met(self, values: Array) -> Array:
         return (self.misses(values) <= self.tolerance).all()
 
-    def is_met_in_both_tails(self, values: Array) -> Array:
+    def is_reached(self, values: Array) -> Array:
         """Whether 1 - p is within the tolerance too, as far as rounding allows."""
         rounding = 0 if self.log else 2 * jnp.finfo(values.dtype).eps
         allowed = jnp.maximum(2 * self.tolerance * self._odds(self.target)[1], rounding)
         return self.is_met(values) & (self.misses(values) <= allowed).all()
+
+    def accepts_minimum(self, linear: Linear, box: Box, unit: Array) -> Array:
+        """Never, because the targets may be met elsewhere."""
+        return jnp.array(False)
+
+    def judge(self, sample: Sample, box: Box, unit: Array) -> tuple[Array, Array]:
+        return self.is_met(sample.values), self.is_reached(sample.values)

@@ -1,4 +1,4 @@
-"""A user's optax optimiser: how it is called, and which parameters it may move."""
+"""A user's optax optimiser: how it is called, and which parameters it can move."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,48 +9,51 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from wedgejax._jax.tracing import evaluate, trace
-from wedgejax._jax.types import NO_MESH
-
-TRIAL_STEPS = 200  # to outlast a warm-up or an accumulation of gradients
+from wedgejax._jax.tracing import repeatable
+from wedgejax._jax.types import NO_MESH, outside_any_trace
 
 
 def update(
     optimizer: Any, state: Any, params: Any, value: Array, grad: Any, loss: Callable[[Any], Array]
 ) -> Any:
+    """The parameters after one step, and the optimiser's new state."""
     extended = optax.with_extra_args_support(optimizer)
-    return extended.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+    updates, state = extended.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+    return optax.apply_updates(params, updates), state
 
 
 def widened(params: Any) -> Any:
-    """In JAX's default float type, the only one in which optax's line searches run."""
+    """The parameters in JAX's default float type, the only one in which optax's line searches run."""
     return jax.tree.map(lambda x: x.astype(float), params)
 
 
 @jax.numpy_dtype_promotion("standard")  # optax mixes its integer counters with floats
-def movable(optimizer: Any, like: Any) -> Array:
-    """Which of the flattened parameters it ever changes, by a trial on a bowl. It may freeze the others."""
+def movable(optimizer: Any, like: Any, max_steps: int) -> Array:
+    """Which of the flattened parameters the optimiser moves within `max_steps`, when a gradient pulls on each.
+
+    Optax has no way to ask what is frozen. Nor can the search tell: it may start at its solution.
+    """
 
     def bowl(params: Any) -> Array:
         return ((ravel_pytree(params)[0] - 2) ** 2).sum()
 
-    def step(state: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], Array]:
-        params, inner = state
-        updates, inner = update(optimizer, inner, params, *jax.value_and_grad(bowl)(params), bowl)
-        return (optax.apply_updates(params, updates), inner), ravel_pytree(updates)[0] != 0
+    def step(state: tuple[Array, Array, Any, Any]) -> tuple[Array, Array, Any, Any]:
+        steps, has_moved, params, inner = state
+        params, inner = update(optimizer, inner, params, *jax.value_and_grad(bowl)(params), bowl)
+        return steps + 1, has_moved | (ravel_pytree(params)[0] != 1), params, inner
 
-    def trial() -> Array:
+    def trial(limit: Array) -> Array:
         params = jax.tree.map(lambda x: jnp.ones(x.shape), like)
-        return lax.scan(step, (params, optimizer.init(params)), length=TRIAL_STEPS)[1].any(0)
+        start = 0 * limit, ravel_pytree(params)[0] != 1, params, optimizer.init(params)
+        return lax.while_loop(lambda state: (state[0] < limit) & ~state[1].all(), step, start)[1]
 
-    with jax.sharding.use_abstract_mesh(NO_MESH):
+    with jax.sharding.use_abstract_mesh(NO_MESH), outside_any_trace():
+        limit = jnp.int32(max(max_steps, 1))
         try:
-            jaxpr, constants, _ = trace(trial, owner=None)
+            return repeatable(trial, limit)(limit)
         except Exception as error:
             raise TypeError(
                 "optimizer must work on a plain pytree of parameters, with an update that needs only the"
                 " gradient, state and params, and the keywords value, grad and value_fn."
                 f" This one raised {error!r}"
             ) from error
-        with jax.ensure_compile_time_eval():
-            return evaluate(jaxpr, lax.stop_gradient(constants))[0]

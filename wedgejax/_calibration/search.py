@@ -1,41 +1,38 @@
-"""Run an optimiser to the targets: keep the best point, and start again when stuck."""
+"""Run an optimiser towards a goal: keep the best point, and start again when stuck."""
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from wedgejax._arguments import is_traced
-from wedgejax._calibration.misfit import Misfit, is_no_worse
+from wedgejax._calibration import trust_region
+from wedgejax._calibration.box import Box
+from wedgejax._calibration.goal import Goal, Linear, is_no_worse, loss_of
+from wedgejax._calibration.jacobians import Sample, linearise
 from wedgejax._calibration.optimizers import update, widened
-from wedgejax._calibration.trust_region import Factors, Linear, gauss_newton, matrices, natural_unit
-from wedgejax._jax.marks import as_one_function
-from wedgejax._jax.tracing import evaluate, trace
+from wedgejax._calibration.problem import Problem, iterate
+from wedgejax._calibration.steps import natural_unit
+from wedgejax._jax.tracing import repeatable
 from wedgejax._jax.types import as_loop_state
-from wedgejax._numerics.floats import either, once
+from wedgejax._numerics.floats import either
 
-# A search that is stuck short of its targets starts again, from four guesses at each of these distances.
+# A search that is stuck short of its goal starts again, from four guesses at each of these distances.
 DISTANCES = (1, 2, 4, 0.5, 3, 8, 0.25, 1.5, 6, 0.1, 12, 0.75, 16, 0.03, 24, 5)  # in the log of a parameter
 GUESSES = 4 * len(DISTANCES)
 ECHOES = 8  # a best fit is believed when this many guesses have led to the same loss
-TINY = 64  # entries in a Jacobian
-
-_Function = Callable[[Array], Array]  # of the parameters, flattened to one vector
+STALL = 50  # steps without gain, after which a user's optimiser that has converged is stopped
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
     init: Array
     point: Array  # the next to be tried
     state: Any  # the optimiser's
-    best: Array
-    best_values: Array
+    best: Sample
     is_leading: Array | bool  # whether the best point comes from the latest start
     restarts: Array
     echoes: Array
@@ -43,20 +40,32 @@ class _Search(NamedTuple):
     done: Array
 
 
-def _start(init: Array, misfit: Misfit, state: Any) -> _Search:
-    unknown, none = jnp.full_like(misfit.target, jnp.nan), jnp.zeros((), jnp.int32)
-    return _Search(init, init, state, init, unknown, none == 0, none, none, none, none != 0)
+def search(problem: Problem, goal: Goal) -> tuple[Sample, Array]:
+    """The best sample found, without derivatives; and the number of steps taken."""
+    problem, goal = problem.without_derivatives(), lax.stop_gradient(goal)
+    if problem.optimizer is None:
+        outputs, dtype = problem.model.size, problem.model.dtype
+        start = _default_start(problem.point, outputs, dtype)
+        end = iterate(problem.model, _default_step, start, goal, problem.box, problem.max_steps)
+    else:
+        end = _search_with_optimizer(problem, goal)
+    return end.best, end.steps
 
 
-def _record(search: _Search, misfit: Misfit, values: Array, max_steps: int) -> _Search:
-    """Take note of the model's values at `search.point`. A later start must clearly beat an earlier one."""
-    loss, best_loss = misfit.loss(values), misfit.loss(search.best_values)
+def _start(init: Array, state: Any, outputs: int, dtype: np.dtype, has_jacobian: bool) -> Search:
+    jacobian = jnp.full((outputs, init.size), jnp.nan, dtype) if has_jacobian else None
+    unknown, none = Sample(init, jnp.full(outputs, jnp.nan, dtype), jacobian), jnp.zeros((), jnp.int32)
+    return Search(init, init, state, unknown, none == 0, none, none, none, none != 0)
+
+
+def _record(search: Search, goal: Goal, sample: Sample, is_last: Array, max_steps: int) -> Search:
+    """Take note of a sample, which is the result if it `is_last`. A later start must clearly beat an earlier."""
+    loss, best_loss = loss_of(goal, sample.values), loss_of(goal, search.best.values)
     is_better = jnp.where(search.is_leading, is_no_worse(loss, best_loss), ~_is_about(best_loss, loss))
-    is_met, on_target = misfit.is_met(values), misfit.is_met_in_both_tails(values)
-    is_best = on_target | jnp.where(is_met == misfit.is_met(search.best_values), is_better, is_met)
-    hopeless = jnp.isnan(misfit.target).any() | jnp.isnan(search.init).any()
-    done = on_target | hopeless | (search.steps >= max_steps)
-    search = either(is_best, search._replace(best=search.point, best_values=values, is_leading=True), search)
+    is_met = goal.is_met(sample.values)
+    is_best = is_last | jnp.where(is_met == goal.is_met(search.best.values), is_better, is_met)
+    done = is_last | jnp.isnan(search.init).any() | (search.steps >= max_steps)
+    search = either(is_best, search._replace(best=sample, is_leading=True), search)
     return search._replace(done=done, steps=jnp.where(done, search.steps, search.steps + 1))
 
 
@@ -65,129 +74,98 @@ def _is_about(loss: Array, least: Array) -> Array:
     return loss <= least * (1 + float(jnp.finfo(loss.dtype).eps) ** 0.5)
 
 
-def _guess(init: Array, index: Array) -> Array:
-    """Points around `init`, in opposite pairs: by turns of the same signs, and of any."""
+def _guess(search: Search, box: Box) -> Array:
+    """The next of some points around `init`, in opposite pairs: by turns of the same signs, and of any."""
+    init, index = search.init, search.restarts
     directions = np.random.default_rng(0).normal(size=(GUESSES // 2, init.size))
     directions /= np.sqrt((directions**2).mean(1, keepdims=True))
     moves = np.outer(DISTANCES, [1, -1, 1, -1]).reshape(-1, 1) * directions.repeat(2, 0)
     is_own = np.arange(GUESSES, dtype=np.int32)[:, None] == index  # on explicit axes, a gather needs a layout
     move = jnp.where(is_own, moves.astype(init.dtype), 0).sum(0)
     keeps_sign = (index % 4 < 2) & (init != 0)
-    return jnp.where(keeps_sign, init * jnp.exp(move), init + natural_unit(init) * jnp.sinh(move))
+    guess = jnp.where(keeps_sign, init * jnp.exp(move), init + natural_unit(init) * jnp.sinh(move))
+    # Clipped, most far guesses would be one corner of the box. They go part of the way there instead.
+    nearest = box.clip(guess)
+    return jnp.where(nearest == guess, guess, box.clip(nearest + (init - nearest) / (1 + abs(move)) ** 2))
 
 
 def _restart_if(
-    stuck: Array,
-    search: _Search,
-    misfit: Misfit,
-    first_state: Callable[[Array], Any],
-    is_free: Array | bool = True,
-) -> _Search:
-    point = jnp.where(is_free, _guess(search.init, search.restarts), search.init)
-    enough = misfit.is_met(search.best_values) | (search.restarts == GUESSES) | (search.echoes == ECHOES)
+    is_stuck: Array, search: Search, goal: Goal, point: Array, state: Any, may_end: Any
+) -> Search:
+    is_enough = goal.is_met(search.best.values) | (search.restarts == GUESSES) | (search.echoes == ECHOES)
     fresh = search._replace(
-        point=point, state=first_state(point), is_leading=False, restarts=search.restarts + 1, done=enough
+        point=point, state=state, is_leading=False, restarts=search.restarts + 1, done=is_enough | may_end
     )
-    return either(stuck & ~search.done, fresh, search)
+    return either(is_stuck & ~search.done, fresh, search)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _default_step(
-    is_tiny: bool, search: _Search, misfit: Misfit, values: Array, jacobian: Array, max_steps: int
-) -> _Search:
-    """For one tiny problem, compiling takes far longer than solving, and one function compiles soonest."""
-    call = as_one_function if is_tiny else operator.call
-    trial, stacked = call(_linearised, search, misfit, values, jacobian)
-    factors: Any = jnp.linalg.svd(stacked, full_matrices=False)
-    return call(_take_in, search, misfit, values, trial, factors, max_steps)
-
-
-def _linearised(search: _Search, misfit: Misfit, values: Array, jacobian: Array) -> tuple[Linear, Array]:
-    residual, slopes = jax.jvp(misfit.residual, (values,), (jnp.ones_like(values),))
-    parts = residual, slopes[:, None] * jacobian.astype(slopes.dtype), misfit.penalty(values)
-    trial = Linear(search.point, *(once(part.astype(search.point.dtype)) for part in parts))
-    return trial, matrices(search.state, trial)
-
-
-def _take_in(
-    search: _Search, misfit: Misfit, values: Array, trial: Linear, factors: Factors, max_steps: int
-) -> _Search:
-    optimizer, point = gauss_newton(values.size), search.point
-    updates, state = optimizer.update(None, search.state, point, trial=trial, factors=factors)
-    search = _record(search, misfit, values, max_steps)
-    is_echo = _is_about(state.base.loss, misfit.loss(search.best_values).astype(point.dtype))
-    is_echo &= state.is_stuck & jnp.logical_not(search.is_leading) & (state.base.penalty == 0)
-    search = search._replace(
-        point=optax.apply_updates(point, updates),
-        state=state,
-        echoes=search.echoes + is_echo.astype(jnp.int32),
-    )
-    return _restart_if(state.is_stuck, search, misfit, optimizer.init)
-
-
-def linearise(function: _Function, point: Array, outputs: int) -> tuple[Array, Array]:
-    """The value and the Jacobian. Reverse mode pays only for many parameters and fewer outputs."""
-    if point.size > max(outputs, 16):
-        return jax.jacrev(lambda point: (function(point),) * 2, has_aux=True)(point)[::-1]
-    # `jacfwd` would compile a dozen small programs of its own when it is not under `jit`.
-    along = jax.vmap(lambda direction: jax.jvp(function, [point], [direction]), out_axes=(None, 1))
-    return along(np.eye(point.size, dtype=point.dtype))
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _default_start(init: Array, outputs: int, dtype: np.dtype) -> Search:
+    return _start(init, trust_region.start(init, outputs), outputs, dtype, has_jacobian=True)
 
 
 @jax.jit
-def _default_start(init: Array, misfit: Misfit) -> _Search:
-    return _start(init, misfit, gauss_newton(misfit.target.size).init(init))
+def _default_step(search: Search, sample: Sample, goal: Goal, box: Box, max_steps: int) -> Search:
+    point, state = trust_region.update(search.state, Linear.of(goal, sample), box)
+    search = _record(search, goal, sample, goal.is_reached(sample.values), max_steps)
+    is_stuck = state.is_stuck(goal.patience)
+    is_as_good = _is_about(state.base.loss, loss_of(goal, search.best.values).astype(point.dtype))
+    is_echo = is_stuck & is_as_good & jnp.logical_not(search.is_leading) & (state.base.penalty == 0)
+    search = search._replace(point=point, state=state, echoes=search.echoes + is_echo.astype(jnp.int32))
 
-
-def _until_done(advance: Callable[[_Search], _Search], search: _Search) -> _Search:
-    return lax.while_loop(lambda search: ~search.done, advance, as_loop_state(search))
-
-
-def search_by_default(model: _Function, init: Array, misfit: Misfit, max_steps: int, eager: bool) -> _Search:
-    def advance(search: _Search) -> _Search:
-        values, jacobian = linearise(model, search.point, misfit.target.size)
-        is_tiny = not is_traced(jacobian) and jacobian.size <= TINY and len(jacobian.devices()) == 1
-        return _default_step(is_tiny, search, misfit, values, jacobian, max_steps)
-
-    search = _default_start(init, misfit)
-    if not eager:
-        return _until_done(advance, search)
-    while not jax.device_get(search.done):  # a `while_loop` would compile the model again on every call
-        search = advance(search)
-    return search
+    may_end = search.is_leading & goal.accepts_minimum(state.base, box, natural_unit(search.init))
+    guess = _guess(search, box)
+    return _restart_if(is_stuck, search, goal, guess, trust_region.start(guess, sample.values.size), may_end)
 
 
 @jax.numpy_dtype_promotion("standard")  # optax mixes its integer counters with floats
-def search_with(
-    optimizer: Any, is_free: Array, model: _Function, params: Any, misfit: Misfit, max_steps: int
-) -> _Search:
+def _search_with_optimizer(problem: Problem, goal: Goal) -> Search:
     """The optimiser sees the parameters in their own structure, which its masks and labels may refer to."""
-    dtype, params = ravel_pytree(params)[0].dtype, widened(params)
-    init, unravel = ravel_pytree(params)
+    optimizer, model, dtype = problem.optimizer, problem.model, problem.point.dtype
+    init, unravel = ravel_pytree(widened(problem.unravel(problem.point)))
+    box, free_box = widened((problem.box, problem.box.fixing(problem.is_frozen, problem.point)))
+    function: Callable[[Array], Array] = model.forward(problem.point) if goal.needs_jacobian else model
 
-    def loss(params: Any) -> tuple[Array, Array]:
-        values = model(ravel_pytree(params)[0].astype(dtype))
-        return misfit.loss(values).astype(init.dtype), values
+    def loss(params: Any) -> Array:
+        point = box.clip(ravel_pytree(params)[0])  # a line search may reach outside
+        return loss_of(goal, function(point.astype(dtype))).astype(init.dtype)
 
-    def advance(search: _Search) -> _Search:
-        params = unravel(search.point)
-        (value, values), grad = jax.value_and_grad(loss, has_aux=True)(params)
-        grad = jax.tree.map(jnp.nan_to_num, grad)
-        updates, state = update(optimizer, search.state, params, value, grad, lambda params: loss(params)[0])
-        point = ravel_pytree(optax.apply_updates(params, updates))[0]
+    def evaluate(point: Array) -> tuple[Sample, Array]:
+        """The sample, and the gradient of the loss."""
+        if goal.needs_jacobian:
+            sample = linearise(function, point.astype(dtype), model.size)
+            return sample, -2 * Linear.of(goal, sample).downhill
+        values, pull_back = jax.vjp(function, point.astype(dtype))
+        return Sample(point.astype(dtype), values, None), *pull_back(jax.grad(loss_of, 1)(goal, values))
+
+    def advance(search: Search) -> Search:
+        (sample, gradient), (state, idle), best = evaluate(search.point), search.state, search.best
+        value, gradient = loss_of(goal, sample.values), jnp.nan_to_num(gradient.astype(init.dtype))
+        gradient = jnp.where(box.blocks(search.point, -gradient), 0, gradient)
         # An optimiser without a line search may step to where there is no gradient to lead it back.
-        is_flat = ~jnp.where(is_free, ravel_pytree(grad)[0], 0).any() & (misfit.penalty(values) > 0)
-        strayed = misfit.lost(values) > misfit.lost(search.best_values)
-        strayed |= is_flat & (misfit.penalty(values) > misfit.penalty(search.best_values))
-        point = jnp.where(strayed, (search.point + search.best) / 2, point)
-        search = _record(search, misfit, values, max_steps)._replace(point=point, state=state)
-        return _restart_if(
-            is_flat & ~strayed, search, misfit, lambda point: optimizer.init(unravel(point)), is_free
-        )
+        is_flat = ~jnp.where(problem.is_frozen, 0, gradient).any()
+        has_strayed = goal.lost(sample.values) > goal.lost(best.values)
+        has_strayed |= is_flat & (goal.penalty(sample.values) > goal.penalty(best.values))
 
-    start = jax.jit(_start)(init, misfit, optimizer.init(params))
-    jaxpr, constants, end = trace(
-        functools.partial(_until_done, advance), start, owner=None
-    )  # it is never differentiated
-    end = jax.tree.unflatten(jax.tree.structure(end), evaluate(jaxpr, constants, *jax.tree.leaves(start)))
-    return end._replace(best=end.best.astype(dtype))
+        # A new start goes through the optimiser too, which may keep it within constraints of its own.
+        is_stuck = is_flat & ~has_strayed
+        origin = unravel(jnp.where(is_stuck, _guess(search, free_box), search.point))
+        params, state = update(optimizer, state, origin, value.astype(init.dtype), unravel(gradient), loss)
+        point = box.clip(jnp.where(has_strayed, (search.point + best.point) / 2, ravel_pytree(params)[0]))
+
+        own_box = jax.tree.map(lambda x: x.astype(dtype), free_box)
+        is_converged, is_exact = goal.judge(sample, own_box, natural_unit(problem.point))
+        idle = jnp.where(value < loss_of(goal, best.values), 0, idle + 1)
+        is_last = is_exact | is_converged & ~is_flat & (idle > STALL)
+        is_last &= goal.is_met(sample.values) | _is_about(value, loss_of(goal, best.values))
+        search = _record(search, goal, sample, is_last, problem.max_steps)
+        search = search._replace(point=point, state=(state, idle))
+        return _restart_if(is_stuck, search, goal, point, (optimizer.init(unravel(point)), 0 * idle), False)
+
+    def run(init: Array) -> Search:
+        state = optimizer.init(unravel(init)), jnp.zeros((), jnp.int32)
+        start = _start(init, state, model.size, model.dtype, goal.needs_jacobian)
+        start = start._replace(best=start.best._replace(point=problem.point))
+        return lax.while_loop(lambda search: ~search.done, advance, as_loop_state(start))
+
+    return repeatable(run, init)(init)

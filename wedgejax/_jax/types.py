@@ -51,7 +51,7 @@ def as_loop_state(tree: Any) -> Any:
 
 def split_over(x: Array) -> set[Any]:
     """The explicit mesh axes along which the array is split."""
-    return set(jax.tree.leaves([*jax.typeof(x).sharding.spec]))
+    return set(jax.tree.leaves([*jax.typeof(x).sharding.spec])) if isinstance(x, Array) else set()
 
 
 def unsplit(x: Any) -> Any:

@@ -1,0 +1,60 @@
+"""Bounds on a vector of parameters, and steps that keep within them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wedgejax._jax.types import as_loop_state
+
+
+class Box(NamedTuple):
+    low: Array
+    high: Array
+
+    def clip(self, point: Array) -> Array:
+        """The nearest point inside. Unlike `jnp.clip`, it keeps the whole derivative on a bound."""
+        return jnp.where(point < self.low, self.low, jnp.where(point > self.high, self.high, point))
+
+    def fixing(self, is_fixed: Array, point: Array) -> "Box":
+        """The box that lets these parameters have no value but the one that they have."""
+        return Box(*(jnp.where(is_fixed, lax.stop_gradient(point), bound) for bound in self))
+
+    def touches(self, point: Array) -> Array:
+        return (point <= self.low) | (point >= self.high)
+
+    def blocks(self, point: Array, step: Array) -> Array:
+        """Which parameters lie on a bound that the step does not lead away from, or have no room at all."""
+        return (
+            (point <= self.low) & (step <= 0) | (point >= self.high) & (step >= 0) | (self.low == self.high)
+        )
+
+    def bound_at(self, point: Array) -> Array:
+        """For each parameter that `touches` a bound, that bound."""
+        return jnp.where(point <= self.low, self.low, self.high)
+
+    def advance(self, point: Array, step: Array) -> tuple[Array, Array]:
+        """Where the step ends or first meets a bound, which is then met exactly; and whether it met one."""
+        bound = jnp.where(step < 0, self.low, self.high)
+        reach = jnp.where((step == 0) | jnp.isinf(point), jnp.inf, (bound - point) / step)
+        share = jnp.minimum(reach.min(), 1)
+        return self.clip(jnp.where(reach <= share, bound, point + share * step)), share < 1
+
+    def feasible_step(self, point: Array, downhill: Array, step_without: Callable[[Array], Any]) -> Any:
+        """step_without(is_held), for a choice of held parameters with which no bound blocks the step.
+
+        That returns a tuple which starts with the step. At first those are held for which a bound blocks the
+        way `downhill`. Each further turn holds at least one more, so there are no more turns than parameters.
+        """
+
+        def hold_more(state: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
+            result = step_without(is_held := state[0])
+            is_blocked = self.blocks(point, result[0]) & (result[0] != 0) & ~is_held
+            return is_held | is_blocked, result, is_blocked.any(), state[3]
+
+        is_held = self.blocks(point, downhill)
+        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(step_without, is_held))
+        start = as_loop_state((is_held, nothing, jnp.array(True), downhill))
+        return lax.while_loop(lambda state: state[2], hold_more, start)[1]

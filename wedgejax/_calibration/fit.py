@@ -1,0 +1,180 @@
+"""`fit` itself: its arguments and its result."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from wedgejax._arguments import first_where, is_hidden, require
+from wedgejax._calibration.box import Box
+from wedgejax._calibration.covariance import covariance
+from wedgejax._calibration.goal import Linear
+from wedgejax._calibration.implicit import as_sample, as_solution
+from wedgejax._calibration.jacobians import Sample
+from wedgejax._calibration.problem import Model, Problem, solve
+from wedgejax._calibration.search import search
+from wedgejax._calibration.squares import Squares
+from wedgejax._calibration.steps import natural_unit
+from wedgejax._calibration.trees import flatten, leaves_like
+from wedgejax._jax.settings import shielded
+
+_OUTPUT = "the model's output"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """The result of `fit`. It is a pytree, but no tuple."""
+
+    params: Any
+    """The best parameters found, in the structure of `init`."""
+    standard_errors: Any
+    """The roots of the covariance's diagonal, in the structure of `init`."""
+    converged: Array
+    """Whether `params` is a local optimum, however large the residuals."""
+    covariance: Array
+    """Of the flattened parameters. What the data cannot determine has a variance of inf."""
+    residuals: Any
+    """The model less the observations, in the structure of `observed`."""
+    steps: Array
+    """The number of optimiser steps taken."""
+
+
+@shielded
+def fit(
+    model: Callable[[Any], Any],
+    init: Any,
+    observed: Any,
+    *,
+    noise: Any = None,
+    bounds: tuple[Any, Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = 500,
+) -> Fit:
+    r"""Fit a model to noisy data by least squares, with standard errors.
+
+    It minimises $\sum ((\text{model} - \text{observed}) / \text{noise})^2$, and works under `jit` and `vmap`.
+    Derivatives of the result, in the data and in whatever `model` closes over, come from the conditions for an
+    optimum. A parameter that lies on a bound stays on it.
+
+    Args:
+        model: Maps parameters to real numbers: one, or an array or a pytree of them.
+        init: The first parameters, as for `calibrate`.
+        observed: The data, shaped like the model's output, or with repeats along further axes in front.
+        noise: The observations' standard deviations, which broadcast. inf leaves one out, even a NaN. By
+            default all count alike, and their variance is estimated from the residuals.
+        bounds: `(low, high)`, each a number or a pytree like `init`. The model is never called outside them.
+        optimizer: An optax optimiser, as for `calibrate`.
+        max_steps: The most steps to take.
+
+    Returns:
+        A `Fit`. The covariance is that of the model linearised at `params`, and takes no account of bounds.
+
+    Examples:
+        A volatility from three no-touch probabilities, each good to about 0.01:
+
+        >>> model = lambda sigma: wedgejax.survival(0, 0.2, 0, 0.2, jnp.array([0.25, 0.5, 1]), sigma=sigma)
+        >>> result = wedgejax.fit(model, 0.1, [0.90, 0.69, 0.38], noise=0.01)
+        >>> print(f"{result.params:.4f} ± {result.standard_errors:.4f} {result.converged}")
+        0.1995 ± 0.0015 True
+    """
+    method = functools.partial(_fit, observed, noise)
+    return solve(method, (observed, noise), model, init, None, bounds, optimizer, max_steps)
+
+
+def _fit(observed: Any, noise: Any, problem: Problem, unflatten: Callable[[Array], Any]) -> Fit:
+    parts = leaves_like("observed", observed, problem.model.shapes, _OUTPUT)
+    model = _repeated(problem.model, parts)
+    goal, is_wrong = _squares(model, parts, noise)
+    problem = dataclasses.replace(problem, model=model).spoilt_if(is_wrong)
+
+    best, steps = search(problem, goal)
+    point = as_solution(problem, goal, best.point)
+    box = problem.box.fixing(problem.is_frozen & (best.point == problem.point), best.point)
+    sample = as_sample(model, best, point)
+    point, errors, converged, matrix, misses = _summary(noise is None, goal, sample, box, problem.point)
+    residuals = _like_observed(observed, model.shapes, misses)
+    return Fit(unflatten(point), unflatten(errors), converged, matrix, residuals, steps)
+
+
+def _repeated(model: Model, observed: list[Any]) -> Model:
+    """The model, with each output broadcast to its observations if there are several of it."""
+    outputs, structure = jax.tree.flatten(model.shapes)
+    places, shapes, start = [], [], 0
+    for output, part in zip(outputs, observed, strict=True):
+        own = start + np.arange(output.size).reshape(output.shape)
+        try:
+            places.append(np.broadcast_to(own, part.shape if part.size >= own.size else own.shape))
+        except ValueError:
+            if part.size != own.size or np.squeeze(own).shape != tuple(n for n in part.shape if n != 1):
+                raise ValueError(f"observed has shape {part.shape}, but {_OUTPUT} has {own.shape}") from None
+            places.append(own.reshape(part.shape))
+        shapes.append(jax.ShapeDtypeStruct(places[-1].shape, output.dtype))
+        start += output.size
+    index = np.concatenate([x.ravel() for x in places])
+    function = model.function if len(index) == start else functools.partial(_taken, model.function, index)
+    return Model(function, model.constants, jax.tree.unflatten(structure, shapes))
+
+
+def _taken(function: Callable[..., Array], index: np.ndarray, *arguments: Array) -> Array:
+    return function(*arguments)[index]
+
+
+def _squares(model: Model, observed: list[Any], noise: Any) -> tuple[Squares, Any]:
+    """The checked data, and whether they are wrong in a way that cannot be raised because it is traced."""
+    shapes = [x.shape for x in jax.tree.leaves(model.shapes)]
+    values = flatten("observed", observed, shapes, _OUTPUT, model.dtype)
+    parts = leaves_like("noise", 1.0 if noise is None else noise, model.shapes, "observed")
+    deviations = flatten("noise", parts, shapes, "observed", model.dtype)
+    deviations = require("noise", deviations, "positive", lambda x: ~(x > 0))
+
+    def is_missing(value: Any, deviation: Any) -> Any:
+        return ~(abs(value) < np.inf) & (deviation != np.inf)
+
+    if (
+        not is_hidden(values)
+        and not is_hidden(deviations)
+        and (wrong := first_where(is_missing, values, deviations))
+    ):
+        raise ValueError(f"observed must be finite, not {wrong[0]}; to leave one out, give it a noise of inf")
+    return Squares(values, deviations), (is_missing(values, deviations) | ~(deviations > 0)).any()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _summary(
+    estimates_noise: bool, goal: Squares, sample: Sample, box: Box, init: Array
+) -> tuple[Array, ...]:
+    """The parameters, their standard errors, whether they converged, their covariance and the misses."""
+    converged, _ = goal.judge(*lax.stop_gradient((sample, box, natural_unit(init))))
+    linear = Linear.of(goal, sample)
+    matrix, infinite, rank = covariance(linear.jacobian, (box.low < box.high) & ~jnp.isinf(sample.point))
+    if estimates_noise:
+        spare = (goal.is_counted.sum() - rank).astype(matrix.dtype)
+        infinite = jnp.where((spare > 0) | (infinite != 0), infinite, jnp.sign(matrix))
+        matrix *= (linear.residual**2).sum() / jnp.maximum(spare, 1)
+
+    variances = jnp.diag(matrix)
+    errors = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
+    infinite = lax.stop_gradient(jnp.where(infinite == 0, 0, infinite * jnp.inf))
+    results = sample.point, errors + jnp.diag(infinite), matrix + infinite, sample.values - goal.observed
+    is_wrong = jnp.isnan(init).any() | ~(linear.loss < jnp.inf)
+    point, errors, matrix, misses = (jnp.where(is_wrong, jnp.nan, x) for x in results)
+    return point, errors, converged & ~is_wrong, matrix, misses
+
+
+def _like_observed(observed: Any, shapes: Any, vector: Array) -> Any:
+    """The vector in the structure of the model's output, or of the observations where that differs."""
+    outputs, structure = jax.tree.flatten(shapes)
+    ends = np.cumsum([math.prod(x.shape) for x in outputs])
+    parts = [part.reshape(x.shape) for part, x in zip(jnp.split(vector, ends[:-1]), outputs, strict=True)]
+    tree = jax.tree.unflatten(structure, parts)
+    if type(tree) in (list, tuple) and type(observed) in (list, tuple):
+        return type(observed)(tree)
+    return jnp.asarray(tree) if type(tree) in (list, tuple) and np.ndim(observed) else tree

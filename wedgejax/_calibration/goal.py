@@ -1,0 +1,94 @@
+"""What a search needs to know of its goal, and the goal linearised at a point."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from wedgejax._calibration.box import Box
+from wedgejax._calibration.jacobians import Sample
+
+PENALTY = 1e3  # more than the squared residual between any two probabilities that are floats
+
+
+class Goal(Protocol):
+    """A pytree that scores the model's values, which come as one vector."""
+
+    @property
+    def patience(self) -> int | float:
+        """The steps in which the loss must halve, for a search not to count as stuck."""
+
+    @property
+    def needs_jacobian(self) -> bool:
+        """Whether `judge` needs it."""
+
+    def residual(self, values: Array) -> Array:
+        """The vector whose squares make up the loss, with the penalty."""
+
+    def lost(self, values: Array) -> Array:
+        """The number of values that say nothing of where to go."""
+
+    def penalty(self, values: Array) -> Array: ...
+
+    def rounding(self, sample: Sample) -> Array:
+        """The length of the residual's rounding error, where that can limit the search."""
+
+    def is_met(self, values: Array) -> Array:
+        """Whether these values are good enough, whatever others there may be."""
+
+    def is_reached(self, values: Array) -> Array:
+        """Whether they are so good that the search can end at once."""
+
+    def accepts_minimum(self, linear: "Linear", box: Box, unit: Array) -> Array:
+        """Whether a search that is stuck at this point may end, and need not start again."""
+
+    def judge(self, sample: Sample, box: Box, unit: Array) -> tuple[Array, Array]:
+        """Whether the sample counts as converged, and whether no further step could improve it."""
+
+
+def loss_of(goal: Goal, values: Array) -> Array:
+    loss = (goal.residual(values) ** 2).sum() + goal.penalty(values)
+    return jnp.where(jnp.isnan(loss), jnp.inf, loss)
+
+
+def is_no_worse(loss: Array, other: Array, rounding: Any = 0) -> Array:
+    """With ties to rounding, which would otherwise hide the last half of the digits of a minimum."""
+    return loss <= other * (1 + float(jnp.finfo(loss.dtype).eps) ** 0.75) + rounding
+
+
+class Linear(NamedTuple):
+    """A goal, linearised at a point."""
+
+    point: Array
+    residual: Array
+    jacobian: Array
+    penalty: Array
+    rounding: Array
+
+    @classmethod
+    def of(cls, goal: Goal, sample: Sample) -> "Linear":
+        """In the type of the point."""
+        point, values, jacobian = sample
+        along = jax.vmap(lambda column: jax.jvp(goal.residual, [values], [column]), 1, (None, 1))
+        parts = *along(jacobian.astype(values.dtype)), goal.penalty(values), goal.rounding(sample)
+        return cls(point, *(part.astype(point.dtype) for part in parts))
+
+    @property
+    def loss(self) -> Array:
+        loss = (self.residual**2).sum() + self.penalty
+        return jnp.where(jnp.isfinite(loss) & jnp.isfinite(self.jacobian).all(), loss, jnp.inf)
+
+    @property
+    def loss_rounding(self) -> Array:
+        return jnp.nan_to_num(self.rounding * (2 * jnp.linalg.norm(self.residual) + self.rounding), posinf=0)
+
+    @property
+    def downhill(self) -> Array:
+        """Minus half the gradient of the loss."""
+        return -(self.residual[:, None] * self.jacobian).sum(0)
+
+    def gain(self, step: Array) -> Array:
+        """The forecast of how far `step` lowers the loss."""
+        change = (self.jacobian * step).sum(1)
+        return -(change * (2 * self.residual + change)).sum()

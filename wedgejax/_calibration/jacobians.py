@@ -1,0 +1,69 @@
+"""A model's Jacobian, also if the model has only reverse derivatives, as through `odeint` or any `custom_vjp`."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wedgejax._jax.primitives import Tangents
+from wedgejax._jax.rules import holding, with_rule
+from wedgejax._numerics.floats import add_up
+
+FEW = 16  # parameters, for which forward mode is the quicker to compile and no slower to run
+
+
+class Sample(NamedTuple):
+    """The model at one point."""
+
+    point: Array
+    values: Array
+    jacobian: Any  # None where nothing needs it
+
+
+def linearise(function: Callable[[Array], Array], point: Array, outputs: int) -> Sample:
+    """The values and the Jacobian of a function from a vector to a vector of this many outputs."""
+    if point.size > max(outputs, FEW):
+        jacobian, values = jax.jacrev(lambda point: (function(point),) * 2, has_aux=True)(point)
+        return Sample(point, values, jacobian)
+    # `jacfwd` would compile a dozen small programs of its own when it is not under `jit`.
+    along = jax.vmap(lambda direction: jax.jvp(function, [point], [direction]), out_axes=(None, 1))
+    return Sample(point, *along(np.eye(point.size, dtype=point.dtype) + jnp.zeros_like(point)))
+
+
+def with_forward_mode(function: Callable[..., Array], *inputs: Array) -> Callable[..., Array]:
+    """The function itself, or a twin that takes forward derivatives from reverse ones if it refuses them."""
+    moving = [i for i, x in enumerate(inputs) if jnp.issubdtype(x.dtype, jnp.floating)]
+
+    def attempt(*inputs: Array) -> Any:
+        point = [inputs[i] for i in moving]
+        # Without the `vmap`, JAX would put off its refusal until the program is compiled.
+        along = jax.vmap(lambda tangents: jax.jvp(holding(function, inputs, moving), point, tangents))
+        return along([x[None] for x in point])
+
+    try:
+        jax.eval_shape(attempt, *inputs)
+    except (TypeError, NotImplementedError):
+        return functools.partial(_by_reverse, function)
+    return function
+
+
+def _by_reverse(function: Callable[..., Array], *inputs: Array) -> Array:
+    """function(*inputs), whose tangents of every order come from whole Jacobians."""
+
+    def rule(value: Array, inputs: Sequence[Array], tangents: Tangents) -> Array:
+        def jacobian(index: int) -> Array:
+            return _by_reverse(
+                lambda *point: jax.jacrev(holding(function, point, [index]))(point[index]), *inputs
+            )
+
+        def change(index: int, tangent: Array) -> Array:
+            matrix = jacobian(index).astype(value.dtype)
+            return jnp.tensordot(matrix, tangent.astype(value.dtype), tangent.ndim, precision="highest")
+
+        return add_up(change(i, x) for i, x in enumerate(tangents) if x is not None)
+
+    return with_rule(rule, function(*jax.lax.stop_gradient(inputs)), *inputs)

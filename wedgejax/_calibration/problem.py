@@ -1,0 +1,217 @@
+"""What `calibrate` and `fit` have in common: parameters as one vector, their bounds, and a traced model."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from wedgejax._arguments import check_count, first_where, is_hidden, promote
+from wedgejax._calibration.box import Box
+from wedgejax._calibration.jacobians import Sample, linearise, with_forward_mode
+from wedgejax._calibration.optimizers import movable
+from wedgejax._calibration.trees import flatten, leaves_like
+from wedgejax._jax.settings import on_their_mesh
+from wedgejax._jax.tracing import hoist, repeatable
+from wedgejax._jax.types import as_loop_state, has_typed_layout, is_traced, unsplit, varying_alike
+
+_Result = TypeVar("_Result")
+
+
+class Model(NamedTuple):
+    """A user's function, traced once, from the vector of parameters to a vector."""
+
+    function: Callable[..., Array]  # of the point and the constants
+    constants: list[Any]  # all that the user's function closes over
+    shapes: Any  # the pytree that the user's function returns
+
+    @classmethod
+    def of(cls, name: str, function: Callable[[Array], Any], point: Array) -> "Model":
+        hoisted, constants, shapes = hoist(function, point)
+        leaves = jax.tree.leaves(shapes)
+        if not sum(x.size for x in leaves) or not all(jnp.issubdtype(x.dtype, jnp.floating) for x in leaves):
+            raise TypeError(f"{name} must return at least one number, and only real floats, not {shapes}")
+        return cls(functools.partial(_as_vector, hoisted), constants, shapes)
+
+    def __call__(self, point: Array) -> Array:
+        return self.function(point, *self.constants)
+
+    @property
+    def size(self) -> int:
+        return sum(x.size for x in jax.tree.leaves(self.shapes))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return _widest(jax.tree.leaves(self.shapes))
+
+    def forward(self, point: Array) -> Callable[[Array], Array]:
+        """The model, with forward derivatives even if the user's function has only reverse ones."""
+        return with_forward_mode(self, point)
+
+    def followed_by(self, other: "Model") -> "Model":
+        """The model that returns the values of both."""
+        both = functools.partial(_both, self.function, other.function, len(self.constants))
+        return Model(both, self.constants + other.constants, (self.shapes, other.shapes))
+
+
+def _widest(arrays: list[Any]) -> np.dtype:
+    return np.result_type(np.float32, *(x.dtype for x in arrays))
+
+
+def _joined(parts: list[Any]) -> Array:
+    return jnp.concatenate([unsplit(jnp.asarray(x, _widest(parts))).ravel() for x in parts])
+
+
+def _as_vector(hoisted: Callable[..., list[Any]], point: Array, *constants: Any) -> Array:
+    return _joined([*map(jnp.asarray, hoisted(point, *constants))])
+
+
+def _both(first: Any, second: Any, count: int, point: Array, *constants: Any) -> Array:
+    return _joined([first(point, *constants[:count]), second(point, *constants[count:])])
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    point: Array  # the first parameters; NaN if any input is wrong
+    box: Box
+    is_frozen: Any  # which parameters the optimiser never moves
+    model: Model
+    objective: Model | None
+    optimizer: Any
+    max_steps: int
+    unravel: Callable[
+        [Array], Any
+    ]  # to the structure of `init`, with None for each function among its leaves
+
+    def without_derivatives(self) -> "Problem":
+        """The same problem as a search sees it, whose steps are not differentiated."""
+
+        def held(tree: Any) -> Any:
+            return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+        model, objective = (
+            x and x._replace(constants=held(x.constants)) for x in (self.model, self.objective)
+        )
+        point, box, is_frozen = held((self.point, self.box, self.is_frozen))
+        return dataclasses.replace(
+            self, point=point, box=box, is_frozen=is_frozen, model=model, objective=objective
+        )
+
+    def spoilt_if(self, is_wrong: Any) -> "Problem":
+        """With NaN for a start, if traced input is wrong. A search then ends at once."""
+        if not is_traced(is_wrong) and not jax.device_get(is_wrong):
+            return self
+        return dataclasses.replace(self, point=jnp.where(is_wrong, jnp.nan, self.point))
+
+
+def solve(
+    method: Callable[[Problem, Callable[[Array], Any]], _Result],
+    data: Any,
+    model: Any,
+    init: Any,
+    objective: Any,
+    bounds: Any,
+    optimizer: Any,
+    max_steps: Any,
+) -> _Result:
+    """method(problem, unflatten) for the checked arguments, on whatever mesh they and the `data` lie.
+
+    `unflatten` turns a vector into the structure of `init`.
+    """
+    functions = {"model": model} if objective is None else {"model": model, "minimize": objective}
+    for name, function in functions.items():
+        if not callable(function):
+            raise TypeError(f"{name} must be a function of the parameters, not {type(function).__name__}")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}")
+    max_steps = min(check_count("max_steps", max_steps, 0), np.iinfo(np.int32).max)
+    numbers, complete = _set_functions_aside(init)
+    point, unravel = ravel_pytree(jax.tree.map(lambda x: unsplit(jnp.asarray(x)), numbers))
+    if not point.size:
+        raise ValueError("init must hold at least one parameter")
+    is_frozen = np.zeros(point.size, bool) if optimizer is None else ~movable(optimizer, numbers, max_steps)
+
+    def unflatten(point: Array) -> Any:
+        return complete(unravel(point))
+
+    def traced(point: Array) -> list[Model]:
+        return [Model.of(name, lambda x, f=f: f(unflatten(x)), point) for name, f in functions.items()]
+
+    models = traced(point)
+    inputs = [
+        x for x in jax.tree.leaves((point, data, bounds, [m.constants for m in models])) if is_traced(x)
+    ]
+
+    def on_the_mesh() -> _Result:
+        # A trace holds only for a point with the layout that it was made for.
+        start = varying_alike([as_loop_state(point), *inputs])[0]
+        model, objective, *_ = *(traced(start) if has_typed_layout(start) else models), None
+        box, is_wrong = _box(bounds, numbers, point.dtype)
+        problem = Problem(start, box, is_frozen, model, objective, optimizer, max_steps, unravel)
+        return method(problem.spoilt_if(is_wrong), unflatten)
+
+    return on_their_mesh(inputs, on_the_mesh)
+
+
+def _set_functions_aside(init: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """The numbers in `init`, with None for each function among its leaves, and a way to put those back."""
+    leaves, structure = jax.tree.flatten(init)
+    numbers = [None if callable(x) else promote({"init": x})[0]["init"] for x in leaves]
+    functions = [x if callable(x) else None for x in leaves]
+
+    def complete(params: Any) -> Any:
+        values = iter(jax.tree.leaves(params))
+        return jax.tree.unflatten(structure, [next(values) if x is None else x for x in functions])
+
+    return jax.tree.unflatten(structure, numbers), complete
+
+
+def _box(bounds: Any, init: Any, dtype: np.dtype) -> tuple[Box, Any]:
+    """The bounds as vectors, and whether they are wrong in a way that cannot be raised because it is traced."""
+    leaves = jax.tree.leaves(init)
+    if bounds is None:
+        return Box(*(np.full(sum(x.size for x in leaves), x, dtype) for x in (-np.inf, np.inf))), False
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair (low, high), not {bounds!r}")
+
+    def flat(parts: list[Any]) -> Array:
+        return flatten("bounds", parts, [x.shape for x in leaves], "init", dtype)
+
+    given = (end if x is None else x for x, end in zip(bounds, (-np.inf, np.inf), strict=True))
+    low, high = (flat(leaves_like("bounds", x, init, "init")) for x in given)
+    point = flat(leaves)
+    if not any(map(is_hidden, (low, high))):
+        if wrong := first_where(lambda low, high: ~(low <= high), low, high):
+            raise ValueError(f"bounds must have low at most high, but one pair is ({wrong[0]}, {wrong[1]})")
+        if not is_hidden(point) and (
+            wrong := first_where(lambda x, low, high: (x < low) | (x > high), point, low, high)
+        ):
+            raise ValueError(
+                f"init must lie within the bounds, but {wrong[0]} is not in [{wrong[1]}, {wrong[2]}]"
+            )
+    return Box(low, high), ~((low <= point) & (point <= high)).all()
+
+
+def iterate(model: Model, advance: Callable[..., Any], state: Any, *arguments: Any) -> Any:
+    """The state once it is `done`, from advance(state, the model's sample at state.point, *arguments)."""
+    function = model.forward(state.point)
+
+    def sample(point: Array) -> Any:
+        point, values, jacobian = linearise(function, point, model.size)
+        return Sample(point, values, jacobian.astype(values.dtype))
+
+    if any(map(is_traced, jax.tree.leaves((state, arguments, model.constants)))):
+        return lax.while_loop(
+            lambda state: ~state.done,
+            lambda state: advance(state, sample(state.point), *arguments),
+            as_loop_state(state),
+        )
+    at = repeatable(sample, state.point)
+    while not jax.device_get(state.done):  # a `while_loop` would compile the model again on every call
+        state = advance(state, at(state.point), *arguments)
+    return state

@@ -1,0 +1,81 @@
+"""The goal of `fit`: the least sum of squared misses, each over its noise."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from wedgejax._calibration.box import Box
+from wedgejax._calibration.goal import PENALTY, Linear
+from wedgejax._calibration.jacobians import Sample
+from wedgejax._calibration.trust_region import best_step
+
+
+class Squares(NamedTuple):
+    """A `Goal`."""
+
+    observed: Array
+    noise: Array  # inf for an observation that is left out
+
+    patience = math.inf  # the least loss may be any share of the first
+    needs_jacobian = True
+
+    @property
+    def is_counted(self) -> Array:
+        return self.noise != jnp.inf
+
+    def _over_noise(self, x: Array) -> Array:
+        """0 for an observation that is left out, with no NaN in any derivative."""
+        return jnp.where(self.is_counted, x, 0) / jnp.where(self.is_counted, self.noise, 1)
+
+    def residual(self, values: Array) -> Array:
+        return self._over_noise(values - self.observed)
+
+    def lost(self, values: Array) -> Array:
+        return (self.is_counted & ~jnp.isfinite(values)).sum().astype(values.dtype)
+
+    def penalty(self, values: Array) -> Array:
+        return PENALTY * self.lost(values)
+
+    def rounding(self, sample: Sample) -> Array:
+        """From the rounding of the model's values, and from that of the parameters."""
+        point, values, jacobian = sample
+        shifts = jnp.finfo(point.dtype).eps * jnp.where(jnp.isinf(point), 0, abs(point))
+        errors = jnp.finfo(values.dtype).eps * abs(values) + (abs(jacobian) * shifts).sum(1).astype(
+            values.dtype
+        )
+        return jnp.linalg.norm(self._over_noise(errors))
+
+    def is_met(self, values: Array) -> Array:
+        return (self.residual(values) == 0).all()
+
+    is_reached = is_met
+
+    def accepts_minimum(self, linear: Linear, box: Box, unit: Array) -> Array:
+        """Not if a parameter has ceased to matter, as on a plateau or at a start that is symmetric."""
+        return (linear.loss < jnp.inf) & ~_is_idle(linear, box, unit).any()
+
+    def judge(self, sample: Sample, box: Box, unit: Array) -> tuple[Array, Array]:
+        """By the gain that a short step promises.
+
+        A whole Gauss-Newton step would not do: at a minimum with a singular Jacobian it promises a lot.
+        """
+        linear, eps = Linear.of(self, sample), float(jnp.finfo(sample.point.dtype).eps)
+        radius = jnp.asarray(eps ** (1 / 3), sample.point.dtype)
+        gain = linear.gain(best_step(linear, box, _scale(linear, unit), radius)[0])
+        is_finite = linear.loss < jnp.inf
+        is_optimum = is_finite & (gain <= eps ** (2 / 3) * linear.loss + 16 * linear.loss_rounding)
+        is_exact = is_finite & (gain <= eps * linear.loss + linear.rounding**2)
+        return is_optimum, is_exact & ~(_is_idle(linear, box, unit) | box.touches(linear.point)).all()
+
+
+def _scale(linear: Linear, unit: Array) -> Array:
+    return jnp.where(jnp.isinf(linear.point), unit, jnp.maximum(abs(linear.point), unit))
+
+
+def _is_idle(linear: Linear, box: Box, unit: Array) -> Array:
+    """Which parameters could change by their own size and leave the residual all but unchanged."""
+    effects = jnp.linalg.norm(linear.jacobian * _scale(linear, unit), axis=0)
+    is_small = effects < jnp.finfo(effects.dtype).eps ** 0.5 * jnp.linalg.norm(linear.residual)
+    return is_small & (box.low < box.high) & jnp.isfinite(linear.point)

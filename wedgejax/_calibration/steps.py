@@ -1,0 +1,52 @@
+"""The best step within a given length for a quadratic model."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def natural_unit(point: Array) -> Array:
+    """Each parameter's own size, or 1 if it has none."""
+    return jnp.where((point == 0) | jnp.isinf(point), 1, abs(point))
+
+
+def length_of(vector: Array) -> Array:
+    """The Euclidean norm, without underflow."""
+    largest = natural_unit(abs(vector).max())
+    return largest * jnp.linalg.norm(vector / largest)
+
+
+def within_unit_ball(slopes: Array, curvatures: Array, least_damping: Array) -> tuple[Array, Array]:
+    """The s of length at most 1 that minimises Σ slopes·s + curvatures·s²/2 (Moré, 1978), and its damping.
+
+    That is -slopes/(curvatures + damping), with the least damping that keeps it so short.
+    """
+
+    def refine(_: int, damping: Array) -> Array:
+        """Newton's method on 1/length = 1, which approaches its root from below."""
+        parts = slopes / (curvatures + damping)
+        length = jnp.linalg.norm(parts)
+        change = ((parts / length) ** 2 / (curvatures + damping)).sum()
+        return damping + jnp.where(length > 1, (length - 1) / change, 0)
+
+    too_little = jnp.maximum(
+        least_damping + jnp.finfo(slopes.dtype).eps ** 2, (abs(slopes) - curvatures).max()
+    )
+    damping = lax.fori_loop(0, 8, refine, too_little)
+    return jnp.nan_to_num(-slopes / (curvatures + damping)), damping
+
+
+def least_squares_step(
+    radius: Array, residual: Array, jacobian: Array, least_damping: Array
+) -> tuple[Array, Array]:
+    """The step within `radius` that minimises |residual + jacobian·step|, and its damping.
+
+    The damping is in units of the largest singular value squared.
+    """
+    left, singular, right = jnp.linalg.svd(jnp.nan_to_num(jacobian, posinf=0, neginf=0), full_matrices=False)
+    eps, largest = jnp.finfo(singular.dtype).eps, natural_unit(singular[0])
+    gain = singular / largest
+    reach = jnp.maximum(largest * radius, eps**2 * jnp.linalg.norm(residual))  # lest the slopes overflow
+    parts, damping = within_unit_ball(
+        gain * (residual[:, None] * left).sum(0) / reach, gain**2, least_damping
+    )
+    return radius * (parts[:, None] * right).sum(0), damping
