@@ -2,6 +2,8 @@
 
 A problem is solved if every target is hit to a relative 1e-10. The targets come from a hidden wedge, so a
 solution exists, and lie between 1e-12 and 1 - 1e-6. All problems of a family have the same start.
+
+Then `fit` takes 2,000 noisy problems in one `vmap`, beside a loop of SciPy's `least_squares`.
 """
 
 import argparse
@@ -13,6 +15,8 @@ import jax
 import numpy as np
 import optax
 from jax import Array
+from scipy import optimize
+from timing import seconds, start
 
 import wedgejax
 
@@ -77,12 +81,42 @@ def solve(quantity: Quantity, optimizer: str, init: Array, *problems: Array) -> 
     return jax.vmap(solve_one)(*problems)
 
 
+def compare_fits(rng: np.random.Generator, count: int = 2000, noise: float = 0.01) -> None:
+    """A volatility and a drift from twelve quotes. SciPy gets the same model and Jacobian, jitted."""
+    widths, expiries = np.repeat([0.05, 0.1, 0.15, 0.2], 3), np.tile([0.25, 0.5, 1], 4)
+
+    def model(params: Array) -> Array:
+        return wedgejax.survival(0, widths, 0, 2 * widths, expiries, sigma=params[0], drift=params[1])
+
+    truths, init = rng.uniform([0.08, -0.05], [0.2, 0.05], (count, 2)), np.array([0.15, 0.0])
+    quotes = np.asarray(jax.vmap(model)(truths)) + rng.normal(0, noise, (count, len(widths)))
+    ours = jax.jit(jax.vmap(lambda row: wedgejax.fit(model, init, row, noise=noise)))
+    values, jacobian = jax.jit(model), jax.jit(jax.jacfwd(model))
+
+    def by_scipy(row: np.ndarray, **options: float) -> np.ndarray:
+        return optimize.least_squares(
+            lambda x: np.asarray(values(x)) - row, init, lambda x: np.asarray(jacobian(x)), **options
+        ).x
+
+    result = ours(quotes)
+    exact = [by_scipy(row, xtol=1e-15, ftol=1e-15, gtol=1e-15) for row in quotes[:200]]
+    own, loop = seconds(lambda: ours(quotes), lambda: [*map(by_scipy, quotes)], repeats=2)
+    covered = (abs(result.params - truths) < 1.959964 * result.standard_errors).mean()
+    print(f"\nfit: {result.converged.sum()} of {count} converged, in at most {result.steps.max()} steps.")
+    print(
+        f"The 95% intervals cover {covered:.1%}. The first 200 are within {abs(result.params[:200] - np.array(exact)).max():.0e} of SciPy's."
+    )
+    print(
+        f"It takes {own:.2f} s, and a loop of SciPy's at its default tolerances {loop:.1f} s: {loop / own:.0f} times as long."
+    )
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=1000, help="in each family")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
+    start()
 
     print("| family |", " | ".join(f"{name}: solved | steps: median, 99%" for name in OPTIMIZERS), "|")
     print("| --- " * 5 + "|")
@@ -97,6 +131,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             median, most = np.quantile(fit.steps, [0.5, 0.99])
             cells += [f"{(fit.error <= 1e-10).sum()} of {fit.error.size}", f"{median:.0f}, {most:.0f}"]
         print("|", " | ".join(cells), "|", flush=True)
+    compare_fits(np.random.default_rng(args.seed))
 
 
 if __name__ == "__main__":

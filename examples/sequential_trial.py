@@ -1,13 +1,18 @@
-"""Calibrate a triangular sequential test to its size and power, and compare it with a fixed-size test.
+"""Design two sequential tests, and compare each with a fixed-size test.
 
-The score Z, against the information V, is Brownian motion whose drift is the treatment effect. The trial
-stops with a benefit shown on the line Z = a + c·V, and without one on Z = -a + 3c·V.
+The score Z, against the information V, is Brownian motion whose drift is the treatment effect.
+
+The triangular test stops with a benefit shown on the line Z = a + c·V, and without one on Z = -a + 3c·V. Its
+size and power determine a and c.
+
+Anderson's test (1960) chooses between the effects -0.1 and 0.1. It stops on the lines ±(c - d·V), or else at
+V = T, where the sign of Z decides. Many c, d and T give its error rates, and the best stop soonest at effect 0.
 """
 
 import argparse
 import sys
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +24,7 @@ from scipy.stats import norm
 import wedgejax
 
 TRIALS = 200_000  # simulated for the check
+ANDERSON_EFFECT = 0.1
 
 
 class Triangle(NamedTuple):
@@ -52,21 +58,68 @@ def design(size: float, power: float, effect: float) -> tuple[Triangle, Array]:
     return triangle(fit.params), fit.converged
 
 
-def plot(test: Triangle, effects: np.ndarray, durations: Array, fixed: float, file: str) -> None:
-    from matplotlib.figure import Figure
+class Anderson(NamedTuple):
+    c: Array
+    d: Array
+    end: Array
 
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    information = np.array([0, test.a / test.c])
-    left.plot(information, test.a + test.c * information, label="stop: benefit shown")
-    left.plot(information, -test.a + 3 * test.c * information, label="stop: no benefit shown")
+    @property
+    def wedge(self) -> tuple[Array, Array, Array, Array, Array]:
+        return -self.d, self.c, -self.d, self.c, self.end
+
+    def error_rate(self) -> Array:
+        """At either effect, by symmetry."""
+        early = wedgejax.exit_probability(*self.wedge, side="lower", drift=ANDERSON_EFFECT)
+        return early + wedgejax.position_probability(*self.wedge, -np.inf, 0, drift=ANDERSON_EFFECT)
+
+    def duration(self, effect: ArrayLike = 0) -> Array:
+        return wedgejax.mean_exit_time(*self.wedge, drift=effect)
+
+
+def best_anderson(error_rate: float) -> tuple[Anderson, float]:
+    """The test with the least mean duration at effect 0, and the duration of the fixed-size test."""
+    fixed = (norm.isf(error_rate) / ANDERSON_EFFECT) ** 2
+    init = Anderson(*jnp.array([fixed / 10, 0.03, 2 * fixed]))
+    best = wedgejax.calibrate(Anderson.error_rate, init, error_rate, minimize=Anderson.duration)
+    if not best.converged:
+        sys.exit("The search for Anderson's test did not converge.")
+    return best.params, fixed
+
+
+def plot_test(
+    axes: Any, title: str, lines: dict[str, Any], effects: np.ndarray, durations: Array, fixed: float
+) -> None:
+    left, right = axes
+    for label, corners in lines.items():
+        left.plot(*corners, label=label)
     left.axvline(fixed, color="gray", linestyle="--", label="fixed-size test")
-    left.set(title="The triangular test", xlabel="information V", ylabel="score Z")
-    right.plot(effects, durations, label="triangular test")
+    left.set(title=title, xlabel="information V", ylabel="score Z")
+    right.plot(effects, durations, label="sequential test")
     right.axhline(fixed, color="gray", linestyle="--", label="fixed-size test")
     right.set(title="Expected duration", xlabel="true effect", ylabel="information V", ylim=(0, None))
     left.legend(loc="lower right")
-    right.legend()
+    right.legend(loc="lower center")
+
+
+def plot(
+    test: Triangle, effects: np.ndarray, durations: Array, fixed: float, anderson: Any, file: str
+) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    top, bottom = figure.subplots(2, 2)
+    v = np.array([0, test.a / test.c])
+    lines = {
+        "stop: benefit shown": (v, test.a + test.c * v),
+        "stop: no benefit shown": (v, -test.a + 3 * test.c * v),
+    }
+    plot_test(top, "The triangular test", lines, effects, durations, fixed)
+
+    best, fixed = anderson
+    end, effects = min(best.end, best.c / best.d), np.linspace(-2, 2, 81) * ANDERSON_EFFECT
+    v, z = np.array([0, end, end]), np.array([best.c, best.c - best.d * end, 0])
+    lines = {"stop: effect 0.1": (v, z), "stop: effect -0.1": (v, -z)}
+    plot_test(bottom, "Anderson's test", lines, effects, best.duration(effects), fixed)
     figure.savefig(file, dpi=100)
     print(f"Saved {file}")
 
@@ -76,6 +129,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--size", type=float, default=0.025, help="one-sided type I error (%(default)s)")
     parser.add_argument("--power", type=float, default=0.9, help="power at the effect (%(default)s)")
     parser.add_argument("--effect", type=float, default=0.5, help="the effect to detect (%(default)s)")
+    parser.add_argument("--error-rate", type=float, default=0.05, help="of Anderson's test (%(default)s)")
     parser.add_argument(
         "--plot", nargs="?", const="sequential_trial.png", metavar="FILE", help="save a picture"
     )
@@ -87,6 +141,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error("--power must be between --size and 1")
     if not 0 < effect < np.inf:
         parser.error("--effect must be positive and finite")
+    if not 1e-6 <= args.error_rate <= 0.2:
+        parser.error("--error-rate must be between 1e-6 and 0.2")
     jax.config.update("jax_enable_x64", True)
 
     print(f"Calibrating to size {size} and power {power} at effect {effect} ...", flush=True)
@@ -104,8 +160,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(
             f"{share * effect:6.3g}  {duration:10.2f}  {fixed:12.2f}  {1 - duration / fixed:6.0%}", flush=True
         )
-    if args.plot:
-        plot(test, shares * effect, durations, fixed, args.plot)
 
     miss = np.abs(np.divide(design(size, 1 - size, effect)[0], whitehead(size, effect)) - 1).max()
     print(f"\nAt power {1 - size:g} the design is within {miss:.0e} of Whitehead's formula.", flush=True)
@@ -116,6 +170,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     standard_errors = np.sqrt(np.array([power * (1 - power), time.var()]) / TRIALS)
     if not (miss < 1e-8 and (abs(errors) < 4 * standard_errors).all()):
         sys.exit("Check failed: the design disagrees with Whitehead's formula or with the simulation.")
+
+    print(f"\nFinding Anderson's test with error rates of {args.error_rate} ...", flush=True)
+    best, longer = anderson = best_anderson(args.error_rate)
+    print(f"Stop on Z = ±({best.c:.4f} - {best.d:.6f} V), or at V = {best.end:.0f}.")
+    print(f"At effect 0 its mean V is {best.duration():.6f}, where a fixed-size test takes {longer:.2f}.")
+    time = np.minimum(wedgejax.sample_exit(jax.random.key(1), *best.wedge, shape=TRIALS).time, best.end)
+    print(f"{TRIALS:,} simulated trials have mean V {time.mean():.2f}.")
+    if args.plot:
+        plot(test, shares * effect, durations, fixed, anderson, args.plot)
+    if not abs(time.mean() - best.duration()) < 4 * time.std() / TRIALS**0.5:
+        sys.exit("Check failed: Anderson's test disagrees with the simulation.")
     print("Check passed.")
 
 

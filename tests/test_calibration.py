@@ -1,7 +1,10 @@
 """`calibrate`: its machinery on closed-form models, which compile quickly, and then on wedges."""
 
 import functools
+import gc
 import logging
+import warnings
+import weakref
 from typing import NamedTuple
 
 import jax
@@ -358,6 +361,16 @@ def test_parameters_keep_their_type_and_set_the_tolerance():
         ("target", {"target": 0.5, "log": True}),
         ("target", {"model": lambda x: {"p": cdf(x)}, "target": {"q": 0.5}}),
         ("target", {"model": lambda x: [cdf(x), cdf(x)], "target": np.ones(3)}),
+        ("target", {"model": lambda x: [cdf(x), cdf(x)], "target": {0.1: 0.2, 0.3: 0.4}}),
+        ("target", {"model": lambda x: [cdf(x), cdf(x)], "target": {0.1, 0.3}}),
+        ("target", {"target": {"p": 0.5}}),
+        ("minimize", {"minimize": 0.5}),
+        ("minimize", {"minimize": lambda x: x * np.ones(2)}),
+        ("bounds", {"bounds": 1.0}),
+        ("bounds", {"bounds": (1, -1)}),
+        ("bounds", {"bounds": (np.nan, 1)}),
+        ("bounds", {"bounds": ([0, 0], 1)}),
+        ("init", {"bounds": (1, 2)}),
         ("optimizer", {"optimizer": optax.adam}),
         ("tolerance", {"tolerance": -1.0}),
         ("tolerance", {"tolerance": np.nan}),
@@ -430,6 +443,7 @@ def test_a_target_that_the_model_cannot_hold_is_named():
         calibrate(lambda b: jnp.exp(-b), np.float32(1), 1e-60)
 
 
+@pytest.mark.newest
 def test_a_model_may_have_only_reverse_derivatives():
     def solve(t):
         def model(rate):
@@ -460,3 +474,144 @@ def test_an_optimiser_that_needs_more_is_refused():
     )
     with pytest.raises(TypeError, match=r"^optimizer must .* value_fn"):
         calibrate(cdf, 0.0, 0.3, optimizer=needy)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lookahead(optax.sgd(0.1), 2, 0.5),
+        optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=True),
+        optax.partition({"a": optax.lbfgs(), "b": optax.sgd(0.1)}, {"a": "a", "b": "b"}),
+    ],
+    ids=["lookahead", "opaque sam", "lbfgs in a partition"],
+)
+def test_the_optimisers_that_the_manual_rules_out_are_refused(optimizer):
+    with pytest.raises(TypeError, match=r"^optimizer must"):
+        calibrate(lambda p: cdf(p["a"] + p["b"]), {"a": 0.0, "b": 0.0}, 0.3, optimizer=optimizer)
+
+
+@pytest.mark.parametrize("init", [[1.0, 1.0], [np.log(2), np.log(5)]], ids=["from afar", "from the solution"])
+def test_a_parameter_that_starts_to_move_late_has_its_derivative(init):
+    late = optax.sgd(optax.join_schedules([optax.constant_schedule(x) for x in (0.0, 0.1)], [250]))
+    optimizer = optax.partition({"early": optax.sgd(0.1), "late": late}, ["early", "late"])
+
+    def solve(target):
+        model = lambda p: jnp.exp(-jnp.stack(p))  # noqa: E731
+        return jnp.stack(calibrate(model, init, target, optimizer=optimizer, max_steps=5000).params)
+
+    assert_allclose(jax.jacfwd(solve)(np.array([0.5, 0.2])), np.diag([-2, -5]), rtol=1e-8)
+
+
+def test_a_new_start_obeys_the_optimisers_own_constraint():
+    """The model is flat for x > 0, and meets its target only at x = -1."""
+    optimizer = optax.chain(optax.sgd(0.1), optax.keep_params_nonnegative())
+    fit = calibrate(lambda x: jnp.where(x < 0, -jnp.expm1(x), 0.0), 1.0, 1 - np.exp(-1), optimizer=optimizer)
+    assert fit.params >= 0
+    assert not fit.converged
+
+
+@pytest.mark.newest
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.05)], ids=["default", "sgd"])
+@pytest.mark.parametrize("in_a_loop", [False, True])
+def test_a_custom_rule_that_reads_an_outer_array_is_read_anew(optimizer, in_a_loop):
+    @jax.custom_jvp
+    def decay(b):
+        return jnp.exp(-rate * b)
+
+    decay.defjvps(lambda tangent, value, _: -rate * value * tangent)
+
+    def model(b):
+        return jax.lax.map(decay, b[None]) if in_a_loop else decay(b)
+
+    for k in (1.0, 2.0, 3.0):
+        rate = jnp.array(k)
+        fit = calibrate(model, 1.0, 0.05, optimizer=optimizer, max_steps=5000)
+        assert_allclose(fit.params, -np.log(0.05) / k, rtol=1e-9)
+
+
+def test_large_constants_and_callbacks_inside_a_loop_are_not_mistaken_for_earlier_ones():
+    for k in (1.0, 2.0):
+        rates = np.r_[np.zeros(2500), k, np.zeros(2500)]
+        inner = jax.jit(lambda b, rates=rates: jnp.exp(-(rates * b).sum()))
+        assert_allclose(
+            calibrate(lambda b, f=inner: jax.lax.map(f, b), np.ones(1), 0.5).params, np.log(2) / k
+        )
+
+        def asking(b, k=k):
+            return jnp.exp(-b * jax.pure_callback(lambda: np.float64(k), jax.ShapeDtypeStruct((), float)))
+
+        assert_allclose(
+            calibrate(lambda b, f=asking: jax.lax.map(f, b), np.ones(1), 0.5).params, np.log(2) / k
+        )
+
+
+@pytest.mark.newest
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.05)], ids=["default", "sgd"])
+def test_a_call_keeps_none_of_the_users_arrays_alive(optimizer):
+    def solve(rates):
+        model = lambda b: jax.lax.map(lambda rate: jnp.exp(-rate * b), rates).mean()  # noqa: E731
+        calibrate(model, 1.0, 0.5, optimizer=optimizer)
+        return weakref.ref(rates)
+
+    reference = solve(jnp.arange(1.0, 4))
+    gc.collect()
+    assert reference() is None
+
+
+@pytest.mark.newest
+def test_no_tracer_leaks():
+    def total(x):
+        fit = calibrate(lambda b: jnp.exp(-x * b), 1.0, 0.3).params
+        noisy = wedgejax.fit(lambda b: jnp.exp(-x * b * TIMES), 1.0, [0.6, 0.4, 0.1]).standard_errors
+        response = wedgejax.decision.log_exit_density(x, 2, 0.5, 0, 1, side=1, sz=0.1)
+        return fit + noisy + response + wedgejax.piecewise.survival([0, 1, 2], -x, 1, monitoring="discrete")
+
+    with jax.checking_leaks():
+        assert jax.jit(jax.grad(total)).trace(1.0).out_info.shape == ()
+
+
+@pytest.mark.newest
+def test_a_reverse_only_model_under_the_new_custom_vjp():
+    before = jax.config.jax_custom_vjp3
+    jax.config.update("jax_custom_vjp3", True)
+    try:
+        decay = jax.custom_vjp(lambda x: jnp.exp(-x))
+        decay.defvjp(lambda x: (jnp.exp(-x),) * 2, lambda value, cotangent: (-value * cotangent,))
+        found = jax.value_and_grad(lambda k: calibrate(lambda b: decay(k * b), 1.0, 0.1).params)(2.0)
+    finally:
+        jax.config.update("jax_custom_vjp3", before)
+    assert_allclose(found, np.log(10) * np.array([1 / 2, -1 / 4]), rtol=1e-9)
+
+
+def test_a_certain_target_that_takes_over_a_fit_points_to_fit():
+    with pytest.warns(UserWarning, match=r"exactly 0 or 1.*wedgejax\.fit"):
+        calibrate(lambda b: jnp.exp(-b * TIMES), 1.0, [0.6, 0.37, 0.0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert not calibrate(lambda b: jnp.exp(-b * TIMES), 1.0, [0.6, 0.37, 0.02]).converged
+        assert calibrate(lambda b: jnp.exp(-b * np.array([1.0, 0])), 1.0, [0.6, 1.0]).converged
+
+
+# Bounds.
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "lbfgs"])
+def test_bounds_choose_among_solutions_and_the_model_never_sees_beyond_them(optimizer):
+    seen = []
+
+    def model(x):
+        jax.debug.callback(seen.append, x)
+        return cdf(x**2 - 3)
+
+    assert_allclose(
+        calibrate(model, -0.1, 0.5, bounds=(-1, 4), optimizer=optimizer).params, 3**0.5, rtol=1e-9
+    )
+    stopped = calibrate(model, 0.5, 0.5, bounds=(-1, 1.5), optimizer=optimizer)
+    assert (stopped.params, stopped.converged) == (1.5, False)
+    assert -1 <= min(seen) < max(seen) <= 4
+
+
+def test_wrong_bounds_spoil_only_their_own_element_when_traced():
+    fit = jax.vmap(lambda low: calibrate(cdf, 0.0, 0.3, bounds=(low, 1)))(np.array([-1, 0.5, 2, np.nan]))
+    assert_allclose(fit.params, [special.ndtri(0.3), np.nan, np.nan, np.nan], rtol=1e-9)
+    assert fit.converged.tolist() == [True, False, False, False]

@@ -51,6 +51,12 @@ def test_spending_boundary(run):
     assert_allclose(row(output, "0.053")[0], 1.959964 + np.log(2) / 1.959964 / 19, atol=2e-4)
 
 
+def test_noisy_quotes(run):
+    output = run("noisy_quotes")
+    assert "Check passed" in output
+    assert_allclose(row(output, "12")[:2], 12 - 4 * np.exp(-3), atol=0.5)
+
+
 def test_group_sequential(run):
     output = run("group_sequential")
     assert "Check passed" in output

@@ -11,7 +11,7 @@ import optax
 from jax import Array, lax
 
 from wedgejax._arguments import as_real, holds_anywhere, promote, require, rounded, warn
-from wedgejax._calibration.descent import descend
+from wedgejax._calibration import minimum
 from wedgejax._calibration.implicit import as_solution
 from wedgejax._calibration.misfit import Misfit
 from wedgejax._calibration.problem import Model, Problem, solve
@@ -90,14 +90,14 @@ def _calibrate(
     misfit = _misfit(target, tolerance, log, problem.point.dtype)
     problem = problem.spoilt_if((target != target).any())
 
-    best, steps = search(problem, misfit)
-    point, values, multipliers, is_least = best.point, best.values, None, True
-    if problem.objective is not None:
-        descent = descend(problem, misfit, best, steps)
-        point, values, multipliers = descent.base.point, descent.base.values, descent.base.multipliers
-        steps, is_least = descent.steps, descent.converged
+    fixed_problem, fixed_misfit = problem.without_derivatives(), lax.stop_gradient(misfit)
+    if problem.objective is None:
+        (point, values, _), steps = search(fixed_problem, fixed_misfit)
+        multipliers, is_least = None, True
+    else:
+        (point, values, multipliers, _, is_least), steps = minimum.minimize(fixed_problem, fixed_misfit)
 
-    point, converged, error, is_missed = _verdict(lax.stop_gradient(misfit), point, values, is_least)
+    point, converged, error, is_missed = _verdict(fixed_misfit, point, values, is_least)
     if target.size > point.size and holds_anywhere(is_missed):
         warn(
             "A target of exactly 0 or 1 cannot be met, and on the scale of log odds it outweighs the others."

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wedgejax._calibration.steps import natural_unit
+from wedgejax._calibration.steps import natural_unit, product
 
 NOISE = 100  # roundings in a column of the Jacobian. A smaller singular value counts as 0
 
@@ -23,17 +23,13 @@ def covariance(jacobian: Array, is_free: Array) -> tuple[Array, Array, Array]:
     is_determined = singular > NOISE * eps * singular[0]
     basis = jnp.where(is_determined & is_free[:, None], right.T / natural_unit(singular) / sizes[:, None], 0)
 
-    whitened = _product(jacobian, basis)
-    gram = _product(whitened.T, whitened) + jnp.diag((~is_determined).astype(jacobian.dtype))  # about 1
-    inverse = _product(basis, jnp.linalg.solve(gram, basis.T))
+    whitened = product(jacobian, basis)
+    gram = product(whitened.T, whitened) + jnp.diag((~is_determined).astype(jacobian.dtype))  # about 1
+    inverse = product(basis, jnp.linalg.solve(gram, basis.T))
     null = jnp.where(is_determined | ~is_free[:, None], 0, right.T)
-    overlap = _product(null, null.T)
+    overlap = product(null, null.T)
     return (
         (inverse + inverse.T) / 2,
         jnp.where(abs(overlap) > NOISE * eps, jnp.sign(overlap), 0),
         is_determined.sum(),
     )
-
-
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")

@@ -6,25 +6,27 @@ The curvature along the surface is learnt by symmetric rank-one updates, which s
 second derivatives. The `slsqp-jax` package has no such guarantee for a search that is cut short.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from wedgejax._calibration.box import Box
 from wedgejax._calibration.goal import Linear
 from wedgejax._calibration.jacobians import Sample
 from wedgejax._calibration.misfit import Misfit
 from wedgejax._calibration.problem import Problem, iterate
-from wedgejax._calibration.steps import length_of, natural_unit, within_unit_ball
+from wedgejax._calibration.steps import length_of, natural_unit, product, within_unit_ball
 from wedgejax._calibration.trust_region import GOOD, POOR, REPAIRS
 from wedgejax._numerics.floats import either
 
 NUDGE = 0.01  # the length of the first step, in a fixed direction. It leaves a maximum or a symmetric start
+FIRST_RADIUS = 0.1
 FADING = 30  # the most by which one step may lessen a parameter's effect, lest it land on a plateau
-FUTILE = 12  # steps in a row that gain nothing, after which the search ends
+FUTILE = 30  # steps in a row that gain nothing, after which the search ends
 
 
 class Visit(NamedTuple):
@@ -38,9 +40,10 @@ class Visit(NamedTuple):
     correction: Array  # Newton's step to the surface
     multipliers: Array  # Lagrange's, for the parameters that lie on no bound
 
-    def slope(self, multipliers: Array) -> Array:
+    @property
+    def slope(self) -> Array:
         """The gradient of the Lagrangian, with 0 where that is only the rounding error of its terms."""
-        terms = jnp.vstack([self.gradient, -multipliers[:, None] * self.normals])
+        terms = jnp.vstack([self.gradient, -self.multipliers[:, None] * self.normals])
         rounding = 64 * jnp.finfo(terms.dtype).eps * abs(terms).sum(0)
         return jnp.where(abs(terms.sum(0)) <= rounding, 0, terms.sum(0))
 
@@ -63,18 +66,13 @@ class Descent(NamedTuple):
     repairs: Array  # corrections of this step so far
     last_move: Array  # the length of the step or of its last correction
     futile: Array
-    distance: Array  # from the base to the least of the quadratic model, relative to the parameters
+    converged: Array
     steps: Array
     done: Array
 
-    @property
-    def converged(self) -> Array:
-        return (self.accepted > 0) & (self.distance <= jnp.finfo(self.distance.dtype).eps ** 0.25)
-
 
 def descend(problem: Problem, misfit: Misfit, start: Sample, steps: Array) -> Descent:
-    """From a sample that meets the targets, which took so many steps to find. It has no derivatives."""
-    problem, misfit = problem.without_derivatives(), lax.stop_gradient(misfit)
+    """From a sample that meets the targets, which took so many steps to find."""
     assert problem.objective is not None
     box = problem.box.fixing(problem.is_frozen, start.point)
     first = _start(misfit, problem.point, start.point, start.values, steps)
@@ -96,14 +94,14 @@ def _start(misfit: Misfit, init: Array, point: Array, values: Array, steps: Arra
         unit=unit,
         first_objective=zero,
         hessian=jnp.outer(vector, vector),
-        radius=zero + 10 * NUDGE,
+        radius=zero + FIRST_RADIUS,
         step=vector,
         is_cut=none > 0,
         accepted=none,
         repairs=none,
         last_move=zero + jnp.inf,
         futile=none,
-        distance=zero + jnp.inf,
+        converged=none > 0,
         steps=steps,
         done=~misfit.is_met(values),
     )
@@ -116,8 +114,10 @@ def _inverse(normals: Array, is_held: Array) -> Array:
     return jnp.linalg.pinv(free / sizes[:, None], rtol=float(jnp.finfo(free.dtype).eps) ** 0.75) / sizes
 
 
-def _product(matrix: Array, other: Array) -> Array:
-    return jnp.matmul(matrix, other, precision="highest")
+def _tangent(normals: Array, is_held: Array) -> Array:
+    """The projection on the moves that keep to the targets and leave the held parameters alone."""
+    free = jnp.where(is_held, 0, np.eye(is_held.size, dtype=normals.dtype))
+    return free - product(free, _inverse(normals, is_held), normals, free)
 
 
 def _visit(sample: Sample, misfit: Misfit, box: Box, unit: Array) -> Visit:
@@ -126,9 +126,9 @@ def _visit(sample: Sample, misfit: Misfit, box: Box, unit: Array) -> Visit:
     linear = Linear.of(misfit, Sample(point, values, sample.jacobian[:-1]))
     gradient, normals = sample.jacobian[-1].astype(point.dtype) * unit, linear.jacobian * unit
     inverse = _inverse(normals, box.touches(point))
-    correction = jnp.where(box.touches(point), 0, -_product(inverse, linear.residual))
-    objective = sample.values[-1].astype(point.dtype) + _product(gradient, correction)
-    return Visit(point, values, objective, gradient, normals, correction, _product(gradient, inverse))
+    correction = jnp.where(box.touches(point), 0, -product(inverse, linear.residual))
+    objective = sample.values[-1].astype(point.dtype) + product(gradient, correction)
+    return Visit(point, values, objective, gradient, normals, correction, product(gradient, inverse))
 
 
 @jax.jit
@@ -142,92 +142,103 @@ def _advance(descent: Descent, sample: Sample, misfit: Misfit, box: Box, max_ste
 
     corrected = box.clip(visit.point + descent.unit * visit.correction)
     repairing = descent._replace(point=corrected, repairs=descent.repairs + 1, last_move=size)
-    judged = _next_step(_judge(descent, visit, is_finite & is_met), box)
-    descent = either(needs_more, repairing, judged)
+    descent = either(needs_more, repairing, _next_step(_judge(descent, visit, is_finite & is_met, box), box))
     done = descent.done | (descent.steps >= max_steps)
     return descent._replace(done=done, steps=jnp.where(done, descent.steps, descent.steps + 1))
 
 
-def _judge(descent: Descent, visit: Visit, is_on_surface: Array) -> Descent:
+def _rounding(visit: Visit) -> Array:
+    """A generous bound on the objective's rounding error."""
+    return jnp.finfo(visit.point.dtype).eps ** 0.75 * (abs(visit.objective) + abs(visit.gradient).sum())
+
+
+def _move(descent: Descent, point: Array) -> Array:
+    """From the base to this point, in units."""
+    return jnp.where(jnp.isinf(point), 0, point - descent.base.point) / descent.unit
+
+
+def _judge(descent: Descent, visit: Visit, is_on_surface: Array, box: Box) -> Descent:
     """Accept the visit or reject it, learn the curvature from it, and resize the region."""
     base, step, eps = descent.base, descent.step, float(jnp.finfo(descent.step.dtype).eps)
-    move = jnp.where(jnp.isinf(visit.point), 0, visit.point - base.point) / descent.unit
-    before, after = base.slope(base.multipliers), visit.slope(visit.multipliers)
-    forecast = -_product(before + _product(descent.hessian, step) / 2, step)
+    move, length = _move(descent, visit.point), length_of(step)
+    forecast = -product(base.slope + product(descent.hessian, step) / 2, step)
     # Near a flat minimum the objective's rounding hides the gain, which the slopes still show.
-    rounding = eps**0.75 * (abs(base.objective) + abs(base.gradient).sum())
     gain = base.objective - visit.objective
-    gain = jnp.where(abs(gain) > rounding, gain, -_product(before + after, move) / 2)
+    gain = jnp.where(abs(gain) > _rounding(base), gain, -product(base.slope + visit.slope, move) / 2)
 
-    is_usable = is_on_surface & ~((FADING * visit.effects < base.effects) & (base.effects > eps**0.5)).any()
-    is_accepted = is_on_surface & (descent.accepted < 2) | is_usable & (gain > 0)
-    length, agreement = length_of(step), jnp.where(is_usable, gain / forecast, 0)
+    has_faded = (FADING * visit.effects < base.effects) & (base.effects > eps**0.5)
+    is_usable, is_unjudged = (
+        is_on_surface & ~has_faded.any(),
+        descent.accepted < 2,
+    )  # the start, and the nudge
+    is_accepted = is_on_surface & is_unjudged | is_usable & (gain > 0)
+    agreement = jnp.where(is_usable, gain / forecast, 0)
     radius = jnp.where(agreement > GOOD, jnp.maximum(descent.radius, 2 * length), descent.radius)
-    keeps_size = (agreement > POOR) | is_accepted & (descent.is_cut | (descent.accepted < 2))
+    keeps_size = (agreement > POOR) | is_accepted & (descent.is_cut | is_unjudged)
 
-    surprise = after - base.slope(visit.multipliers * 0 + base.multipliers) - _product(descent.hessian, move)
-    overlap = _product(surprise, move)
-    is_telling = abs(overlap) > eps**0.5 * length_of(surprise) * length_of(move)
-    learnt = jnp.where(
-        is_usable & is_telling & (descent.accepted > 0), jnp.outer(surprise, surprise / overlap), 0
-    )
+    surprise = visit.slope - base.slope - product(descent.hessian, move)
+    overlap = product(surprise, move)
+    is_telling = is_usable & (abs(overlap) > eps**0.5 * length_of(surprise) * length_of(move))
+    lesson = jnp.where(is_telling & (descent.accepted > 0), jnp.outer(surprise, surprise / overlap), 0)
 
     first = jnp.where(descent.accepted == 0, visit.objective, descent.first_objective)
-    is_futile = ~(gain > eps * (abs(base.objective) + abs(first - base.objective)))
+    is_futile = is_accepted & (gain <= eps * (abs(base.objective) + abs(first - base.objective)))
+    # As the surface turns, curvature that was learnt across it would swamp that of a flat direction along it.
+    base = either(is_accepted, visit, base)
+    tangent = _tangent(base.normals, box.low == box.high)
     return descent._replace(
-        base=either(is_accepted, visit, base),
+        base=base,
         first_objective=first,
-        hessian=descent.hessian + learnt,
+        hessian=product(tangent, descent.hessian + lesson, tangent),
         radius=jnp.where(keeps_size, radius, length / 2),
         accepted=descent.accepted + is_accepted.astype(np.int32),
-        futile=jnp.where(
-            is_accepted & ~descent.is_cut, jnp.where(is_futile, descent.futile + 1, 0), descent.futile
-        ),
+        futile=jnp.where(is_futile & ~descent.is_cut, descent.futile + 1, 0),
     )
+
+
+def _tangent_step(descent: Descent, is_held: Array) -> tuple[Array, Array, Array]:
+    """The step; the one to the least of the quadratic model, however far; and the slope along the surface."""
+    base, dtype = descent.base, descent.step.dtype
+    eps, identity = float(jnp.finfo(dtype).eps), np.eye(is_held.size, dtype=dtype)
+    tangent = _tangent(base.normals, is_held)
+    slope, hessian = product(tangent, base.slope), product(tangent, descent.hessian, tangent)
+
+    # The other directions get a curvature of their own, so that none is taken for a flat one.
+    size = natural_unit(jnp.maximum(abs(hessian).max(), abs(slope).max() / descent.radius))
+    curvatures, axes = jnp.linalg.eigh(hessian / size + (identity - tangent))
+    slopes = product(slope, axes)
+    slopes = jnp.where(
+        abs(slopes) > 16 * eps * length_of(jnp.where(is_held, 0, base.slope)), slopes / size, 0
+    )
+    step = descent.radius * product(axes, within_unit_ball(slopes / descent.radius, curvatures, 0 * size)[0])
+    whole = product(axes, slopes / jnp.maximum(abs(curvatures), eps**2))
+
+    zigzag = np.random.default_rng(0).uniform(0.5, 1, is_held.size) * (-1) ** np.arange(is_held.size)
+    nudge = jnp.minimum(NUDGE, descent.radius) * product(tangent, zigzag.astype(dtype))
+    step = jnp.where(descent.accepted == 1, jnp.where(product(slope, nudge) > 0, -nudge, nudge), step)
+    return jnp.where(is_held, 0, step), whole, slope
 
 
 def _next_step(descent: Descent, box: Box) -> Descent:
     """Propose a step along the tangent from the base, or end the search."""
     base, unit, eps = descent.base, descent.unit, float(jnp.finfo(descent.step.dtype).eps)
-    slope, is_first = base.slope(base.multipliers), descent.accepted == 1
-    nudge = np.random.default_rng(0).uniform(0.5, 1, slope.size) * (-1) ** np.arange(slope.size)
-
-    def step_without(is_held: Array) -> tuple[Array, Array]:
-        """The step, and the one to the least of the quadratic model."""
-        free = jnp.diag(1 - is_held.astype(unit.dtype))
-        tangent = free - _product(
-            _product(free, _inverse(base.normals, is_held)), _product(base.normals, free)
-        )
-        hessian = _product(tangent, _product(descent.hessian, tangent))
-        size = natural_unit(jnp.maximum(abs(hessian).max(), abs(slope * free).max() / descent.radius))
-        # The other directions get a curvature of their own, so that none is taken for a flat one.
-        curvatures, axes = jnp.linalg.eigh(hessian / size + (np.eye(slope.size, dtype=unit.dtype) - tangent))
-        slopes = _product(_product(slope / size, tangent), axes)
-        slopes = jnp.where(abs(slopes) > 16 * eps * length_of(_product(free, slope / size)), slopes, 0)
-        parts, _ = within_unit_ball(slopes / descent.radius, curvatures, 0 * size)
-        step = descent.radius * _product(axes, parts)
-        aside = jnp.minimum(NUDGE, descent.radius) * _product(tangent, nudge.astype(unit.dtype))
-        step = jnp.where(is_first, aside * jnp.where(_product(slope, aside) > 0, -1, 1), step)
-        whole = _product(axes, jnp.where(slopes == 0, 0, slopes / jnp.maximum(abs(curvatures), eps**2)))
-        return jnp.where(is_held, 0, step), whole
-
-    step, whole = box.feasible_step(base.point, -slope, step_without)
+    step, whole, slope = box.feasible_step(base.point, -base.slope, functools.partial(_tangent_step, descent))
     point, is_cut = box.advance(base.point, unit * (step + base.correction))
-    step = jnp.where(is_cut, jnp.where(jnp.isinf(point), 0, point - base.point) / unit, step)
-    distance = abs(whole * unit / jnp.maximum(natural_unit(base.point), unit)).max()
+    step = jnp.where(is_cut, _move(descent, point), step)
 
-    length = length_of(step)
-    has_arrived = (distance <= eps**0.65) & ~is_first
-    is_stalled = (
-        (descent.futile >= FUTILE) | ~(length > 4 * eps) & ~is_cut & ~is_first | ~(descent.radius > eps)
-    )
-    done = has_arrived | is_stalled | (descent.accepted == 0)
+    # At a minimum either the quadratic model's is close by, or steps fail on a slope that is only noise.
+    distance = abs(whole * unit / jnp.maximum(natural_unit(base.point), unit)).max()
+    is_noise = (length_of(slope) <= eps**0.6 * abs(base.gradient).sum()) & (descent.radius <= eps**0.25)
+    is_stalled = (descent.futile >= FUTILE) | ~(descent.radius > eps) | ~is_cut & ~(length_of(step) > 4 * eps)
+    is_over = (distance <= eps**0.65) | is_noise | is_stalled
+    is_over &= (descent.accepted > 1) | (descent.radius <= eps**0.25)
+
     return descent._replace(
         point=point,
         step=step,
         is_cut=is_cut,
         repairs=0 * descent.repairs,
-        last_move=length,
-        distance=distance,
-        done=done,
+        last_move=length_of(step),
+        converged=(descent.accepted > 0) & ((distance <= eps**0.25) | is_noise),
+        done=is_over | (descent.accepted == 0),
     )

@@ -95,7 +95,7 @@ def _fit(observed: Any, noise: Any, problem: Problem, unflatten: Callable[[Array
     goal, is_wrong = _squares(model, parts, noise)
     problem = dataclasses.replace(problem, model=model).spoilt_if(is_wrong)
 
-    best, steps = search(problem, goal)
+    best, steps = search(problem.without_derivatives(), lax.stop_gradient(goal))
     point = as_solution(problem, goal, best.point)
     box = problem.box.fixing(problem.is_frozen & (best.point == problem.point), best.point)
     sample = as_sample(model, best, point)

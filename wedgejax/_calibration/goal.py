@@ -16,8 +16,12 @@ class Goal(Protocol):
     """A pytree that scores the model's values, which come as one vector."""
 
     @property
-    def patience(self) -> int | float:
+    def patience(self) -> int:
         """The steps in which the loss must halve, for a search not to count as stuck."""
+
+    @property
+    def reach(self) -> float:
+        """The share of its size by which the first step may change each parameter."""
 
     @property
     def needs_jacobian(self) -> bool:

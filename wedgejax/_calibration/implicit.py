@@ -16,7 +16,7 @@ from wedgejax._calibration.problem import Model, Problem
 from wedgejax._calibration.steps import natural_unit
 from wedgejax._jax.primitives import Tangents
 from wedgejax._jax.rules import Partial, jvp, with_rule
-from wedgejax._jax.types import is_traced
+from wedgejax._jax.types import any_traced
 
 _Function = Callable[[Array], Array]
 # What is 0 at a solution, from the model, the goal, which parameters are free, the point and the multipliers.
@@ -29,7 +29,7 @@ def as_solution(problem: Problem, goal: Goal, point: Array, multipliers: Array |
     A parameter on a bound stays on it, and one that the optimiser froze stays where it is.
     """
     model = problem.model if problem.objective is None else problem.model.followed_by(problem.objective)
-    if not any(map(is_traced, jax.tree.leaves((goal, problem.box, model.constants)))):
+    if not any_traced((goal, problem.box, model.constants)):
         return point
     box = problem.box.fixing(problem.is_frozen & (point == problem.point), point)
     free = (
@@ -110,7 +110,7 @@ def _implicit_rule(
 
 def as_sample(model: Model, known: Sample, point: Array) -> Sample:
     """The sample that a search has taken, as a function of this same point and of the model's constants."""
-    if not any(map(is_traced, [point, *model.constants])):
+    if not any_traced((point, model.constants)):
         return known
     both = jnp.column_stack([known.values, known.jacobian])
     both = with_rule(Partial(_sample_rule, model.function), both, point, *map(jnp.asarray, model.constants))

@@ -24,6 +24,7 @@ class Misfit:
     log: bool = dataclasses.field(metadata={"static": True})  # whether the target and all values are logs
 
     patience = 30
+    reach = 0.5
     needs_jacobian = False
 
     def _odds(self, values: Array) -> tuple[Array, Array]:

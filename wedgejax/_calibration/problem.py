@@ -18,7 +18,7 @@ from wedgejax._calibration.optimizers import movable
 from wedgejax._calibration.trees import flatten, leaves_like
 from wedgejax._jax.settings import on_their_mesh
 from wedgejax._jax.tracing import hoist, repeatable
-from wedgejax._jax.types import as_loop_state, has_typed_layout, is_traced, unsplit, varying_alike
+from wedgejax._jax.types import any_traced, as_loop_state, has_typed_layout, is_traced, unsplit, varying_alike
 
 _Result = TypeVar("_Result")
 
@@ -87,6 +87,11 @@ class Problem:
     unravel: Callable[
         [Array], Any
     ]  # to the structure of `init`, with None for each function among its leaves
+
+    @property
+    def inputs(self) -> Any:
+        """All its arrays."""
+        return self.point, self.box, self.is_frozen, [x.constants for x in (self.model, self.objective) if x]
 
     def without_derivatives(self) -> "Problem":
         """The same problem as a search sees it, whose steps are not differentiated."""
@@ -205,13 +210,15 @@ def iterate(model: Model, advance: Callable[..., Any], state: Any, *arguments: A
         point, values, jacobian = linearise(function, point, model.size)
         return Sample(point, values, jacobian.astype(values.dtype))
 
-    if any(map(is_traced, jax.tree.leaves((state, arguments, model.constants)))):
-        return lax.while_loop(
-            lambda state: ~state.done,
-            lambda state: advance(state, sample(state.point), *arguments),
-            as_loop_state(state),
-        )
-    at = repeatable(sample, state.point)
+    inputs = arguments, model.constants
+    at = sample if any_traced((state, inputs)) else repeatable(sample, state.point)
+    return until_done(lambda state: advance(state, at(state.point), *arguments), state, inputs)
+
+
+def until_done(advance: Callable[[Any], Any], state: Any, *inputs: Any) -> Any:
+    """The state once it is `done`. The `inputs` are all the arrays that `advance` closes over."""
+    if any_traced((state, inputs)):
+        return lax.while_loop(lambda state: ~state.done, advance, as_loop_state(state))
     while not jax.device_get(state.done):  # a `while_loop` would compile the model again on every call
-        state = advance(state, at(state.point), *arguments)
+        state = advance(state)
     return state

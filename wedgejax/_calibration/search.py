@@ -25,7 +25,7 @@ from wedgejax._numerics.floats import either
 DISTANCES = (1, 2, 4, 0.5, 3, 8, 0.25, 1.5, 6, 0.1, 12, 0.75, 16, 0.03, 24, 5)  # in the log of a parameter
 GUESSES = 4 * len(DISTANCES)
 ECHOES = 8  # a best fit is believed when this many guesses have led to the same loss
-STALL = 50  # steps without gain, after which a user's optimiser that has converged is stopped
+STALL = 20  # steps that leave the loss as it is, after which a user's optimiser that has converged is stopped
 
 
 class Search(NamedTuple):
@@ -40,22 +40,20 @@ class Search(NamedTuple):
     done: Array
 
 
-def search(problem: Problem, goal: Goal) -> tuple[Sample, Array]:
-    """The best sample found, without derivatives; and the number of steps taken."""
-    problem, goal = problem.without_derivatives(), lax.stop_gradient(goal)
+def search(problem: Problem, goal: Goal, steps: Any = 0) -> tuple[Sample, Array]:
+    """The best sample found, and the steps taken, counted on from `steps`. No argument may carry derivatives."""
     if problem.optimizer is None:
-        outputs, dtype = problem.model.size, problem.model.dtype
-        start = _default_start(problem.point, outputs, dtype)
+        start = _default_start(problem.point, steps, problem.model.size, problem.model.dtype, goal.reach)
         end = iterate(problem.model, _default_step, start, goal, problem.box, problem.max_steps)
     else:
-        end = _search_with_optimizer(problem, goal)
+        end = _search_with_optimizer(problem, goal, steps)
     return end.best, end.steps
 
 
-def _start(init: Array, state: Any, outputs: int, dtype: np.dtype, has_jacobian: bool) -> Search:
+def _start(init: Array, steps: Any, state: Any, outputs: int, dtype: np.dtype, has_jacobian: bool) -> Search:
     jacobian = jnp.full((outputs, init.size), jnp.nan, dtype) if has_jacobian else None
     unknown, none = Sample(init, jnp.full(outputs, jnp.nan, dtype), jacobian), jnp.zeros((), jnp.int32)
-    return Search(init, init, state, unknown, none == 0, none, none, none, none != 0)
+    return Search(init, init, state, unknown, none == 0, none, none, jnp.asarray(steps, np.int32), none != 0)
 
 
 def _record(search: Search, goal: Goal, sample: Sample, is_last: Array, max_steps: int) -> Search:
@@ -74,19 +72,18 @@ def _is_about(loss: Array, least: Array) -> Array:
     return loss <= least * (1 + float(jnp.finfo(loss.dtype).eps) ** 0.5)
 
 
-def _guess(search: Search, box: Box) -> Array:
-    """The next of some points around `init`, in opposite pairs: by turns of the same signs, and of any."""
-    init, index = search.init, search.restarts
+def guess(init: Array, index: Array, box: Box) -> Array:
+    """One of `GUESSES` points around `init`, in opposite pairs: by turns of the same signs, and of any."""
     directions = np.random.default_rng(0).normal(size=(GUESSES // 2, init.size))
     directions /= np.sqrt((directions**2).mean(1, keepdims=True))
     moves = np.outer(DISTANCES, [1, -1, 1, -1]).reshape(-1, 1) * directions.repeat(2, 0)
     is_own = np.arange(GUESSES, dtype=np.int32)[:, None] == index  # on explicit axes, a gather needs a layout
     move = jnp.where(is_own, moves.astype(init.dtype), 0).sum(0)
     keeps_sign = (index % 4 < 2) & (init != 0)
-    guess = jnp.where(keeps_sign, init * jnp.exp(move), init + natural_unit(init) * jnp.sinh(move))
+    point = jnp.where(keeps_sign, init * jnp.exp(move), init + natural_unit(init) * jnp.sinh(move))
     # Clipped, most far guesses would be one corner of the box. They go part of the way there instead.
-    nearest = box.clip(guess)
-    return jnp.where(nearest == guess, guess, box.clip(nearest + (init - nearest) / (1 + abs(move)) ** 2))
+    nearest = box.clip(point)
+    return jnp.where(nearest == point, point, box.clip(nearest + (init - nearest) / (1 + abs(move)) ** 2))
 
 
 def _restart_if(
@@ -99,9 +96,9 @@ def _restart_if(
     return either(is_stuck & ~search.done, fresh, search)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _default_start(init: Array, outputs: int, dtype: np.dtype) -> Search:
-    return _start(init, trust_region.start(init, outputs), outputs, dtype, has_jacobian=True)
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _default_start(init: Array, steps: Any, outputs: int, dtype: np.dtype, reach: float) -> Search:
+    return _start(init, steps, trust_region.start(init, outputs, reach), outputs, dtype, has_jacobian=True)
 
 
 @jax.jit
@@ -114,12 +111,14 @@ def _default_step(search: Search, sample: Sample, goal: Goal, box: Box, max_step
     search = search._replace(point=point, state=state, echoes=search.echoes + is_echo.astype(jnp.int32))
 
     may_end = search.is_leading & goal.accepts_minimum(state.base, box, natural_unit(search.init))
-    guess = _guess(search, box)
-    return _restart_if(is_stuck, search, goal, guess, trust_region.start(guess, sample.values.size), may_end)
+    fresh = guess(search.init, search.restarts, box)
+    return _restart_if(
+        is_stuck, search, goal, fresh, trust_region.start(fresh, sample.values.size, goal.reach), may_end
+    )
 
 
 @jax.numpy_dtype_promotion("standard")  # optax mixes its integer counters with floats
-def _search_with_optimizer(problem: Problem, goal: Goal) -> Search:
+def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
     """The optimiser sees the parameters in their own structure, which its masks and labels may refer to."""
     optimizer, model, dtype = problem.optimizer, problem.model, problem.point.dtype
     init, unravel = ravel_pytree(widened(problem.unravel(problem.point)))
@@ -149,13 +148,14 @@ def _search_with_optimizer(problem: Problem, goal: Goal) -> Search:
 
         # A new start goes through the optimiser too, which may keep it within constraints of its own.
         is_stuck = is_flat & ~has_strayed
-        origin = unravel(jnp.where(is_stuck, _guess(search, free_box), search.point))
+        origin = unravel(jnp.where(is_stuck, guess(init, search.restarts, free_box), search.point))
         params, state = update(optimizer, state, origin, value.astype(init.dtype), unravel(gradient), loss)
         point = box.clip(jnp.where(has_strayed, (search.point + best.point) / 2, ravel_pytree(params)[0]))
 
         own_box = jax.tree.map(lambda x: x.astype(dtype), free_box)
         is_converged, is_exact = goal.judge(sample, own_box, natural_unit(problem.point))
-        idle = jnp.where(value < loss_of(goal, best.values), 0, idle + 1)
+        is_level = abs(value - loss_of(goal, best.values)) <= 16 * jnp.finfo(value.dtype).eps * value
+        idle = jnp.where(is_level, idle + 1, 0)
         is_last = is_exact | is_converged & ~is_flat & (idle > STALL)
         is_last &= goal.is_met(sample.values) | _is_about(value, loss_of(goal, best.values))
         search = _record(search, goal, sample, is_last, problem.max_steps)
@@ -164,7 +164,7 @@ def _search_with_optimizer(problem: Problem, goal: Goal) -> Search:
 
     def run(init: Array) -> Search:
         state = optimizer.init(unravel(init)), jnp.zeros((), jnp.int32)
-        start = _start(init, state, model.size, model.dtype, goal.needs_jacobian)
+        start = _start(init, steps, state, model.size, model.dtype, goal.needs_jacobian)
         start = start._replace(best=start.best._replace(point=problem.point))
         return lax.while_loop(lambda search: ~search.done, advance, as_loop_state(start))
 

@@ -1,6 +1,5 @@
 """The goal of `fit`: the least sum of squared misses, each over its noise."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jax import Array
 from wedgejax._calibration.box import Box
 from wedgejax._calibration.goal import PENALTY, Linear
 from wedgejax._calibration.jacobians import Sample
+from wedgejax._calibration.steps import product
 from wedgejax._calibration.trust_region import best_step
 
 
@@ -18,7 +18,8 @@ class Squares(NamedTuple):
     observed: Array
     noise: Array  # inf for an observation that is left out
 
-    patience = math.inf  # the least loss may be any share of the first
+    patience = 2**31 - 1  # the least loss may be any share of the first
+    reach = 0.1  # a longer step often carries a regression to a worse minimum
     needs_jacobian = True
 
     @property
@@ -53,8 +54,10 @@ class Squares(NamedTuple):
     is_reached = is_met
 
     def accepts_minimum(self, linear: Linear, box: Box, unit: Array) -> Array:
-        """Not if a parameter has ceased to matter, as on a plateau or at a start that is symmetric."""
-        return (linear.loss < jnp.inf) & ~_is_idle(linear, box, unit).any()
+        """Not at a wall, nor where the model has lost a direction: on a plateau, far out, or as terms merge."""
+        directions, gain = _outlook(linear, box, unit)
+        is_level = gain <= jnp.finfo(gain.dtype).eps ** 0.5 * linear.loss + 16 * linear.loss_rounding
+        return (linear.loss < jnp.inf) & is_level & (directions >= _is_free(linear, box).sum())
 
     def judge(self, sample: Sample, box: Box, unit: Array) -> tuple[Array, Array]:
         """By the gain that a short step promises.
@@ -67,15 +70,22 @@ class Squares(NamedTuple):
         is_finite = linear.loss < jnp.inf
         is_optimum = is_finite & (gain <= eps ** (2 / 3) * linear.loss + 16 * linear.loss_rounding)
         is_exact = is_finite & (gain <= eps * linear.loss + linear.rounding**2)
-        return is_optimum, is_exact & ~(_is_idle(linear, box, unit) | box.touches(linear.point)).all()
+        return is_optimum, is_exact & ((_outlook(linear, box, unit)[0] > 0) | ~_is_free(linear, box).any())
 
 
 def _scale(linear: Linear, unit: Array) -> Array:
     return jnp.where(jnp.isinf(linear.point), unit, jnp.maximum(abs(linear.point), unit))
 
 
-def _is_idle(linear: Linear, box: Box, unit: Array) -> Array:
-    """Which parameters could change by their own size and leave the residual all but unchanged."""
-    effects = jnp.linalg.norm(linear.jacobian * _scale(linear, unit), axis=0)
-    is_small = effects < jnp.finfo(effects.dtype).eps ** 0.5 * jnp.linalg.norm(linear.residual)
-    return is_small & (box.low < box.high) & jnp.isfinite(linear.point)
+def _is_free(linear: Linear, box: Box) -> Array:
+    """Which parameters no bound holds back."""
+    is_pressed = box.blocks(linear.point, linear.downhill) & (linear.downhill != 0)
+    return ~is_pressed & (box.low < box.high) & jnp.isfinite(linear.point)
+
+
+def _outlook(linear: Linear, box: Box, unit: Array) -> tuple[Array, Array]:
+    """The number of directions in which the residual changes, and all that moving in them promises to gain."""
+    jacobian = jnp.nan_to_num(linear.jacobian * jnp.where(_is_free(linear, box), _scale(linear, unit), 0))
+    left, singular, _ = jnp.linalg.svd(jacobian, full_matrices=False)
+    matters = singular > jnp.finfo(jacobian.dtype).eps ** 0.5 * jnp.linalg.norm(linear.residual)
+    return matters.sum(), (jnp.where(matters, product(linear.residual, left), 0) ** 2).sum()

@@ -1,4 +1,6 @@
-"""The best step within a given length for a quadratic model."""
+"""The best step within a given length for a quadratic model, and the little linear algebra around it."""
+
+import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,6 +15,11 @@ def length_of(vector: Array) -> Array:
     """The Euclidean norm, without underflow."""
     largest = natural_unit(abs(vector).max())
     return largest * jnp.linalg.norm(vector / largest)
+
+
+def product(*factors: Array) -> Array:
+    """Of matrices and vectors. By default a GPU would keep only ten bits of a float32."""
+    return functools.reduce(functools.partial(jnp.matmul, precision="highest"), factors)
 
 
 def within_unit_ball(slopes: Array, curvatures: Array, least_damping: Array) -> tuple[Array, Array]:
@@ -44,7 +51,8 @@ def least_squares_step(
     """
     left, singular, right = jnp.linalg.svd(jnp.nan_to_num(jacobian, posinf=0, neginf=0), full_matrices=False)
     eps, largest = jnp.finfo(singular.dtype).eps, natural_unit(singular[0])
-    gain = singular / largest
+    # A singular value that is only rounding error would send the step along a direction that gains nothing.
+    gain = jnp.where(singular > 4 * eps * largest, singular / largest, 0)
     reach = jnp.maximum(largest * radius, eps**2 * jnp.linalg.norm(residual))  # lest the slopes overflow
     parts, damping = within_unit_ball(
         gain * (residual[:, None] * left).sum(0) / reach, gain**2, least_damping

@@ -37,18 +37,19 @@ class State(NamedTuple):
     milestone: Array  # the loss when it last halved
     idle: Array  # updates since then
 
-    def is_stuck(self, patience: float) -> Array:
+    def is_stuck(self, patience: int) -> Array:
         base, eps = self.base, jnp.finfo(self.step.dtype).eps
         at_minimum = (base.gain(self.step) <= eps**1.5 * base.loss + base.rounding**2) & (base.penalty == 0)
         stands_still = (base.point + self.step == base.point).all()
         return (at_minimum | stands_still) & ~self.is_cut | (base.loss == jnp.inf) | (self.idle > patience)
 
 
-def start(point: Array, outputs: int) -> State:
+def start(point: Array, outputs: int, reach: float) -> State:
+    """The state before any trial. The first step may change each parameter by `reach` times its size."""
     zero, count = jnp.zeros((), point.dtype), jnp.zeros((), jnp.int32)
     residual, jacobian = jnp.zeros(outputs, point.dtype), jnp.zeros((outputs, point.size), point.dtype)
     base = Linear(point, residual, jacobian, zero + jnp.inf, zero)
-    radius = zero + point.size**0.5 / 2  # half of each parameter
+    radius = zero + point.size**0.5 * reach
     step = jnp.zeros_like(point)
     return State(base, natural_unit(point), radius, step, count > 0, zero, count, base.loss, count)
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params, primitives
 
 from wedgejax._jax.rules import Partial
-from wedgejax._jax.types import is_traced
+from wedgejax._jax.types import any_traced
 
 KEPT = 32  # compiled programs
 
@@ -46,7 +46,7 @@ def repeatable(function: Callable[[Any], Any], argument: Any) -> Callable[[Any],
         return hoisted(leaves, *constants)
 
     program: Callable[..., list[Any]] = run
-    if _has_loop(hoisted.args[0]) and not any(map(is_traced, [*leaves, *constants])):
+    if _has_loop(hoisted.args[0]) and not any_traced((leaves, constants)):
         program = _compiled(run, leaves, constants)
     structure = jax.tree.structure(shapes)
     return lambda argument: jax.tree.unflatten(structure, program(jax.tree.leaves(argument), constants))

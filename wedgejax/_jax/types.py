@@ -17,6 +17,10 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def any_traced(tree: Any) -> bool:
+    return any(map(is_traced, jax.tree.leaves(tree)))
+
+
 def is_on_host(value: Any) -> bool:
     """Whether NumPy can read it without a transfer: it is no JAX array, or lies on one CPU device."""
     if not isinstance(value, Array):

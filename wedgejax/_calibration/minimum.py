@@ -1,0 +1,75 @@
+"""The least objective among the parameters that meet the targets: meet them, descend, and start again in doubt."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wedgejax._calibration.box import Box
+from wedgejax._calibration.descent import Descent, descend
+from wedgejax._calibration.misfit import Misfit
+from wedgejax._calibration.problem import Problem, until_done
+from wedgejax._calibration.search import guess, search
+from wedgejax._numerics.floats import either
+
+STARTS = 8
+ECHOES = 2  # a minimum at which a parameter has no effect is believed when so many more starts lead to it
+
+
+class Minimum(NamedTuple):
+    point: Array
+    values: Array
+    multipliers: Array
+    objective: Array  # inf if the targets were not met
+    converged: Array
+
+
+class _Attempts(NamedTuple):
+    start: Array  # of the next
+    best: Minimum
+    count: Array
+    echoes: Array
+    steps: Array
+    done: Array
+
+
+def minimize(problem: Problem, misfit: Misfit) -> tuple[Minimum, Array]:
+    """The best minimum found, and the number of steps taken. Neither argument may carry derivatives."""
+    box = problem.box.fixing(problem.is_frozen, problem.point)
+
+    def attempt(attempts: _Attempts) -> _Attempts:
+        own = dataclasses.replace(problem, point=attempts.start)
+        descent = descend(own, misfit, *search(own, misfit, attempts.steps))
+        return _take_in(attempts, descent, box, problem.point, problem.max_steps)
+
+    end = until_done(attempt, _none_yet(problem.point, misfit), problem.inputs, misfit)
+    return end.best, end.steps
+
+
+@jax.jit
+def _none_yet(init: Array, misfit: Misfit) -> _Attempts:
+    none, multipliers = jnp.zeros((), np.int32), jnp.zeros(misfit.target.size, init.dtype)
+    best = Minimum(init, misfit.target, multipliers, jnp.full((), jnp.inf, init.dtype), none > 0)
+    return _Attempts(init, best, none, none, none, none > 0)
+
+
+@jax.jit
+def _take_in(attempts: _Attempts, descent: Descent, box: Box, init: Array, max_steps: int) -> _Attempts:
+    """Keep the better minimum. It is in doubt if it did not converge, or if it may be only a plateau."""
+    base, best, half_digits = descent.base, attempts.best, float(jnp.finfo(init.dtype).eps) ** 0.5
+    objective = jnp.where(descent.accepted > 0, base.objective, jnp.inf)
+    found = Minimum(base.point, base.values, base.multipliers, objective, descent.converged)
+    margin = half_digits * (abs(base.objective) + abs(base.gradient).sum())
+    is_better = (attempts.count == 0) | (objective < best.objective - margin)
+    is_echo = ~is_better & (objective <= best.objective + margin) & descent.converged
+    best = either(is_better | is_echo & ~best.converged, found, best)
+    echoes = jnp.where(is_better, 0, attempts.echoes + is_echo.astype(np.int32))
+
+    is_idle = (base.effects < half_digits) & (abs(base.gradient) <= half_digits * abs(base.gradient).max())
+    is_sure = is_better & descent.converged & ~(is_idle & (box.low < box.high)).any() | (echoes == ECHOES)
+    is_spent = (attempts.count + 1 == STARTS) | (descent.steps >= max_steps) | (best.objective == jnp.inf)
+    start = guess(init, attempts.count, box)
+    return _Attempts(start, best, attempts.count + 1, echoes, descent.steps, is_sure | is_spent)
