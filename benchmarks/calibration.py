@@ -103,12 +103,9 @@ def compare_fits(rng: np.random.Generator, count: int = 2000, noise: float = 0.0
     own, loop = seconds(lambda: ours(quotes), lambda: [*map(by_scipy, quotes)], repeats=2)
     covered = (abs(result.params - truths) < 1.959964 * result.standard_errors).mean()
     print(f"\nfit: {result.converged.sum()} of {count} converged, in at most {result.steps.max()} steps.")
-    print(
-        f"The 95% intervals cover {covered:.1%}. The first 200 are within {abs(result.params[:200] - np.array(exact)).max():.0e} of SciPy's."
-    )
-    print(
-        f"It takes {own:.2f} s, and a loop of SciPy's at its default tolerances {loop:.1f} s: {loop / own:.0f} times as long."
-    )
+    difference = abs(result.params[:200] - np.array(exact)).max()
+    print(f"The 95% intervals cover {covered:.1%}. The first 200 are within {difference:.0e} of SciPy's.")
+    print(f"It takes {own:.2f} s. SciPy, at its default tolerances, takes {loop / own:.0f} times as long.")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

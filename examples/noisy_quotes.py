@@ -1,6 +1,6 @@
 """Fit a volatility, with its error bar, to each expiry on a sheet of noisy double-no-touch quotes.
 
-An option pays 1 at expiry if the spot has touched neither barrier. The quotes here are made up: the prices for
+An option pays 1 at expiry if the spot has touched neither barrier. The quotes are made up: the prices for
 known volatilities, plus noise, rounded to a tenth of a cent and never below 0. One is missing.
 """
 

@@ -6,7 +6,7 @@ The triangular test stops with a benefit shown on the line Z = a + c·V, and wit
 size and power determine a and c.
 
 Anderson's test (1960) chooses between the effects -0.1 and 0.1. It stops on the lines ±(c - d·V), or else at
-V = T, where the sign of Z decides. Many c, d and T give its error rates, and the best stop soonest at effect 0.
+V = T, where the sign of Z decides. Many c, d and T give its error rates, and the best stops soonest at 0.
 """
 
 import argparse

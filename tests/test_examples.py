@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 pytestmark = pytest.mark.unoptimised
 TABLE = "subject,rt,response,coh\nZoë,0.512,1,0.25\nZoë,1.25,0,0\nAl,0.75,1,-0.5\n"
@@ -80,6 +81,25 @@ def test_sequential_trial(run):
     a = 2 * np.log(10)  # Whitehead's formula
     assert_allclose(row(output, "Stop on"), [a, 0.25, -a, 0.75], atol=5e-5)
     assert_allclose(row(output, "0")[1], (2 * 1.644854) ** 2, atol=5e-3)
+    assert row(output, "At effect 0") == [192.211666, 270.55]
+
+
+@pytest.mark.parametrize("error_rate", [0.01, 1e-4])
+def test_andersons_test_is_found_where_the_optimum_is_flattest(example, error_rate):
+    """No other slope does as well, with its intercept from a root finder."""
+    trial = example("sequential_trial")
+    best, _ = trial.best_anderson(error_rate)
+
+    def duration(d):
+        c = optimize.brentq(
+            lambda c: trial.Anderson(c, d, c / d).error_rate() - error_rate, 10, 200, xtol=1e-13
+        )
+        return float(trial.Anderson(c, d, c / d).duration())
+
+    untruncated = optimize.minimize_scalar(duration, bounds=(0.03, 0.05), options={"xatol": 1e-10})
+    assert_allclose(best.error_rate(), error_rate, rtol=1e-10)
+    assert_allclose(best.duration(), untruncated.fun, rtol=1e-10)
+    assert_allclose(best.d, untruncated.x, rtol=1e-6)
 
 
 def test_a_design_meets_its_error_rates_across_the_usual_range(example):
@@ -197,6 +217,8 @@ def test_an_example_notices_a_wrong_answer(example, monkeypatch, name, function,
         ("sequential_trial", "--size 0.5", "--size must"),
         ("sequential_trial", "--power 0.01", "--power must"),
         ("sequential_trial", "--effect nan", "--effect must"),
+        ("sequential_trial", "--error-rate 0.5", "--error-rate must"),
+        ("noisy_quotes", "--noise 0", "--noise must"),
         ("reaction_times", "--guesses 1", "--guesses must"),
         ("reaction_times", "--deadline 0", "--deadline must"),
         ("reaction_times", "--skip-missing", "--skip-missing needs --csv"),

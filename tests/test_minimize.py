@@ -16,7 +16,7 @@ pytestmark = pytest.mark.unoptimised
 
 
 def crossing(line):
-    """The chance of ever meeting a line. It is 1, with no gradient, unless slope and intercept are positive."""
+    """The chance of ever meeting a line. It is 1, with no gradient, unless both parameters are positive."""
     return jnp.where((line["a"] > 0) & (line["b"] > 0), jnp.exp(-2 * line["a"] * line["b"]), 1.0)
 
 

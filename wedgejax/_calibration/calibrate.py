@@ -91,9 +91,10 @@ def _calibrate(
     problem = problem.spoilt_if((target != target).any())
 
     fixed_problem, fixed_misfit = problem.without_derivatives(), lax.stop_gradient(misfit)
+    is_least: Any
     if problem.objective is None:
         (point, values, _), steps = search(fixed_problem, fixed_misfit)
-        multipliers, is_least = None, True
+        multipliers, is_least = None, np.True_
     else:
         (point, values, multipliers, _, is_least), steps = minimum.minimize(fixed_problem, fixed_misfit)
 

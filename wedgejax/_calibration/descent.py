@@ -1,9 +1,12 @@
 """Lower an objective along the surface on which the targets are met.
 
-Each step runs along the tangent to that surface, within a trust region, and Newton's method then leads back to
-the surface. So every point that is accepted meets the targets, and the objective alone decides between two.
-The curvature along the surface is learnt by symmetric rank-one updates, which spares compiling the model's
-second derivatives. The `slsqp-jax` package has no such guarantee for a search that is cut short.
+Each step runs along the tangent to that surface, within a trust region, and Newton's method then leads back
+to the surface. So every point that is accepted meets the targets, even if the search is cut short, and the
+objective alone decides between two. The curvature along the surface is learnt by symmetric rank-one updates,
+which spares compiling the model's second derivatives.
+
+Optimistix 0.1 has no constraints. `slsqp-jax` has, but SLSQP meets them only in the limit, and would be a
+second search beside the one that copes with flat starts.
 """
 
 import functools
@@ -214,7 +217,7 @@ def _tangent_step(descent: Descent, is_held: Array) -> tuple[Array, Array, Array
     whole = product(axes, slopes / jnp.maximum(abs(curvatures), eps**2))
 
     zigzag = np.random.default_rng(0).uniform(0.5, 1, is_held.size) * (-1) ** np.arange(is_held.size)
-    nudge = jnp.minimum(NUDGE, descent.radius) * product(tangent, zigzag.astype(dtype))
+    nudge = jnp.minimum(NUDGE, descent.radius) * product(tangent, jnp.asarray(zigzag, dtype))
     step = jnp.where(descent.accepted == 1, jnp.where(product(slope, nudge) > 0, -nudge, nudge), step)
     return jnp.where(is_held, 0, step), whole, slope
 

@@ -61,8 +61,8 @@ def fit(
     r"""Fit a model to noisy data by least squares, with standard errors.
 
     It minimises $\sum ((\text{model} - \text{observed}) / \text{noise})^2$, and works under `jit` and `vmap`.
-    Derivatives of the result, in the data and in whatever `model` closes over, come from the conditions for an
-    optimum. A parameter that lies on a bound stays on it.
+    Derivatives of the result, in the data and in whatever `model` closes over, come from the conditions for
+    an optimum. A parameter that lies on a bound stays on it.
 
     Args:
         model: Maps parameters to real numbers: one, or an array or a pytree of them.
@@ -132,8 +132,8 @@ def _squares(model: Model, observed: list[Any], noise: Any) -> tuple[Squares, An
     shapes = [x.shape for x in jax.tree.leaves(model.shapes)]
     values = flatten("observed", observed, shapes, _OUTPUT, model.dtype)
     parts = leaves_like("noise", 1.0 if noise is None else noise, model.shapes, "observed")
-    deviations = flatten("noise", parts, shapes, "observed", model.dtype)
-    deviations = require("noise", deviations, "positive", lambda x: ~(x > 0))
+    given = flatten("noise", parts, shapes, "observed", model.dtype)
+    deviations: Any = require("noise", given, "positive", lambda x: ~(x > 0))
 
     def is_missing(value: Any, deviation: Any) -> Any:
         return ~(abs(value) < np.inf) & (deviation != np.inf)

@@ -62,7 +62,7 @@ def _least_squares(model: _Function, goal: Goal, is_free: Array, point: Array, _
 
 
 def _least_objective(model: _Function, goal: Any, is_free: Array, point: Array, multipliers: Array) -> Array:
-    """The gradient of the Lagrangian in the parameters and in the multipliers. The last value is the objective."""
+    """The Lagrangian's gradient in the point and the multipliers. The model's last value is the objective."""
 
     def lagrangian(unknowns: Array) -> Array:
         values = model(unknowns[: point.size])

@@ -1,4 +1,4 @@
-"""A model's Jacobian, also if the model has only reverse derivatives, as through `odeint` or any `custom_vjp`."""
+"""A model's Jacobian, also if it has only reverse derivatives, as through `odeint` or any `custom_vjp`."""
 
 import functools
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""The least objective among the parameters that meet the targets: meet them, descend, and start again in doubt."""
+"""The least objective at which the targets are met: meet them, descend, and start again when in doubt."""
 
 import dataclasses
 from typing import NamedTuple
@@ -30,7 +30,7 @@ class Minimum(NamedTuple):
 class _Attempts(NamedTuple):
     start: Array  # of the next
     best: Minimum
-    count: Array
+    made: Array
     echoes: Array
     steps: Array
     done: Array
@@ -63,13 +63,13 @@ def _take_in(attempts: _Attempts, descent: Descent, box: Box, init: Array, max_s
     objective = jnp.where(descent.accepted > 0, base.objective, jnp.inf)
     found = Minimum(base.point, base.values, base.multipliers, objective, descent.converged)
     margin = half_digits * (abs(base.objective) + abs(base.gradient).sum())
-    is_better = (attempts.count == 0) | (objective < best.objective - margin)
+    is_better = (attempts.made == 0) | (objective < best.objective - margin)
     is_echo = ~is_better & (objective <= best.objective + margin) & descent.converged
     best = either(is_better | is_echo & ~best.converged, found, best)
     echoes = jnp.where(is_better, 0, attempts.echoes + is_echo.astype(np.int32))
 
     is_idle = (base.effects < half_digits) & (abs(base.gradient) <= half_digits * abs(base.gradient).max())
     is_sure = is_better & descent.converged & ~(is_idle & (box.low < box.high)).any() | (echoes == ECHOES)
-    is_spent = (attempts.count + 1 == STARTS) | (descent.steps >= max_steps) | (best.objective == jnp.inf)
-    start = guess(init, attempts.count, box)
-    return _Attempts(start, best, attempts.count + 1, echoes, descent.steps, is_sure | is_spent)
+    is_spent = (attempts.made + 1 == STARTS) | (descent.steps >= max_steps) | (best.objective == jnp.inf)
+    start = guess(init, attempts.made, box)
+    return _Attempts(start, best, attempts.made + 1, echoes, descent.steps, is_sure | is_spent)

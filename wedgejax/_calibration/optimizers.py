@@ -29,7 +29,7 @@ def widened(params: Any) -> Any:
 
 @jax.numpy_dtype_promotion("standard")  # optax mixes its integer counters with floats
 def movable(optimizer: Any, like: Any, max_steps: int) -> Array:
-    """Which of the flattened parameters the optimiser moves within `max_steps`, when a gradient pulls on each.
+    """Which of the flattened parameters the optimiser moves within `max_steps`, if a gradient pulls each.
 
     Optax has no way to ask what is frozen. Nor can the search tell: it may start at its solution.
     """

@@ -31,14 +31,16 @@ class Model(NamedTuple):
     shapes: Any  # the pytree that the user's function returns
 
     @classmethod
-    def of(cls, name: str, function: Callable[[Array], Any], point: Array) -> "Model":
-        hoisted, constants, shapes = hoist(function, point)
+    def of(
+        cls, name: str, function: Callable[[Any], Any], unflatten: Callable[[Array], Any], point: Array
+    ) -> "Model":
+        hoisted, constants, shapes = hoist(lambda point: function(unflatten(point)), point)
         leaves = jax.tree.leaves(shapes)
         if not sum(x.size for x in leaves) or not all(jnp.issubdtype(x.dtype, jnp.floating) for x in leaves):
             raise TypeError(f"{name} must return at least one number, and only real floats, not {shapes}")
         return cls(functools.partial(_as_vector, hoisted), constants, shapes)
 
-    def __call__(self, point: Array) -> Array:
+    def at(self, point: Array) -> Array:
         return self.function(point, *self.constants)
 
     @property
@@ -51,7 +53,7 @@ class Model(NamedTuple):
 
     def forward(self, point: Array) -> Callable[[Array], Array]:
         """The model, with forward derivatives even if the user's function has only reverse ones."""
-        return with_forward_mode(self, point)
+        return with_forward_mode(self.at, point)
 
     def followed_by(self, other: "Model") -> "Model":
         """The model that returns the values of both."""
@@ -99,9 +101,8 @@ class Problem:
         def held(tree: Any) -> Any:
             return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
 
-        model, objective = (
-            x and x._replace(constants=held(x.constants)) for x in (self.model, self.objective)
-        )
+        models: Any = (x and x._replace(constants=held(x.constants)) for x in (self.model, self.objective))
+        model, objective = models
         point, box, is_frozen = held((self.point, self.box, self.is_frozen))
         return dataclasses.replace(
             self, point=point, box=box, is_frozen=is_frozen, model=model, objective=objective
@@ -145,7 +146,7 @@ def solve(
         return complete(unravel(point))
 
     def traced(point: Array) -> list[Model]:
-        return [Model.of(name, lambda x, f=f: f(unflatten(x)), point) for name, f in functions.items()]
+        return [Model.of(name, f, unflatten, point) for name, f in functions.items()]
 
     models = traced(point)
     inputs = [
@@ -177,10 +178,11 @@ def _set_functions_aside(init: Any) -> tuple[Any, Callable[[Any], Any]]:
 
 
 def _box(bounds: Any, init: Any, dtype: np.dtype) -> tuple[Box, Any]:
-    """The bounds as vectors, and whether they are wrong in a way that cannot be raised because it is traced."""
+    """The bounds as vectors, and whether they or `init` are wrong. That is an error unless it is traced."""
     leaves = jax.tree.leaves(init)
     if bounds is None:
-        return Box(*(np.full(sum(x.size for x in leaves), x, dtype) for x in (-np.inf, np.inf))), False
+        far: Any = np.full(sum(x.size for x in leaves), np.inf, dtype)
+        return Box(-far, far), False
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair (low, high), not {bounds!r}")
 

@@ -1,7 +1,6 @@
 """Run an optimiser towards a goal: keep the best point, and start again when stuck."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -41,7 +40,7 @@ class Search(NamedTuple):
 
 
 def search(problem: Problem, goal: Goal, steps: Any = 0) -> tuple[Sample, Array]:
-    """The best sample found, and the steps taken, counted on from `steps`. No argument may carry derivatives."""
+    """The best sample found, and the steps taken, counted on from `steps`. Nothing may carry derivatives."""
     if problem.optimizer is None:
         start = _default_start(problem.point, steps, problem.model.size, problem.model.dtype, goal.reach)
         end = iterate(problem.model, _default_step, start, goal, problem.box, problem.max_steps)
@@ -57,7 +56,7 @@ def _start(init: Array, steps: Any, state: Any, outputs: int, dtype: np.dtype, h
 
 
 def _record(search: Search, goal: Goal, sample: Sample, is_last: Array, max_steps: int) -> Search:
-    """Take note of a sample, which is the result if it `is_last`. A later start must clearly beat an earlier."""
+    """Take note of a sample, which is the result if it `is_last`. A later start must win clearly."""
     loss, best_loss = loss_of(goal, sample.values), loss_of(goal, search.best.values)
     is_better = jnp.where(search.is_leading, is_no_worse(loss, best_loss), ~_is_about(best_loss, loss))
     is_met = goal.is_met(sample.values)
@@ -123,7 +122,7 @@ def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
     optimizer, model, dtype = problem.optimizer, problem.model, problem.point.dtype
     init, unravel = ravel_pytree(widened(problem.unravel(problem.point)))
     box, free_box = widened((problem.box, problem.box.fixing(problem.is_frozen, problem.point)))
-    function: Callable[[Array], Array] = model.forward(problem.point) if goal.needs_jacobian else model
+    function = model.forward(problem.point) if goal.needs_jacobian else model.at
 
     def loss(params: Any) -> Array:
         point = box.clip(ravel_pytree(params)[0])  # a line search may reach outside
@@ -135,7 +134,7 @@ def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
             sample = linearise(function, point.astype(dtype), model.size)
             return sample, -2 * Linear.of(goal, sample).downhill
         values, pull_back = jax.vjp(function, point.astype(dtype))
-        return Sample(point.astype(dtype), values, None), *pull_back(jax.grad(loss_of, 1)(goal, values))
+        return Sample(point.astype(dtype), values, None), pull_back(jax.grad(loss_of, 1)(goal, values))[0]
 
     def advance(search: Search) -> Search:
         (sample, gradient), (state, idle), best = evaluate(search.point), search.state, search.best

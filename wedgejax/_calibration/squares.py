@@ -1,7 +1,8 @@
 """The goal of `fit`: the least sum of squared misses, each over its noise."""
 
-from typing import NamedTuple
+import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,7 +13,9 @@ from wedgejax._calibration.steps import product
 from wedgejax._calibration.trust_region import best_step
 
 
-class Squares(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Squares:
     """A `Goal`."""
 
     observed: Array
@@ -54,7 +57,7 @@ class Squares(NamedTuple):
     is_reached = is_met
 
     def accepts_minimum(self, linear: Linear, box: Box, unit: Array) -> Array:
-        """Not at a wall, nor where the model has lost a direction: on a plateau, far out, or as terms merge."""
+        """Not at a wall, nor where the model has lost a direction: on a plateau, or as terms merge."""
         directions, gain = _outlook(linear, box, unit)
         is_level = gain <= jnp.finfo(gain.dtype).eps ** 0.5 * linear.loss + 16 * linear.loss_rounding
         return (linear.loss < jnp.inf) & is_level & (directions >= _is_free(linear, box).sum())
@@ -84,7 +87,7 @@ def _is_free(linear: Linear, box: Box) -> Array:
 
 
 def _outlook(linear: Linear, box: Box, unit: Array) -> tuple[Array, Array]:
-    """The number of directions in which the residual changes, and all that moving in them promises to gain."""
+    """The number of directions in which the residual changes, and the gain that they promise."""
     jacobian = jnp.nan_to_num(linear.jacobian * jnp.where(_is_free(linear, box), _scale(linear, unit), 0))
     left, singular, _ = jnp.linalg.svd(jacobian, full_matrices=False)
     matters = singular > jnp.finfo(jacobian.dtype).eps ** 0.5 * jnp.linalg.norm(linear.residual)

@@ -16,7 +16,7 @@ from wedgejax._jax.types import unsplit
 def leaves_like(name: str, given: Any, like: Any, whose: str) -> list[Numbers]:
     """One array for each leaf of `like`, which an error message calls `whose`.
 
-    A single number serves all the leaves below its place. Any sequence or array will do for a list or a tuple.
+    A number serves all the leaves below its place. Any sequence or array will do for a list or a tuple.
     """
     count = len(jax.tree.leaves(like))
     if not count:
@@ -26,6 +26,7 @@ def leaves_like(name: str, given: Any, like: Any, whose: str) -> list[Numbers]:
     if is_number or (jax.tree_util.all_leaves([like]) and not is_keyed):
         return [as_real(name, given)] * count
 
+    structure: Any
     children, structure = jax.tree.flatten(like, is_leaf=lambda node: node is not like)
     if type(like) in (list, tuple) and isinstance(given, Iterable) and not is_keyed:
         given = type(like)(given)

@@ -79,7 +79,7 @@ def best_step(linear: Linear, box: Box, unit: Array, radius: Array) -> tuple[Arr
 
 
 def _bend(state: State, trial: Linear) -> tuple[Array, Array]:
-    """Whether to take the step in the logs of the parameters that it carried through 0, and where that ends."""
+    """Whether to take the step in the logs of the parameters that it carried through 0; and its end."""
     origin = state.base.point
     has_crossed = (origin != 0) & (trial.point * jnp.sign(origin) <= 0)
     bent = origin * jnp.maximum(jnp.exp(state.step / origin), jnp.finfo(origin.dtype).eps ** 0.5)

@@ -23,7 +23,7 @@ def hoist(function: Callable[[Any], Any], argument: Any) -> tuple[Partial, list[
     It returns its result's leaves. `jax.closure_convert` would leave traced integers behind.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-    # From jax 0.12 on a jaxpr holds its constants, which may be tracers, and would leak them. This drops them.
+    # From jax 0.12 on a jaxpr holds its constants, and would leak any tracers. This drops them.
     jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
     return Partial(_with_constants_last, jaxpr), [*traced.consts], shapes
 
@@ -77,7 +77,7 @@ def _compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., An
         jax.default_device.value,
         *places,
     )
-    program = _programs[key] = _programs.pop(key, None) or lowered.compile()
+    program = _programs[key] = _programs.pop(key) if key in _programs else lowered.compile()
     if len(_programs) > KEPT:
         _programs.popitem(last=False)
     return program
