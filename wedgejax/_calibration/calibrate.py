@@ -17,6 +17,7 @@ from wedgejax._calibration.misfit import Misfit
 from wedgejax._calibration.problem import Model, Problem, solve
 from wedgejax._calibration.search import search
 from wedgejax._calibration.trees import flatten, leaves_like
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
 
 
@@ -67,7 +68,7 @@ def _misfit(target: Array, tolerance: Any, log: bool, dtype: np.dtype) -> Misfit
     return Misfit(target, _checked_tolerance(tolerance).astype(target.dtype), log)
 
 
-@jax.jit
+@hurried_jit
 def _verdict(misfit: Misfit, point: Array, values: Array, is_least: Any) -> tuple[Array, Array, Array, Array]:
     """The parameters, whether they converged, their error, and which targets of exactly 0 or 1 are missed."""
     misses = jnp.where(jnp.isnan(point).any(), jnp.nan, misfit.misses(values))

@@ -12,7 +12,6 @@ second search beside the one that copes with flat starts.
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,6 +23,7 @@ from wedgejax._calibration.misfit import Misfit
 from wedgejax._calibration.problem import Problem, iterate
 from wedgejax._calibration.steps import length_of, natural_unit, product, within_unit_ball
 from wedgejax._calibration.trust_region import GOOD, POOR, REPAIRS
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax._numerics.floats import either
 
 NUDGE = 0.01  # the length of the first step, in a fixed direction. It leaves a maximum or a symmetric start
@@ -84,7 +84,7 @@ def descend(problem: Problem, misfit: Misfit, start: Sample, steps: Array) -> De
     )
 
 
-@jax.jit
+@hurried_jit
 def _start(misfit: Misfit, init: Array, point: Array, values: Array, steps: Array) -> Descent:
     zero, none, vector = jnp.zeros((), point.dtype), jnp.zeros((), jnp.int32), jnp.zeros_like(point)
     normals = jnp.zeros((values.size, point.size), point.dtype)
@@ -134,7 +134,7 @@ def _visit(sample: Sample, misfit: Misfit, box: Box, unit: Array) -> Visit:
     return Visit(point, values, objective, gradient, normals, correction, product(gradient, inverse))
 
 
-@jax.jit
+@hurried_jit
 def _advance(descent: Descent, sample: Sample, misfit: Misfit, box: Box, max_steps: int) -> Descent:
     """Correct the point further, or else judge the step that led to it and take another."""
     visit, eps = _visit(sample, misfit, box, descent.unit), float(jnp.finfo(sample.point.dtype).eps)

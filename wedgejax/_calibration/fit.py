@@ -23,6 +23,7 @@ from wedgejax._calibration.search import search
 from wedgejax._calibration.squares import Squares
 from wedgejax._calibration.steps import natural_unit
 from wedgejax._calibration.trees import flatten, leaves_like
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
 
 _OUTPUT = "the model's output"
@@ -99,7 +100,9 @@ def _fit(observed: Any, noise: Any, problem: Problem, unflatten: Callable[[Array
     point = as_solution(problem, goal, best.point)
     box = problem.box.fixing(problem.is_frozen & (best.point == problem.point), best.point)
     sample = as_sample(model, best, point)
-    point, errors, converged, matrix, misses = _summary(noise is None, goal, sample, box, problem.point)
+    point, errors, converged, matrix, misses = _summary(
+        None if noise is None else goal.noise, goal, sample, box, problem.point
+    )
     residuals = _like_observed(observed, model.shapes, misses)
     return Fit(unflatten(point), unflatten(errors), converged, matrix, residuals, steps)
 
@@ -147,15 +150,13 @@ def _squares(model: Model, observed: list[Any], noise: Any) -> tuple[Squares, An
     return Squares(values, deviations), (is_missing(values, deviations) | ~(deviations > 0)).any()
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _summary(
-    estimates_noise: bool, goal: Squares, sample: Sample, box: Box, init: Array
-) -> tuple[Array, ...]:
+@hurried_jit
+def _summary(noise: Any, goal: Squares, sample: Sample, box: Box, init: Array) -> tuple[Array, ...]:
     """The parameters, their standard errors, whether they converged, their covariance and the misses."""
     converged, _ = goal.judge(*lax.stop_gradient((sample, box, natural_unit(init))))
     linear = Linear.of(goal, sample)
     matrix, infinite, rank = covariance(linear.jacobian, (box.low < box.high) & ~jnp.isinf(sample.point))
-    if estimates_noise:
+    if noise is None:
         spare = (goal.is_counted.sum() - rank).astype(matrix.dtype)
         infinite = jnp.where((spare > 0) | (infinite != 0), infinite, jnp.sign(matrix))
         matrix *= (linear.residual**2).sum() / jnp.maximum(spare, 1)

@@ -13,6 +13,7 @@ from wedgejax._calibration.descent import Descent, descend
 from wedgejax._calibration.misfit import Misfit
 from wedgejax._calibration.problem import Problem, until_done
 from wedgejax._calibration.search import guess, search
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax._numerics.floats import either
 
 STARTS = 8
@@ -56,7 +57,7 @@ def _none_yet(init: Array, misfit: Misfit) -> _Attempts:
     return _Attempts(init, best, none, none, none, none > 0)
 
 
-@jax.jit
+@hurried_jit
 def _take_in(attempts: _Attempts, descent: Descent, box: Box, init: Array, max_steps: int) -> _Attempts:
     """Keep the better minimum. It is in doubt if it did not converge, or if it may be only a plateau."""
     base, best, half_digits = descent.base, attempts.best, float(jnp.finfo(init.dtype).eps) ** 0.5

@@ -16,6 +16,7 @@ from wedgejax._calibration.jacobians import Sample, linearise
 from wedgejax._calibration.optimizers import update, widened
 from wedgejax._calibration.problem import Problem, iterate
 from wedgejax._calibration.steps import natural_unit
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.tracing import repeatable
 from wedgejax._jax.types import as_loop_state
 from wedgejax._numerics.floats import either
@@ -100,7 +101,7 @@ def _default_start(init: Array, steps: Any, outputs: int, dtype: np.dtype, reach
     return _start(init, steps, trust_region.start(init, outputs, reach), outputs, dtype, has_jacobian=True)
 
 
-@jax.jit
+@hurried_jit
 def _default_step(search: Search, sample: Sample, goal: Goal, box: Box, max_steps: int) -> Search:
     point, state = trust_region.update(search.state, Linear.of(goal, sample), box)
     search = _record(search, goal, sample, goal.is_reached(sample.values), max_steps)

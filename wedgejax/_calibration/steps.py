@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -42,6 +43,7 @@ def within_unit_ball(slopes: Array, curvatures: Array, least_damping: Array) -> 
     return jnp.nan_to_num(-slopes / (curvatures + damping)), damping
 
 
+@jax.jit  # traced once, for all its uses in a step
 def least_squares_step(
     radius: Array, residual: Array, jacobian: Array, least_damping: Array
 ) -> tuple[Array, Array]:
