@@ -55,7 +55,8 @@ def with_derivatives(function: Callable[..., Any], order: int) -> Callable[..., 
 def compile_for_gpu(function: Callable[..., Any], size: int, dtype: str) -> tuple[float, int, float]:
     """The working bytes for each element, the number of kernels, and the seconds that compiling took."""
     device = topologies.get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1").devices[0]
-    batch = jax.ShapeDtypeStruct((size,), dtype, sharding=jax.sharding.SingleDeviceSharding(device))
+    on_it = jax.NamedSharding(jax.sharding.Mesh([device], "only"), jax.P())
+    batch = jax.ShapeDtypeStruct((size,), dtype, sharding=on_it)
     start = time.perf_counter()
     program = jax.jit(function).lower(*[batch] * 5).compile()
     kernels = len(re.findall(r" (?:fusion|custom-call)\(", program.as_text()))

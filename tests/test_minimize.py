@@ -36,7 +36,8 @@ def exact_line(level, time):
 def test_many_problems_from_poor_starts(dtype, rtol):
     random = np.random.default_rng(0)
     level, time = 10 ** random.uniform([[-10], [-2]], [[-0.1], [2]], (2, 300))
-    starts = 10 ** random.uniform(-2, 2, (2, 300)) * np.where([np.arange(300) < 20, [False] * 300], -1, 1)
+    starts = 10 ** random.uniform(-2, 2, (2, 300))
+    starts[:, :20] = [[-1], [1]]  # where the model is flat
     with jax.enable_x64(dtype == np.float64):
         result = jax.jit(jax.vmap(lowest_line))(level, time, starts.T)
     assert result.converged.all()

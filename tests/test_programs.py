@@ -91,13 +91,15 @@ def test_an_accelerators_program_against_ball_arithmetic(program, name):
     assert gradient.max() <= 1e-9, rows[gradient.argmax()].tolist()
 
 
-@pytest.mark.newest
 @pytest.mark.unoptimised
-def test_an_accelerator_gets_the_same_draws():
+@pytest.mark.parametrize("size", [pytest.param(600, marks=pytest.mark.newest), programs.SIZES["accelerator"]])
+def test_an_accelerator_gets_the_same_draws(size):
+    """The CPU's compiler in jax 0.12.1 aborts on the `cumsum` of a CUDA program that gathers."""
+
     def draw(b):
         return wedgejax.sample_exit(KEY, -0.3, b, 0.1, 1).time
 
-    widths = np.linspace(0.1, 2, programs.SIZES["accelerator"])
+    widths = np.linspace(0.1, 2, size)
     assert_allclose(programs.as_on_an_accelerator(draw)(widths), draw(widths), rtol=1e-12)
 
 

@@ -31,16 +31,16 @@ class Box(NamedTuple):
             (point <= self.low) & (step <= 0) | (point >= self.high) & (step >= 0) | (self.low == self.high)
         )
 
-    def bound_at(self, point: Array) -> Array:
-        """For each parameter that `touches` a bound, that bound."""
-        return jnp.where(point <= self.low, self.low, self.high)
+    def pin(self, known: Array, point: Array) -> Array:
+        """`point`, but with the bound itself, and so its derivative, wherever the `known` point touches one."""
+        return jnp.where(known <= self.low, self.low, jnp.where(known >= self.high, self.high, point))
 
     def advance(self, point: Array, step: Array) -> tuple[Array, Array]:
         """Where the step ends or first meets a bound, which is then met exactly; and whether it met one."""
-        bound = jnp.where(step < 0, self.low, self.high)
-        reach = jnp.where((step == 0) | jnp.isinf(point), jnp.inf, (bound - point) / step)
+        room = jnp.where(step < 0, self.low - point, self.high - point)
+        reach = jnp.where((step == 0) | jnp.isinf(point), jnp.inf, room / step)
         share = jnp.minimum(reach.min(), 1)
-        return self.clip(jnp.where(reach <= share, bound, point + share * step)), share < 1
+        return self.clip(jnp.where(reach <= share, step * jnp.inf, point + share * step)), share < 1
 
     def feasible_step(self, point: Array, downhill: Array, step_without: Callable[[Array], Any]) -> Any:
         """step_without(is_held), for a choice of held parameters with which no bound blocks the step.

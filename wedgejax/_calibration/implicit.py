@@ -46,7 +46,7 @@ def as_solution(problem: Problem, goal: Goal, point: Array, multipliers: Array |
     leaves, structure = jax.tree.flatten((goal, box, model.constants))
     rule = Partial(_implicit_rule, conditions, model.function, structure, bool(is_determined))
     solution = with_rule(rule, unknowns, *map(jnp.asarray, leaves))[: point.size]
-    return jnp.where(box.touches(point), box.bound_at(point), solution)
+    return box.pin(point, solution)
 
 
 def _targets_met(model: _Function, goal: Goal, _: Array, point: Array, __: Array) -> Array:
@@ -94,7 +94,7 @@ def _implicit_rule(
     def vanishing(unknowns: Array, *inputs: Array) -> Array:
         goal, box, constants = jax.tree.unflatten(structure, inputs)
         own, multipliers = jnp.split(unknowns, [point.size])
-        own = jnp.where(is_free, own, box.bound_at(point))
+        own = box.pin(point, own)
         return conditions(lambda x: function(x, *constants), goal, is_free, own, multipliers).astype(
             point.dtype
         )

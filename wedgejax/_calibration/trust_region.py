@@ -15,11 +15,12 @@ repair, which is tried before the region shrinks:
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from wedgejax._calibration.box import Box
 from wedgejax._calibration.goal import Linear, is_no_worse
 from wedgejax._calibration.steps import least_squares_step, length_of, natural_unit
+from wedgejax._engine.summation import anywhere
 from wedgejax._numerics.floats import either
 
 POOR, GOOD = 0.25, 0.75  # shares of the forecast gain: the region shrinks below one and grows above the other
@@ -39,7 +40,7 @@ class State(NamedTuple):
 
     def is_stuck(self, patience: int) -> Array:
         base, eps = self.base, jnp.finfo(self.step.dtype).eps
-        at_minimum = (base.gain(self.step) <= eps**1.5 * base.loss + base.rounding**2) & (base.penalty == 0)
+        at_minimum = (base.gain(self.step) <= eps**1.2 * base.loss + base.rounding**2) & (base.penalty == 0)
         stands_still = (base.point + self.step == base.point).all()
         return (at_minimum | stands_still) & ~self.is_cut | (base.loss == jnp.inf) | (self.idle > patience)
 
@@ -88,17 +89,21 @@ def _bend(state: State, trial: Linear) -> tuple[Array, Array]:
 
 def _correct(state: State, trial: Linear, box: Box) -> tuple[Array, Array]:
     """Whether a move at right angles to the step promises to rescue it, and where that ends."""
-    length, unit = length_of(state.step / state.unit), jnp.where(box.touches(trial.point), 0, state.unit)
-    jacobian, along = trial.jacobian * unit, state.step / state.unit / length
-    across = jacobian - jnp.outer((jacobian * along).sum(1), along)
-    # Ever more damping keeps the corrections from wandering along the floor.
-    damping = state.damping * 4 ** state.repairs.astype(length.dtype)
-    move = unit * least_squares_step(length / 2, trial.residual, across, damping)[0]
+    forecast, gain = state.base.gain(state.step), state.base.loss - trial.loss
+    noise = jnp.finfo(gain.dtype).eps ** 0.5 * state.base.loss + state.base.loss_rounding
+    has_failed = (forecast > noise) & (gain < POOR * forecast)
 
-    forecast, gain, rescue = state.base.gain(state.step), state.base.loss - trial.loss, trial.gain(move)
-    matters = forecast > jnp.finfo(length.dtype).eps ** 0.5 * state.base.loss + state.base.loss_rounding
-    promises = jnp.minimum(rescue, gain + rescue) > POOR * forecast
-    return matters & (gain < POOR * forecast) & promises, trial.point + move
+    def sideways() -> Array:
+        length, unit = length_of(state.step / state.unit), jnp.where(box.touches(trial.point), 0, state.unit)
+        jacobian, along = trial.jacobian * unit, state.step / state.unit / length
+        across = jacobian - jnp.outer((jacobian * along).sum(1), along)
+        # Ever more damping keeps the corrections from wandering along the floor.
+        damping = state.damping * 4 ** state.repairs.astype(length.dtype)
+        return unit * least_squares_step(length / 2, trial.residual, across, damping)[0]
+
+    move = lax.cond(anywhere(has_failed), sideways, lambda: jnp.zeros_like(state.step))
+    rescue = trial.gain(move)
+    return has_failed & (jnp.minimum(rescue, gain + rescue) > POOR * forecast), trial.point + move
 
 
 def _next_step(state: State, trial: Linear, box: Box) -> tuple[Array, State]:

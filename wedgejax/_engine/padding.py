@@ -123,7 +123,7 @@ def _home(placements: set[jax.sharding.Sharding]) -> Any:
     if not jax.sharding.get_abstract_mesh().empty or len(placements) > 1:
         return None
     for placement in placements:
-        is_single = isinstance(placement, jax.sharding.SingleDeviceSharding)
+        is_single = len(placement.device_set) == 1 and not isinstance(placement, jax.NamedSharding)
         return next(iter(placement.device_set)) if is_single else None
     default = jax.default_device.value
     return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]

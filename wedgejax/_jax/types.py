@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.sharding import AbstractMesh, PartitionSpec, SingleDeviceSharding
+from jax.sharding import AbstractMesh, PartitionSpec
 
 NO_MESH = AbstractMesh((), ())
 
@@ -25,7 +25,7 @@ def is_on_host(value: Any) -> bool:
     """Whether NumPy can read it without a transfer: it is no JAX array, or lies on one CPU device."""
     if not isinstance(value, Array):
         return True
-    if is_traced(value) or not isinstance(value.sharding, SingleDeviceSharding):
+    if is_traced(value) or len(value.sharding.device_set) > 1 or not value.is_fully_addressable:
         return False
     device: Any = next(iter(value.sharding.device_set))
     return device.platform == "cpu"
