@@ -66,6 +66,16 @@ def calibrated(a, *_):
     return jax.nn.softplus(wedgejax.calibrate(model, 1.0, 0.3, tolerance=1e-14).params)
 
 
+def fitted(a, *_):
+    return wedgejax.fit(lambda b: a * b * np.ones(2), 1.0, [1.0, 3.0], bounds=(0, 99)).params
+
+
+def lowest(a, *_):
+    return wedgejax.calibrate(
+        lambda x: jnp.exp(-a * x[0] * x[1]), np.ones(2), 0.3, minimize=jnp.sum, tolerance=1e-13
+    ).params.prod()
+
+
 def by_hand(function, mesh):
     return jax.shard_map(function, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
 
@@ -108,6 +118,9 @@ def calibrations(auto, explicit):
     check(jax.vmap(calibrated), solution, explicit, flags=["pred[]"])
     check(jax.vmap(calibrated), solution, auto, flags=["pred[]"], only_in_shardings=True)
     check(jax.vmap(jax.grad(calibrated)), -solution / BATCH[0], explicit, flags=["pred[]"])
+    for function, expected in ((fitted, 2 / BATCH[0]), (lowest, 2 * solution)):
+        check(jax.vmap(function), expected, explicit, flags=["pred[]", "s32[]"])
+        check(by_hand(jax.vmap(function), auto), expected, auto)
 
     rates = jax.device_put(BATCH[0], jax.NamedSharding(explicit, jax.P("i")))
     assert_allclose(jax.vmap(lambda a: wedgejax.survival(0, np.inf, a, 1))(rates), -np.expm1(-2 * BATCH[0]))

@@ -615,3 +615,8 @@ def test_wrong_bounds_spoil_only_their_own_element_when_traced():
     fit = jax.vmap(lambda low: calibrate(cdf, 0.0, 0.3, bounds=(low, 1)))(np.array([-1, 0.5, 2, np.nan]))
     assert_allclose(fit.params, [special.ndtri(0.3), np.nan, np.nan, np.nan], rtol=1e-9)
     assert fit.converged.tolist() == [True, False, False, False]
+
+
+def test_an_optimiser_may_close_over_a_traced_value():
+    fit = jax.vmap(lambda rate: calibrate(cdf, 0.0, 0.3, optimizer=optax.sgd(rate)))(np.array([0.05, 0.1]))
+    assert_allclose(fit.params, special.ndtri(0.3), rtol=1e-9)

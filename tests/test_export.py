@@ -34,6 +34,10 @@ CALLS |= {
     "wedgejax.calibrate": lambda x: (
         wedgejax.calibrate(lambda b: jnp.exp(-2 * b * x), jnp.ones(3), 0.1).params
     ),
+    "wedgejax.fit": lambda x: wedgejax.fit(lambda b: jnp.exp(-b * x), 1.0, x, bounds=(0, 9)).standard_errors,
+    "minimize": lambda x: (
+        wedgejax.calibrate(lambda b: jnp.exp(-b @ x), x, 0.1, minimize=lambda b: b @ b).params
+    ),
     "variability": lambda x: decision.log_exit_density(x, 2, 0.5, 0, 1, side=1, sv=x, sz=x, st=x),
     "wedgejax.piecewise.smooth": lambda x: piecewise.smooth(-1, lambda t: x[0] + t**2, 1, chords=16).value,
     "wedgejax.bounds.least_terms": lambda x: bounds.least_terms(bounds.image_remainder, x, tolerance=1e-6),
@@ -45,7 +49,9 @@ del CALLS["wedgejax.bounds.plan"]  # it takes no arrays
 
 
 # The custom calls that an accelerator runs by itself: JAX's linear algebra.
-ON_THE_DEVICE = re.compile(r"cusolver_\w+|cu_\w+|Eigh|Qr|ProductOfElementaryHouseholderReflectors")
+ON_THE_DEVICE = re.compile(
+    r"cusolver_\w+|cu_\w+|Eigh|Qr|LuDecomposition|ProductOfElementaryHouseholderReflectors"
+)
 
 
 def foreign_parts(module):

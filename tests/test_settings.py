@@ -19,6 +19,7 @@ CALLS = {
     "calibrate": jax.vmap(
         lambda x: wedgejax.calibrate(lambda c: jnp.exp(-c.sum() * x), np.ones(2), 0.1).params
     ),
+    "fit": jax.vmap(lambda x: wedgejax.fit(lambda c: jnp.exp(-c * x * COLUMN), 1.0, COLUMN / 3).params),
     "corridors": lambda x: piecewise.survival(
         [0, 1, 2], -1, 1, sigma=COLUMN, x0=x / 9, monitoring="discrete"
     ),

@@ -32,7 +32,7 @@ class Box(NamedTuple):
         )
 
     def pin(self, known: Array, point: Array) -> Array:
-        """`point`, but with the bound itself, and so its derivative, wherever the `known` point touches one."""
+        """`point`, but with the bound, and so its derivative, wherever the `known` point touches one."""
         return jnp.where(known <= self.low, self.low, jnp.where(known >= self.high, self.high, point))
 
     def advance(self, point: Array, step: Array) -> tuple[Array, Array]:

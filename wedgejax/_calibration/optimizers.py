@@ -1,16 +1,17 @@
-"""A user's optax optimiser: how it is called, and which parameters it can move."""
+"""A user's optax optimiser: how it is called, and which parameters it freezes."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from wedgejax._jax.tracing import repeatable
-from wedgejax._jax.types import NO_MESH, outside_any_trace
+from wedgejax._jax.types import NO_MESH
 
 
 def update(
@@ -28,8 +29,8 @@ def widened(params: Any) -> Any:
 
 
 @jax.numpy_dtype_promotion("standard")  # optax mixes its integer counters with floats
-def movable(optimizer: Any, like: Any, max_steps: int) -> Array:
-    """Which of the flattened parameters the optimiser moves within `max_steps`, if a gradient pulls each.
+def frozen(optimizer: Any, like: Any, max_steps: int) -> Array:
+    """Which of the flattened parameters the optimiser leaves alone for `max_steps`, though each is pulled.
 
     Optax has no way to ask what is frozen. Nor can the search tell: it may start at its solution.
     """
@@ -45,10 +46,10 @@ def movable(optimizer: Any, like: Any, max_steps: int) -> Array:
     def trial(limit: Array) -> Array:
         params = jax.tree.map(lambda x: jnp.ones(x.shape), like)
         start = 0 * limit, ravel_pytree(params)[0] != 1, params, optimizer.init(params)
-        return lax.while_loop(lambda state: (state[0] < limit) & ~state[1].all(), step, start)[1]
+        return ~lax.while_loop(lambda state: (state[0] < limit) & ~state[1].all(), step, start)[1]
 
-    with jax.sharding.use_abstract_mesh(NO_MESH), outside_any_trace():
-        limit = jnp.int32(max(max_steps, 1))
+    with jax.sharding.use_abstract_mesh(NO_MESH):
+        limit = np.int32(max(max_steps, 1))
         try:
             return repeatable(trial, limit)(limit)
         except Exception as error:

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from wedgejax._arguments import check_count, first_where, is_hidden, promote
 from wedgejax._calibration.box import Box
 from wedgejax._calibration.jacobians import Sample, linearise, with_forward_mode
-from wedgejax._calibration.optimizers import movable
+from wedgejax._calibration.optimizers import frozen
 from wedgejax._calibration.trees import flatten, leaves_like
 from wedgejax._jax.settings import on_their_mesh
 from wedgejax._jax.tracing import hoist, repeatable
@@ -86,9 +86,7 @@ class Problem:
     objective: Model | None
     optimizer: Any
     max_steps: int
-    unravel: Callable[
-        [Array], Any
-    ]  # to the structure of `init`, with None for each function among its leaves
+    unravel: Callable[[Array], Any]  # to the structure of `init`, with None for its functions
 
     @property
     def inputs(self) -> Any:
@@ -140,7 +138,7 @@ def solve(
     point, unravel = ravel_pytree(jax.tree.map(lambda x: unsplit(jnp.asarray(x)), numbers))
     if not point.size:
         raise ValueError("init must hold at least one parameter")
-    is_frozen = np.zeros(point.size, bool) if optimizer is None else ~movable(optimizer, numbers, max_steps)
+    is_frozen = np.zeros(point.size, bool) if optimizer is None else frozen(optimizer, numbers, max_steps)
 
     def unflatten(point: Array) -> Any:
         return complete(unravel(point))

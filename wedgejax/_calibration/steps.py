@@ -51,10 +51,12 @@ def least_squares_step(
 
     The damping is in units of the largest singular value squared.
     """
-    left, singular, right = jnp.linalg.svd(jnp.nan_to_num(jacobian, posinf=0, neginf=0), full_matrices=False)
+    jacobian = jnp.nan_to_num(jacobian, posinf=0, neginf=0)
+    left, singular, right = jnp.linalg.svd(jacobian, full_matrices=False)
     eps, largest = jnp.finfo(singular.dtype).eps, natural_unit(singular[0])
-    # A singular value that is only rounding error would send the step along a direction that gains nothing.
-    gain = jnp.where(singular > 4 * eps * largest, singular / largest, 0)
+    # Where columns cancel to rounding, the step would run far along a direction that gains nothing.
+    cancelled = (abs(right) * abs(jacobian).sum(0)).sum(1)
+    gain = jnp.where(singular > eps * cancelled, singular / largest, 0)
     reach = jnp.maximum(largest * radius, eps**2 * jnp.linalg.norm(residual))  # lest the slopes overflow
     parts, damping = within_unit_ball(
         gain * (residual[:, None] * left).sum(0) / reach, gain**2, least_damping
