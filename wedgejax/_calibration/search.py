@@ -16,6 +16,7 @@ from wedgejax._calibration.jacobians import Sample, linearise
 from wedgejax._calibration.optimizers import update, widened
 from wedgejax._calibration.problem import Problem, iterate
 from wedgejax._calibration.steps import natural_unit
+from wedgejax._engine.summation import anywhere
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.tracing import repeatable
 from wedgejax._jax.types import as_loop_state
@@ -104,13 +105,16 @@ def _default_start(init: Array, steps: Any, outputs: int, dtype: np.dtype, reach
 @hurried_jit
 def _default_step(search: Search, sample: Sample, goal: Goal, box: Box, max_steps: int) -> Search:
     point, state = trust_region.update(search.state, Linear.of(goal, sample), box)
+    is_stuck = state.is_stuck(goal.patience) & ~search.done  # under `vmap`, a finished search keeps coming
     search = _record(search, goal, sample, goal.is_reached(sample.values), max_steps)
-    is_stuck = state.is_stuck(goal.patience)
     is_as_good = _is_about(state.base.loss, loss_of(goal, search.best.values).astype(point.dtype))
     is_echo = is_stuck & is_as_good & jnp.logical_not(search.is_leading) & (state.base.penalty == 0)
     search = search._replace(point=point, state=state, echoes=search.echoes + is_echo.astype(jnp.int32))
 
-    may_end = search.is_leading & goal.accepts_minimum(state.base, box, natural_unit(search.init))
+    def is_acceptable() -> Array:
+        return is_stuck & search.is_leading & goal.accepts_minimum(state.base, box, natural_unit(search.init))
+
+    may_end = lax.cond(anywhere(is_stuck), is_acceptable, lambda: is_stuck)
     fresh = guess(search.init, search.restarts, box)
     return _restart_if(
         is_stuck, search, goal, fresh, trust_region.start(fresh, sample.values.size, goal.reach), may_end
