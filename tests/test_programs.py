@@ -130,12 +130,14 @@ def test_a_plain_call_on_device_arrays_makes_no_implicit_transfer():
         bridges = wedgejax.bridge_survival(0, many, 0, many, 1, 0)
         draws = wedgejax.sample_exit(KEY, 0, x, 0, x)
         fit = wedgejax.calibrate(lambda b: wedgejax.bridge_survival(0, b, 0, b, 1, 0), 1.0, 0.95)
+        remainders = wedgejax.bounds.image_remainder(x, 2)
         with pytest.raises(ValueError, match=r"^b2 has shape"):
             wedgejax.survival(0, x, 0, many)
         with pytest.raises(ValueError, match=r"^after must be at most t, but 0.6 is above 0.5"):
             wedgejax.exit_probability(0, 1, 0, 1, x, after=0.6)
     assert_allclose(bridges, 1 - special.kolmogorov(many), atol=1e-14)
     assert_array_equal(draws.time, wedgejax.sample_exit(KEY, 0, np.array(x), 0, np.array(x)).time)
+    assert_allclose(remainders, wedgejax.bounds.image_remainder(np.array(x), 2), rtol=1e-13)
     assert_allclose(fit.params, special.kolmogi(0.05), rtol=1e-9)
 
 

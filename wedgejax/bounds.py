@@ -18,6 +18,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from wedgejax._arguments import check_count
+from wedgejax._jax.settings import shielded
 
 __all__ = [
     "Plan",
@@ -41,6 +42,7 @@ def _arrays(*values: ArrayLike) -> tuple[Any, ...]:
     return np, *(np.asarray(value, float) for value in values)
 
 
+@shielded
 @np.errstate(all="ignore")
 def alpha_beta(
     a1: ArrayLike, b1: ArrayLike, a2: ArrayLike, b2: ArrayLike, t: ArrayLike = math.inf
@@ -56,6 +58,7 @@ def alpha_beta(
     return (a1 + a2) * (b1 + b2) / 4, (b1 + b2) ** 2 / (4 * t)
 
 
+@shielded
 @np.errstate(all="ignore")
 def paper_r1(alpha: ArrayLike, beta: ArrayLike, terms: ArrayLike) -> _Numbers:
     r"""The paper's bound $R_1$ on the error of `series.anderson` after $N$ = `terms` rounds.
@@ -76,6 +79,7 @@ def paper_r1(alpha: ArrayLike, beta: ArrayLike, terms: ArrayLike) -> _Numbers:
     return xp.where((alpha >= 0) & (beta >= 0) & (terms >= 0), xp.minimum(always, early), xp.nan)
 
 
+@shielded
 @np.errstate(all="ignore")
 def paper_r2(alpha: ArrayLike, beta: ArrayLike, terms: ArrayLike) -> _Numbers:
     r"""The paper's bound $R_2$ on the error of `series.alternative` after $N$ = `terms` terms.
@@ -91,12 +95,14 @@ def paper_r2(alpha: ArrayLike, beta: ArrayLike, terms: ArrayLike) -> _Numbers:
     return xp.where((beta >= 0) & (terms >= 0), factor * xp.exp(exponent), xp.nan)
 
 
+@shielded
 def paper_prefers_alternative(alpha: ArrayLike, beta: ArrayLike) -> _Numbers:
     r"""The paper's rule: take the alternative series if and only if $\alpha < 1$ and $\beta < 1$."""
     _, alpha, beta = _arrays(alpha, beta)
     return (alpha < 1) & (beta < 1)
 
 
+@shielded
 @np.errstate(all="ignore")
 def image_remainder(gamma: ArrayLike, terms: ArrayLike) -> _Numbers:
     r"""Our bound on the error of `series.anderson` or `series.doob` after $N$ = `terms` rounds.
@@ -109,6 +115,7 @@ def image_remainder(gamma: ArrayLike, terms: ArrayLike) -> _Numbers:
     return xp.where((gamma >= 0) & (terms >= 0), 2 * xp.exp(-8 * terms**2 * gamma), xp.nan)
 
 
+@shielded
 @np.errstate(all="ignore")
 def sine_remainder(gamma: ArrayLike, terms: ArrayLike) -> _Numbers:
     r"""Our bound on the error of `series.alternative` or `series.ycart_drouilhet` after $N$ terms.
@@ -124,6 +131,7 @@ def sine_remainder(gamma: ArrayLike, terms: ArrayLike) -> _Numbers:
     return xp.where(terms >= 0, first / -xp.expm1(-decay * (2 * terms + 3)), xp.nan)
 
 
+@shielded
 def least_terms(
     bound: Callable[..., _Numbers], *parameters: ArrayLike, tolerance: float, limit: int = 1000
 ) -> _Numbers:

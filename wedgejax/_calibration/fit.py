@@ -131,7 +131,7 @@ def _taken(function: Callable[..., Array], index: np.ndarray, *arguments: Array)
 
 
 def _squares(model: Model, observed: list[Any], noise: Any) -> tuple[Squares, Any]:
-    """The checked data, and whether they are wrong in a way that cannot be raised because it is traced."""
+    """The checked data, and whether they are wrong. That is an error unless they are traced."""
     shapes = [x.shape for x in jax.tree.leaves(model.shapes)]
     values = flatten("observed", observed, shapes, _OUTPUT, model.dtype)
     parts = leaves_like("noise", 1.0 if noise is None else noise, model.shapes, "observed")
@@ -152,7 +152,10 @@ def _squares(model: Model, observed: list[Any], noise: Any) -> tuple[Squares, An
 
 @hurried_jit
 def _summary(noise: Any, goal: Squares, sample: Sample, box: Box, init: Array) -> tuple[Array, ...]:
-    """The parameters, their standard errors, whether they converged, their covariance and the misses."""
+    """The parameters, their standard errors, whether they converged, their covariance and the misses.
+
+    `noise` is None if it is to be estimated from the residuals.
+    """
     converged, _ = goal.judge(*lax.stop_gradient((sample, box, natural_unit(init))))
     linear = Linear.of(goal, sample)
     matrix, infinite, rank = covariance(linear.jacobian, (box.low < box.high) & ~jnp.isinf(sample.point))

@@ -86,9 +86,8 @@ def overwrite(
 ) -> Arrays:
     """`results`, with those of regimes[i] in the places where conditions[i] is the first that holds."""
     is_in_blocks = not program.is_scalar and not program.in_rows
-    choice = jnp.zeros_like(
-        conditions[0], results[0].dtype if is_in_blocks else np.int32
-    )  # `once` takes floats
+    dtype = results[0].dtype if is_in_blocks else np.dtype(np.int32)  # `once` takes only floats
+    choice = jnp.zeros_like(conditions[0], dtype)
     for number, condition in reversed([*enumerate(conditions, 1)]):
         choice = jnp.where(condition, number, choice)
     if program.is_scalar:
