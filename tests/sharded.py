@@ -119,7 +119,7 @@ def calibrations(auto, explicit):
     check(jax.vmap(calibrated), solution, auto, flags=["pred[]"], only_in_shardings=True)
     check(jax.vmap(jax.grad(calibrated)), -solution / BATCH[0], explicit, flags=["pred[]"])
     for function, expected in ((fitted, 2 / BATCH[0]), (lowest, 2 * solution)):
-        check(jax.vmap(function), expected, explicit, flags=["pred[]", "s32[]"])
+        check(jax.vmap(function), expected, explicit, flags=["pred[]"])
         check(by_hand(jax.vmap(function), auto), expected, auto)
 
     rates = jax.device_put(BATCH[0], jax.NamedSharding(explicit, jax.P("i")))

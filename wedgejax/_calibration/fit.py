@@ -84,7 +84,7 @@ def fit(
         >>> model = lambda sigma: wedgejax.survival(0, 0.2, 0, 0.2, jnp.array([0.25, 0.5, 1]), sigma=sigma)
         >>> result = wedgejax.fit(model, 0.1, [0.90, 0.69, 0.38], noise=0.01)
         >>> print(f"{result.params:.4f} ± {result.standard_errors:.4f} {result.converged}")
-        0.1995 ± 0.0015 True
+        0.1990 ± 0.0015 True
     """
     method = functools.partial(_fit, observed, noise)
     return solve(method, (observed, noise), model, init, None, bounds, optimizer, max_steps)

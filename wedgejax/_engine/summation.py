@@ -169,16 +169,12 @@ def _where_needed(one: Callable[..., Any], term: _Term, rows: list[Array]) -> Ar
 
 
 @jax.custom_batching.custom_vmap
-def largest(counts: Array) -> Array:
-    """Of all, and of all that `vmap` maps over too. A loop or a `cond` on this serves the whole batch."""
-    return counts.max(initial=0)
-
-
-largest.def_vmap(lambda _, __, counts: (largest(counts), False))
-
-
 def anywhere(condition: Array) -> Array:
-    return largest(condition.astype(np.int32)) > 0
+    """Whether it holds for any element, of all that `vmap` maps over too. A `cond` on this stays a `cond`."""
+    return condition.any()
+
+
+anywhere.def_vmap(lambda _, __, condition: (anywhere(condition), False))
 
 
 def _loop(term: _Term, count: Array, *arguments: Array) -> list[Array]:
