@@ -76,12 +76,9 @@ class Descent(NamedTuple):
 
 def descend(problem: Problem, misfit: Misfit, start: Sample, steps: Array) -> Descent:
     """From a sample that meets the targets, which took so many steps to find."""
-    assert problem.objective is not None
     box = problem.box.fixing(problem.is_frozen, start.point)
     first = _start(misfit, problem.point, start.point, start.values, steps)
-    return iterate(
-        problem.model.followed_by(problem.objective), _advance, first, misfit, box, problem.max_steps
-    )
+    return iterate(problem.model_and_objective, _advance, first, misfit, box, problem.max_steps)
 
 
 @hurried_jit
@@ -170,10 +167,8 @@ def _judge(descent: Descent, visit: Visit, is_on_surface: Array, box: Box) -> De
     gain = jnp.where(abs(gain) > _rounding(base), gain, -product(base.slope + visit.slope, move) / 2)
 
     has_faded = (FADING * visit.effects < base.effects) & (base.effects > eps**0.5)
-    is_usable, is_unjudged = (
-        is_on_surface & ~has_faded.any(),
-        descent.accepted < 2,
-    )  # the start, and the nudge
+    is_usable = is_on_surface & ~has_faded.any()
+    is_unjudged = descent.accepted < 2  # the start, and the nudge
     is_accepted = is_on_surface & is_unjudged | is_usable & (gain > 0)
     agreement = jnp.where(is_usable, gain / forecast, 0)
     radius = jnp.where(agreement > GOOD, jnp.maximum(descent.radius, 2 * length), descent.radius)

@@ -98,7 +98,7 @@ def _fit(observed: Any, noise: Any, problem: Problem, unflatten: Callable[[Array
 
     best, steps = search(problem.without_derivatives(), lax.stop_gradient(goal))
     point = as_solution(problem, goal, best.point)
-    box = problem.box.fixing(problem.is_frozen & (best.point == problem.point), best.point)
+    box = problem.box_at(best.point)
     sample = as_sample(model, best, point)
     point, errors, converged, matrix, misses = _summary(
         None if noise is None else goal.noise, goal, sample, box, problem.point

@@ -28,10 +28,10 @@ def as_solution(problem: Problem, goal: Goal, point: Array, multipliers: Array |
 
     A parameter on a bound stays on it, and one that the optimiser froze stays where it is.
     """
-    model = problem.model if problem.objective is None else problem.model.followed_by(problem.objective)
+    model = problem.model_and_objective
     if not any_traced((goal, problem.box, model.constants)):
         return point
-    box = problem.box.fixing(problem.is_frozen & (point == problem.point), point)
+    box = problem.box_at(point)
     free = (
         point.size if is_hidden(problem.is_frozen) else point.size - np.sum(jax.device_get(problem.is_frozen))
     )

@@ -93,6 +93,15 @@ class Problem:
         """All its arrays."""
         return self.point, self.box, self.is_frozen, [x.constants for x in (self.model, self.objective) if x]
 
+    @property
+    def model_and_objective(self) -> Model:
+        """The model, followed by the objective if there is one."""
+        return self.model if self.objective is None else self.model.followed_by(self.objective)
+
+    def box_at(self, solution: Array) -> Box:
+        """The bounds, closed around each frozen parameter that the search did indeed leave where it was."""
+        return self.box.fixing(self.is_frozen & (solution == self.point), solution)
+
     def without_derivatives(self) -> "Problem":
         """The same problem as a search sees it, whose steps are not differentiated."""
 

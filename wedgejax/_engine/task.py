@@ -6,9 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
-from wedgejax._jax.primitives import Target
+from wedgejax._jax.primitives import Arrays, Target
 
-Arrays = tuple[Array, ...]
 Kernels = Callable[..., Arrays]  # from arrays of one shape to results of that shape, element by element
 
 
