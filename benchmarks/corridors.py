@@ -13,7 +13,7 @@ random = np.random.default_rng(0)
 
 
 def trials(count: int, hard: int = 0) -> Callable:
-    """A summed log-likelihood of trials with 12 segments each, of which some need the grid."""
+    """A summed log-likelihood of trials with 12 segments each, of which some need the panels."""
     lengths, drift = random.uniform(0.15, 0.4, (count, 12)), random.normal(0, 1, (count, 12))
     lengths[:hard, 5] = 0.02
 
@@ -26,18 +26,19 @@ def trials(count: int, hard: int = 0) -> Callable:
 
 def looks(count: int) -> Callable:
     return lambda bound: piecewise.survival(
-        np.linspace(0, 1, count + 1), -bound, bound, monitoring="discrete", panels=0
+        np.linspace(0, 1, count + 1), -bound, bound, monitoring="discrete"
     )
 
 
 JOBS = {
     "300 trials of 12 segments": trials(300),
-    "the same, of which one needs the grid": trials(300, hard=1),
+    "the same, of which one needs the panels": trials(300, hard=1),
     "300 trials, with a gradient": jax.value_and_grad(trials(300)),
     "20,000 trials, with a gradient": jax.value_and_grad(trials(20_000)),
     "one boundary of 20 segments": lambda bound: piecewise.survival(np.linspace(0, 1, 21), -np.inf, bound),
     "5 looks": looks(5),
     "252 looks": looks(252),
+    "10,000 looks": looks(10_000),
 }
 
 if __name__ == "__main__":

@@ -105,6 +105,8 @@ def unknown_layouts(auto, _):
     assert check(wedgejax.survival, survival, grid, shape=(512, 512), **options) < 200
     last_axis = {"spec": jax.P(None, "i"), "shape": (2, -1), "only_in_shardings": True}
     assert check(response, response(*LONG), auto, **last_axis, **options) < 400
+    # The devices also agree on how many turns the loops over a corridor's panels take.
+    check(corridor, corridor(*BATCH), auto, flags=["pred[]", "s32[]"], only_in_shardings=True)
     mixed = jax.make_mesh((2, 2), ("i", "j"), (AxisType.Explicit, AxisType.Auto))
     check(slope, jax.jit(slope)(*BATCH), mixed, shape=(20, 20), flags=["pred[]"])
     # The pattern does find what it looks for.

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+import wedgejax
 from tests.test_numpyro import strip_density, strip_survival
 from wedgejax import decision
 from wedgejax.numpyro import CorridorExit, WedgeExit
@@ -47,6 +48,29 @@ def test_go_no_go_draws_follow_the_cdf_and_the_chance_of_no_response():
     for chance, t in zip(chances[:3], [0.2, 1, 2], strict=True):
         assert stats.binomtest(int((time <= t).sum()), count, chance).pvalue > 1e-3
     assert_allclose(np.exp(law.log_prob(TRIALS)[2:]), 1 - chances[2], rtol=1e-12)
+
+
+def test_a_guess_may_come_after_the_last_knot():
+    law = CorridorExit(
+        [0, 1, 2], [-1, -0.8, 0], [1, 0.8, 0], non_decision_time=0.3, guesses=0.05, guess_time=3.0
+    )
+    assert_allclose(law.log_prob([2.6, 1]), np.log(0.05 / 2 / 3), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+def test_responses_in_milliseconds_beside_round_knots(dtype, tolerance):
+    times = np.linspace(0, 2, 21, dtype=dtype)
+    trials = np.column_stack([np.arange(400, 2001) / 1000, np.ones(1601)])
+
+    def in_corridor(delay):
+        law = CorridorExit(times, -(1.2 - 0.2 * times), 1.2 - 0.2 * times, drift=1, non_decision_time=delay)
+        return law.log_prob(trials.astype(dtype)).sum()
+
+    def in_wedge(delay):
+        return wedgejax.log_exit_density(-0.2, 1.2, -0.2, 1.2, trials[:, 0] - delay, side=1, drift=1).sum()
+
+    found = jax.jit(jax.value_and_grad(in_corridor))(dtype(0.3))
+    assert_allclose(found, jax.value_and_grad(in_wedge)(0.3), rtol=tolerance)
 
 
 def test_each_trial_has_its_own_corridor():

@@ -7,6 +7,7 @@ from math import inf, nan
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -16,7 +17,8 @@ import wedgejax
 from tests import corridors, oracle
 from wedgejax import piecewise
 from wedgejax._numerics.special import gauss_legendre
-from wedgejax.piecewise._pieces import Sharpness
+from wedgejax.piecewise import _methods
+from wedgejax.piecewise._methods import modes
 
 EVEN = np.linspace(0, 1, 6)
 
@@ -118,6 +120,13 @@ def test_barriers_that_exist_only_at_jumps_give_normal_tails():
     )
 
 
+def test_a_boundary_with_one_entry_broadcasts_along_the_knots():
+    widths = np.array([[1.0], [1.5]])
+    assert_allclose(
+        piecewise.survival(EVEN, -widths, widths), wedgejax.survival(0, *widths.T, 0, *widths.T, 1), 1e-12
+    )
+
+
 def test_the_start_and_times_before_it():
     assert_array_equal(law(EVEN, -1, 1, [-1, 0, -inf]), np.repeat([[1], [0], [0], [0]], 3, 1))
     for x0, side in ((1, 1), (2, 1), (-1, -1)):
@@ -146,6 +155,7 @@ def test_a_traced_mistake_is_nan():
         ({"sigma": -1}, "sigma must be positive"),
         ({"segment_sigma": [1, 0]}, "segment_sigma must be positive"),
         ({"segment_sigma": [1, 1, 1]}, "segment_sigma has length 3"),
+        ({"times": np.arange(60_000)}, "times has 60000 knots, but the most is"),
         ({"monitoring": "daily"}, "monitoring must be"),
         ({"lower": -np.ones((2, 3)), "t": [1, 1, 1]}, "t has shape"),
     ],
@@ -195,7 +205,7 @@ def test_a_second_derivative_matches_the_sine_series():
 
 
 @pytest.mark.newest
-def test_batches_broadcast_and_too_few_panels_are_refused():
+def test_batches_broadcast_and_each_corridor_gets_the_method_that_it_needs():
     widths, sigmas = np.array([1.0, 1.5])[:, None, None], np.array([1.0, 2.0, 3.0])
     expected = [
         [oracle.solve(oracle.survival, (0, b / s, 0, b / s, 1), False)[0] for s in sigmas] for b in (1, 1.5)
@@ -203,22 +213,66 @@ def test_batches_broadcast_and_too_few_panels_are_refused():
     upper = widths * np.ones(6)
     assert_allclose(piecewise.survival(EVEN, -upper, upper, sigma=sigmas, panels=0), expected, rtol=1e-12)
     times = np.array([EVEN, [0, 0.5, 0.501, 0.75, 0.9, 1], [0, 0.5, 0.5 + 1e-9, 0.75, 0.9, 1]])
-    with pytest.raises(ValueError, match="panels=0 is too coarse"):
-        piecewise.survival(times[2], -1, 1, panels=0)
     mapped = jax.vmap(lambda times: piecewise.survival(times, -1, 1, panels=0))(times)
-    assert_allclose(mapped, [expected[0][0], expected[0][0], nan], rtol=1e-12)
+    assert_allclose(mapped, expected[0][0], rtol=1e-12)
 
 
-def test_the_error_estimate_refuses_a_layer_that_is_too_thin():
+def test_a_near_jump_lies_at_the_true_one():
     lower, upper = [-1, -1, -1, -0.2, -1, -1], [1, 1, 0.3, 1, 1, 1]
-    assert np.isnan(law([0, 0.5, 0.5 + 1e-12, 0.5 + 2e-12, 0.5 + 3e-12, 1], lower, upper, 1).survival).all()
+    near, true = (law(0.5 + np.array([-0.5, 0, h, 2 * h, 3 * h, 0.5]), lower, upper, 1) for h in (1e-12, 0))
+    assert_allclose(near, true, rtol=1e-9)
 
 
-@pytest.mark.parametrize("count", [32, 48])
-def test_a_panel_integrates_the_sharpest_gaussians_that_it_accepts(count):
-    nodes, weights = gauss_legendre(count)
+def test_too_few_panels_are_refused(monkeypatch):
+    monkeypatch.setattr(_methods, "LEAST_PANELS", 2)
+    ramp = [0, 0.5, 0.5 + 1e-6, 1], -inf, [1.1, 1.1, 2.5, 2.5]
+    assert np.isnan(jax.jit(lambda x0: piecewise.survival(*ramp, x0=x0))(0.0))
+    monkeypatch.setattr(_methods, "MOST_PANELS", 4)
+    with pytest.raises(ValueError, match="panels=4 is too coarse"):
+        piecewise.survival(*ramp)
+
+
+@pytest.mark.parametrize("count", [998, 10_000])
+def test_many_looks_follow_sparre_andersens_law(count):
+    """A walk stays below 0 with the chance C(2n, n)/4^n. 998 is the most that run as scalar code."""
+    upper = np.append(1, np.zeros(count - 1))
+    value = piecewise.log_survival(np.arange(count), -inf, upper, monitoring="discrete")
+    assert_allclose(value, np.log1p(-0.5 / np.arange(1, count)).sum(), rtol=1e-10)
+
+
+def test_very_many_questions_about_one_corridor_with_their_derivatives():
+    t = np.linspace(0.02, 1, 4500)
+
+    def total(function, *lines):
+        return jax.value_and_grad(lambda v: function(*lines, t, side="upper", drift=v).sum())(0.4)
+
+    assert_allclose(
+        total(piecewise.log_exit_density, EVEN, -1, 1), total(wedgejax.log_exit_density, 0, 1, 0, 1), 1e-9
+    )
+
+
+def test_memory_does_not_grow_with_the_batch():
+    def total(width, times):
+        return piecewise.log_survival(times, -width, width).sum()
+
+    times = jax.ShapeDtypeStruct((20_000, 13), float)
+    memory = jax.jit(jax.grad(total)).lower(1.0, times).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 10 * memory.argument_size_in_bytes
+
+
+def test_the_table_of_sines_is_good_to_a_rounding():
+    with mpmath.workdps(30):
+        exact = [
+            [mpmath.sinpi(n * mpmath.mpf(u)) for u in gauss_legendre(modes.NODES)[0]]
+            for n in range(1, modes.MODES + 1)
+        ]
+    assert_allclose(modes.sines(np.dtype(float)), np.array(exact, float), rtol=0, atol=np.finfo(float).eps)
+
+
+def test_the_modes_integrate_the_sharpest_gaussians_that_they_accept():
+    nodes, weights = gauss_legendre(modes.NODES)
     for rate in (0, 1, 10, 1000):
-        width = float(Sharpness(1.0, float(rate)).widest(count))
+        width = float(modes.widest(1.0, float(rate)))
         centres = np.append(np.linspace(0, width, 50), -rate * np.linspace(0, 1, 20))[:, None]
         log_tails = norm.logsf(np.array([0, width]) - centres)
         logs = norm.logpdf(width * nodes - centres) - log_tails[:, :1]
@@ -236,7 +290,7 @@ def test_a_steep_ramp_refines_itself():
     assert jumps[0] < value < jumps[1] < jumps[0] + 1e-6
 
 
-def test_the_fast_methods_serve_just_past_a_knot_and_through_padding():
+def test_a_density_just_past_a_knot_and_through_padding():
     times = [[0, 0.5, 1, 1, 1], [0, 0.5, 1, 1, 1]]
     result = piecewise.log_exit_density(
         times, [[-1] * 5, [-1.5] * 5], [[1] * 5, [1.5] * 5], [0.501, 1], side="upper", panels=0
@@ -300,27 +354,8 @@ def test_a_draw_scales_with_the_square_of_the_width():
     assert_allclose(slope, 2 * time, rtol=1e-9)
 
 
-def test_smooth_covers_a_jump_and_resolves_it_at_a_break():
-    def upper(t):
-        return jnp.where(t >= 1 / 9, 2.8826 * jnp.sqrt(t), inf)
-
-    value, error = piecewise.smooth(lambda t: -upper(t), upper, 1.5)
-    assert 1e-4 < abs(value - 0.949387) < error < 0.02
-    value, error = piecewise.smooth(lambda t: -upper(t), upper, 1.5, breaks=[1 / 9], chords=48)
-    assert abs(value - 0.949387) < 1e-6
-    assert error < 1e-6
-
-
-def test_daniels_boundary():
-    def daniels(t):
-        return 0.5 - t * jnp.log((1 + jnp.sqrt(1 + 8 * jnp.exp(-1 / t))) / 4)
-
-    value, error = piecewise.smooth(-inf, daniels, 1.0)
-    assert abs(1 - value - 0.4797493549688766) < error < 1e-8
-
-
 def test_many_random_knots():
-    times = np.sort([0, 2, *np.random.default_rng(0).uniform(0, 2, 96)])  # as many as `smooth` compiles for
+    times = np.sort([0, 2, *np.random.default_rng(0).uniform(0, 2, 96)])
     assert_allclose(
         piecewise.survival(times, -inf, 1 + times / 2), wedgejax.survival(0, inf, 0.5, 1, 2), rtol=1e-11
     )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from wedgejax._arguments import Real
 from wedgejax._choice import edges
@@ -38,11 +38,6 @@ def log_position_density(*arguments: Real) -> Array:
     return elementwise(_log_position_density, Partial(edges.position_density, none=-math.inf), *arguments)
 
 
-def log_bridge(*gaps: Array) -> Array:
-    """The log survival of a bridge, from its gaps to the lower and upper line at its start and at its end."""
-    return elementwise(_log_bridge, edges.log_bridge, *gaps)
-
-
 def _log_upper_density(_: Program, *arguments: Array) -> Array:
     return log_density_inside(Lines(*arguments))
 
@@ -59,10 +54,6 @@ def _bridge_survival(_: Program, *arguments: Array) -> Array:
 
 def _log_position_density(_: Program, *arguments: Array) -> Array:
     return free_position(*arguments[4:]).log + bridge(*bridge_gaps(*arguments[:-1])).log
-
-
-def _log_bridge(_: Program, *gaps: Array) -> Array:
-    return bridge((gaps[0], gaps[1]), (gaps[2], gaps[3])).log
 
 
 def upper_flux(wedge: Wedge) -> Scaled:
@@ -84,16 +75,3 @@ def _both_series(
     harmless = jax.tree.map(lambda x: jnp.where(use_sines, x, 1), arguments)
     (exponent, factor), images = by_sines(*harmless, plan.sine_terms), by_images(*arguments, ROUNDS)
     return Scaled(jnp.where(use_sines, exponent, 0), jnp.where(use_sines, factor, images))
-
-
-def bridge_matrix(gamma: Array, starts: Array, ends: Array) -> Scaled:
-    """The survival of each bridge in one wedge, between shares of its width that are in order."""
-    plan, zero = plan_for(gamma), jnp.zeros_like(gamma)
-    nearest = jnp.minimum(starts[0] * ends[0], (1 - starts[-1]) * (1 - ends[-1]))
-    is_clear = 8 * gamma * nearest > -math.log(plan.tolerance)  # of both lines
-    branches = (
-        lambda: Scaled(zero, jnp.ones((len(starts), len(ends)), gamma.dtype)),
-        lambda: sines.bridge_matrix(gamma, starts, ends, plan.sine_terms),
-        lambda: Scaled(zero, grouped_images.bridge_matrix(gamma, starts, ends, ROUNDS)),
-    )
-    return lax.switch(jnp.where(is_clear, 0, jnp.where(gamma < plan.two_rounds_from, 1, 2)), branches)

@@ -112,7 +112,3 @@ def position_density(*arguments: Array, none: float = 0.0) -> Edges:
     """From the arguments of `bridge`, and then the drift."""
     (settled, _), t = bridge(*arguments[:-1]), arguments[4]
     return first_of((any_nan(*arguments), jnp.nan), (settled | (t == jnp.inf), none))
-
-
-def log_bridge(*gaps: Array) -> Edges:
-    return first_of((any_nan(*gaps), jnp.nan), (functools.reduce(jnp.minimum, gaps) <= 0, -jnp.inf))

@@ -75,13 +75,13 @@ def overwrite_chosen(
         )
 
     def in_chunks() -> Arrays:
-        places, counts = _places(is_chosen, chunk)
+        places, counts = places_of(is_chosen, chunk)
 
         def fill(state: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
             start, results = state
             own = lax.dynamic_slice_in_dim(places, start, chunk, -1, allow_negative_indices=False)
             parts = kernel(*(_take(x, own) for x in arguments))
-            return start + chunk, tuple(_put(x, own, part) for x, part in zip(results, parts, strict=True))
+            return start + chunk, tuple(put(x, own, part) for x, part in zip(results, parts, strict=True))
 
         return lax.while_loop(lambda state: (state[0] < counts).any(), fill, (jnp.int32(0), results))[1]
 
@@ -96,13 +96,13 @@ def _chunk(target: Target, shape: tuple[int, ...], has_axis: bool = False) -> in
     return max(chunk // (AXIS if has_axis else 1) // rows_on_a_device, 1)
 
 
-def _places(is_chosen: Array, spare: int) -> Arrays:
+def places_of(is_chosen: Array, spare: int) -> Arrays:
     """For each row, the places of its chosen elements followed by places past its end; and their number."""
     *rows, length = is_chosen.shape
     ranks = jnp.cumsum(is_chosen, -1, np.int32)
     past_the_end = jnp.full((*rows, length + spare), length, np.int32)
     every_place = lax.broadcasted_iota(np.int32, is_chosen.shape, len(rows))
-    return _put(past_the_end, jnp.where(is_chosen, ranks - 1, length + spare), every_place), ranks[..., -1]
+    return put(past_the_end, jnp.where(is_chosen, ranks - 1, length + spare), every_place), ranks[..., -1]
 
 
 def _in_each_row(function: Callable[..., Array], *arrays: Array) -> Array:
@@ -116,10 +116,10 @@ def _take(array: Array, places: Array) -> Array:
     return _in_each_row(lambda x, i: x.at[i].get(mode="fill", wrap_negative_indices=False), array, places)
 
 
-def _put(array: Array, places: Array, values: Array) -> Array:
+def put(array: Array, places: Array, values: Array) -> Array:
     """The array with new values in these places, but for those past the end."""
 
-    def put(row: Array, places: Array, values: Array) -> Array:
+    def in_one_row(places: Array, row: Array, values: Array) -> Array:
         return row.at[places].set(values, mode="drop", unique_indices=True, wrap_negative_indices=False)
 
-    return _in_each_row(put, array, places, values)
+    return _in_each_row(in_one_row, places, array, values)

@@ -5,11 +5,9 @@ itself, and the sum keeps its relative accuracy.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from wedgejax._formulas.wedge import Gaps, Wedge
-from wedgejax._numerics.floats import add_up
 from wedgejax._numerics.special import exp, rise
 
 
@@ -44,22 +42,3 @@ def bridge(start: Gaps, end: Gaps, rounds: int) -> Array:
         )
         groups += exp(-2 * depth) * (before * after - (1 - before) * (1 - after) * one_line * (2 - one_line))
     return jnp.where(same_line, one_line - groups, groups)
-
-
-def bridge_matrix(gamma: Array, starts: Array, ends: Array, rounds: int) -> Array:
-    """The survival of each bridge from the share starts[i] of the width to the share ends[j] of it.
-
-    Ungrouped, an image is a factor for the start times one for the end, and at most one exponential of
-    both. That makes it several times faster than `bridge`, and as good for shares that are not tiny.
-    """
-    rate, count = 8 * gamma, np.arange(rounds, dtype=gamma.dtype)[:, None]
-
-    def images(n: np.ndarray, start: Array, end: Array) -> Array:
-        left, right = jnp.exp(-rate * (n * (n + start[None]))), jnp.exp(-rate * (n * end[None]))
-        return add_up(jnp.outer(left[k], right[k]) for k in range(rounds))
-
-    def from_one_line(start: Array, end: Array) -> Array:
-        reflected = images(count, start, end) * jnp.exp(-rate * jnp.outer(start, end))
-        return images(count + 1, -start, end) - reflected
-
-    return 1 + from_one_line(starts, ends) + from_one_line(1 - starts, 1 - ends)

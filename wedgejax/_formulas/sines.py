@@ -66,10 +66,3 @@ def upper_flux(wedge: Wedge, terms: int) -> Scaled:
     """t·f/φ(q2), for the exit density f through the upper line: half the slope of `bridge` there."""
     modes = Modes(wedge.mirrored().start, wedge.end_width, terms)
     return modes.times(math.pi / 2 * modes.series(1.0) / wedge.end_width, 2 * modes.gamma * modes.start**2)
-
-
-def bridge_matrix(gamma: Array, starts: Array, ends: Array, terms: int) -> Scaled:
-    """The survival of each bridge from the share starts[i] of the width to the share ends[j] of it."""
-    modes = Modes((starts[:, None], 1 - starts[:, None]), 4 * gamma, terms)
-    bridges = modes.times(modes.shape(ends[None], 1 - ends[None]))
-    return Scaled(bridges.exponent[0, 0], bridges.factor)

@@ -63,6 +63,18 @@ def _twin_rule(value: Array, inputs: Sequence[Array], tangents: Any) -> Array:
     return tangents[0]
 
 
+def differentiated_as(value: Array, twin: Callable[..., Array], *trees: Any) -> Array:
+    """`value`, with the derivatives that twin(value, *trees) has in the trees. A value never traces it."""
+    leaves, structure = jax.tree.flatten(trees)
+    return with_rule(Partial(_function_rule, twin, structure), value, *leaves)
+
+
+def _function_rule(
+    twin: Callable[..., Array], structure: Any, value: Array, inputs: Sequence[Array], tangents: Tangents
+) -> Array:
+    return jvp(lambda *leaves: twin(value, *jax.tree.unflatten(structure, leaves)), inputs, tangents)[1]
+
+
 def jvp(function: Callable[..., Any], inputs: Sequence[Array], tangents: Tangents) -> tuple[Any, Any]:
     """`jax.jvp` in the inputs that move. A zero tangent for the others would cost as much as any."""
     moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}

@@ -2,12 +2,13 @@
 
 import collections
 import hashlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params, primitives
+from jax.interpreters import partial_eval
 
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.types import any_traced
@@ -30,6 +31,18 @@ def hoist(function: Callable[[Any], Any], argument: Any) -> tuple[Partial, list[
 
 def _with_constants_last(jaxpr: Jaxpr, argument: Any, *constants: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(argument))
+
+
+def pruned(function: Callable[..., Sequence[Array]], *arguments: Array) -> list[Array]:
+    """function(*arguments), without the operations that its results do not need.
+
+    JAX does this for a jitted function, but not for one that is traced at lowering. A derivative leaves
+    behind a whole copy of the function, which would be lowered for nothing.
+    """
+    traced = jax.make_jaxpr(function)(*arguments)
+    constants, jaxpr = traced.consts, traced.jaxpr
+    jaxpr, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
+    return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
 
 
 def repeatable(function: Callable[[Any], Any], argument: Any) -> Callable[[Any], Any]:

@@ -38,6 +38,11 @@ def column(values: ArrayLike | Sequence[float], like: Array) -> np.ndarray:
     return np.asarray(values, like.dtype).reshape(-1, *[1] * like.ndim)
 
 
+def row_of(x: Array, index: Array) -> Array:
+    """x[index], for a single index that is not negative. Its transpose needs no scatter."""
+    return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
+
+
 def capped(x: Array, limit: ArrayLike) -> Array:
     """Rounding may not carry a probability past 1, but the cap leaves its derivatives alone."""
     return with_derivatives_of(at_most(x, limit), x)
@@ -51,6 +56,11 @@ def once(x: Array) -> Array:
     It does not repeat a division, and this one by 1 is hidden from the simplifier.
     """
     return x / _opaque_one(x)
+
+
+def all_once(tree: _Tree) -> _Tree:
+    """`once` for each float in a tree. It also keeps XLA from repeating the way back of their derivatives."""
+    return jax.tree.map(lambda x: once(x) if jnp.issubdtype(x.dtype, np.floating) else x, tree)
 
 
 def _opaque_one(x: Array) -> Array:
@@ -89,6 +99,11 @@ def _weighted_sum(weights: Array, terms: Array) -> Array:
         return lax.scan(lambda x, row: (x + row[0] * row[1], None), start, (weights, terms), unroll=unroll)[0]
 
     return lax.platform_dependent(weights, terms, cpu=by_loop, default=lambda x, y: (x * y).sum(0))
+
+
+def times_table(vector: Array, table: np.ndarray) -> Array:
+    """A vector times a constant matrix. By default a GPU would round both to fewer digits."""
+    return jnp.matmul(vector, table.astype(vector.dtype), precision="highest")
 
 
 def add_in_turn(term: Callable[..., _Tree], *columns: np.ndarray) -> _Tree:

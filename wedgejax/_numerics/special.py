@@ -48,23 +48,15 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def clenshaw(
-    coefficients: Sequence[Array] | Array, x: Array | float, as_loop: bool = False
-) -> tuple[Array, Array]:
-    """The last two values b0 and b1 of Clenshaw's recurrence. A long one compiles sooner `as_loop`.
+def clenshaw(coefficients: Sequence[Array], x: Array | float) -> tuple[Array, Array]:
+    """The last two values b0 and b1 of Clenshaw's recurrence.
 
     In Chebyshev's polynomials, Σ coefficients[n]·U_n(x) is b0, and Σ coefficients[n]·T_n(x) is b0 - x·b1.
     """
-
-    def step(last: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
-        return (2 * x * last[0] + (coefficient - last[1]), last[0]), None
-
-    if as_loop:
-        return lax.scan(step, (jnp.zeros_like(x),) * 2, jnp.asarray(coefficients), reverse=True, unroll=4)[0]
-    last = coefficients[-1], jnp.zeros_like(coefficients[-1])
+    last, before = coefficients[-1], jnp.zeros_like(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
-        last, _ = step(last, coefficient)
-    return last
+        last, before = 2 * x * last + (coefficient - before), last
+    return last, before
 
 
 def _hazard_ratio(z: Array) -> tuple[Array, Array, Array]:
@@ -123,7 +115,12 @@ def _sinpi_slope(x: Array, _: Array) -> Array:
 @with_slope(_sinpi_slope)
 def sinpi(x: Array) -> Array:
     """sin(πx), for |x| ≤ 1/2."""
-    return x * _polynomial(SINE[x.dtype.name], x * x)
+    return x * sinpi_over_x(x)
+
+
+def sinpi_over_x(x: Array) -> Array:
+    """sin(πx)/x, for |x| ≤ 1/2."""
+    return _polynomial(SINE[x.dtype.name], x * x)
 
 
 def _is_for_vectors(x: Array) -> bool:
@@ -234,15 +231,11 @@ def log_weighted(*terms: tuple[Array | float, Array]) -> Array:
     return log_of(largest, add_up(weight * jnp.exp(at_most(x - largest, highest)) for weight, x in terms))
 
 
-def log_normal_between(low: Array, high: Array) -> Array:
-    """log(Φ(high) - Φ(low)), for finite low < high. It loses digits as they come close."""
-    near, far = (jnp.where(low + high < 0, -x, y) for x, y in ((high, low), (low, high)))
-    z = magnitude(near)
-    near_tail, far_tail = mills(z), mills(far) * jnp.exp((z - far) * (z + far) / 2)  # both over φ(z)
-    inner = 1 - jnp.exp(log_normal_density(z)) * (near_tail + far_tail)
-    return jnp.where(near < 0, 0, log_normal_density(z)) + log(
-        jnp.where(near < 0, inner, near_tail - far_tail)
-    )
+def log_normal_tail(z: Array) -> Array:
+    """log Φ(-z), for finite z."""
+    size = magnitude(z)
+    log_density, ratio = log_normal_density(size), mills(size)
+    return jnp.where(z < 0, 0, log_density) + log(jnp.where(z < 0, 1 - exp(log_density) * ratio, ratio))
 
 
 @functools.cache

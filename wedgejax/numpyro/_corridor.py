@@ -3,14 +3,13 @@
 from math import inf
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import constraints
 
 from wedgejax import piecewise
 from wedgejax._arguments import Numbers, Real, Side
-from wedgejax._numerics.floats import at_most, capped
+from wedgejax._numerics.floats import at_most
 from wedgejax._questions.sampling import Exit
 from wedgejax.numpyro._trials import Constraints, TrialLaw
 
@@ -21,8 +20,8 @@ class CorridorExit(TrialLaw):
     """`WedgeExit` for the boundaries of `wedgejax.piecewise`, with one corridor for each trial.
 
     The knots lie along the last axis, on a clock that starts after the non-decision time. They must reach as
-    far as each response. A path that is still inside at the last knot counts as no response. The arguments
-    are those of `piecewise.survival` and of `WedgeExit`.
+    far as each response, unless it may be a guess. A path that is still inside at the last knot counts as no
+    response. The arguments are those of `piecewise.survival` and of `WedgeExit`.
 
     Examples:
         >>> from wedgejax.numpyro import CorridorExit
@@ -65,26 +64,19 @@ class CorridorExit(TrialLaw):
         self.panels = given.pop("panels")
         super().__init__(**given)
 
-    def _corridor(self, path: dict[str, Any]) -> dict[str, Any]:
-        """One number for a whole boundary is kept as an axis of 1."""
-        with jax.ensure_compile_time_eval():
-            knots = {
-                x: jnp.broadcast_to(path[x], path[x].shape[:-1] + path["times"].shape[-1:])
-                for x in ("lower", "upper")
-                if path[x].shape[-1] == 1
-            }
-        return path | knots
-
     def _until(self, path: dict[str, Any], t: Numbers) -> dict[str, Any]:
-        return self._corridor(path) | {"t": at_most(jnp.asarray(t), path["times"][..., -1])}
+        return path | {"t": at_most(jnp.asarray(t), path["times"][..., -1])}
 
     def _log_density(self, path: dict[str, Any], t: Array, side: Side) -> Array:
-        # Taking the delay off again may round a time to just past its knot.
-        last = path["times"][..., -1]
-        t = jnp.where(
-            t <= last + 4 * jnp.finfo(t.dtype).eps * (last + self.non_decision_time), capped(t, last), t
-        )
-        return piecewise.log_exit_density(**self._corridor(path), t=t, side=side, panels=self.panels)
+        # A response less its delay has the rounding of the response, which may take it past a knot.
+        knots = jnp.asarray(path["times"])
+        delay = jnp.asarray(self.non_decision_time, t.dtype)[..., None]
+        is_near = abs(t[..., None] - knots) <= 4 * jnp.finfo(t.dtype).eps * (knots + delay)
+        nearest = jnp.where(is_near, knots, -inf).max(-1)
+        t = jnp.where(is_near.any(-1), lax.stop_gradient(nearest) + (t - lax.stop_gradient(t)), t)
+        if self.guesses is not None:  # a guess may come after the last knot, when no path responds any more
+            t = jnp.where(t > knots[..., -1], 0, t)
+        return piecewise.log_exit_density(**path, t=t, side=side, panels=self.panels)
 
     def _log_exit(self, path: dict[str, Any], t: Numbers, side: Side) -> Array:
         return piecewise.log_exit_probability(**self._until(path, t), side=side, panels=self.panels)

@@ -1,17 +1,27 @@
-"""The region between two broken lines, for standard Brownian motion from 0."""
+"""One corridor as a row of wedges, for standard Brownian motion from 0.
 
-from typing import Any, NamedTuple
+The start, the drifts and the volatilities are folded into the boundaries. Time is the variance that has built
+up, in which the boundaries are still straight from knot to knot.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wedgejax._numerics.floats import at_least, at_most
+from wedgejax._formulas.wedge import in_units_of
+from wedgejax._numerics.floats import all_once, at_least, at_most
+from wedgejax.piecewise._inputs import Named
+from wedgejax.piecewise._ties import last_where
 
-REACH = 8  # standard deviations from all that matters to the stand-in for an absent boundary
+INWARD = 1, -1  # the direction from the lower side, and from the upper
+REACH = 9.5  # deviations of a Gaussian, past which it is lost in rounding
 
 
 class Span(NamedTuple):
+    """A pair of values, for the lower side and the upper."""
+
     low: Array
     high: Array
 
@@ -22,151 +32,218 @@ class Span(NamedTuple):
     def where(self, condition: Array, other: "Span") -> "Span":
         return Span(jnp.where(condition, self.low, other.low), jnp.where(condition, self.high, other.high))
 
-    def only_if(self, condition: Array) -> "Span":
-        """Otherwise an empty one, for which no nodes are spent."""
-        return Span(self.low, jnp.where(condition, self.high, self.low))
+    def on_side(self, is_upper: Array) -> Array:
+        return jnp.where(is_upper, self.high, self.low)
+
+    def clip(self, x: Array) -> Array:
+        return at_most(at_least(x, self.low), self.high)
+
+
+def by_side(conditions: Span, first: Span, second: Span) -> Span:
+    """`where`, with a condition for each side."""
+    return Span(*map(jnp.where, conditions, first, second))
+
+
+class Source(NamedTuple):
+    """How a segment appears in the user's own units."""
+
+    time: Array  # of its knot
+    rate: Array  # of the variance
+    shift: Array  # the drift before it, which has been taken off all positions
+    drift: Array
 
 
 class Segment(NamedTuple):
-    """A knot and the wedge that follows it. Stacked, these make a corridor; the last has no length.
+    """A knot and the wedge that follows it. Stacked, these make a corridor, whose last wedge has no length.
 
-    At a knot the paths are cut down to the knot's own span, which removes some only at a jump.
+    Knots that share a time are a jump. The last of them speaks for all, and the others have no part to play.
     """
 
     time: Array
     length: Array
-    start: Span
+    lead: Array  # 0, but with the derivative of the time by which it starts before its knot: see `_Ties`
+    has_line: Span
+    start: Span  # the lines. For an absent one it holds the end of `kept`
     end: Span
-    arriving: Span  # where the paths are before the cut
-    kept: Span  # and after it
-    reached: Array  # whether any path arrives
-    open: Array  # whether any is kept
-    has_lower: Array  # whether the wedge's lines are real
-    has_upper: Array
-    is_bounded: Span  # whether the ends of `kept` are
-    asked: Span  # the positions that questions are about
-    shift: Array  # the drift so far, which has been taken off all positions
-    drift: Array
-
-    def span_after(self, elapsed: Array) -> Span:
-        share = elapsed / jnp.where(self.length > 0, self.length, 1)
-        pairs = zip(self.start, self.end, strict=True)
-        return Span(
-            *(jnp.where(share < 0.5, a + (b - a) * share, b - (b - a) * (1 - share)) for a, b in pairs)
-        )
-
-    def is_passed(self, last: Array) -> Array:
-        """Which segments of a corridor carry paths on to the knot `last`."""
-        is_before = jnp.arange(len(self.time), dtype=last.dtype) < last
-        return is_before & (self.length > 0) & self.open & (self.end.width > 0)
+    slope: Span
+    arriving: Span  # where the paths are before the knot cuts any off
+    kept: Span  # and after
+    landing: Span  # `arriving` at the next knot. Between looks that is only what the look keeps
+    is_bounded: Span  # whether the ends of `kept` are real, and not stand-ins beyond the reach of any path
+    lands_bounded: Span  # the same for `landing`
+    previous: Array  # the index of the segment that brought the paths, or -1
+    is_reached: Array  # whether any path arrives
+    is_open: Array  # whether any is kept
+    source: Source
 
     @property
-    def is_cut(self) -> Array:
-        return self.reached & ((self.kept.low > self.arriving.low) | (self.kept.high < self.arriving.high))
+    def cuts(self) -> Span:
+        """Whether the knot cuts into the arriving span, from below and from above."""
+        is_inside = self.kept.low > self.arriving.low, self.kept.high < self.arriving.high
+        return Span(*(x & is_real for x, is_real in zip(is_inside, self.is_bounded, strict=True)))
 
     @property
-    def slopes(self) -> Span:
-        """How fast each line moves away from the other."""
-        length = jnp.where(self.length > 0, self.length, jnp.inf)
-        return Span((self.start.low - self.end.low) / length, (self.end.high - self.start.high) / length)
+    def carries_paths(self) -> Array:
+        """Whether any get through it to the next knot."""
+        return self.is_open & (self.length > 0) & (self.landing.width > 0)
 
-    @property
-    def onward(self) -> Span:
-        """The span at the end, or a harmless one if the lines have met."""
-        return self.end.where(self.end.width > 0, self.start)
+    def lines_after(self, elapsed: Array) -> Span:
+        """Where the lines are. At the end that is `end` itself, so that lines can meet there exactly."""
+        early = (x + slope * elapsed for x, slope in zip(self.start, self.slope, strict=True))
+        late = (x + slope * (elapsed - self.length) for x, slope in zip(self.end, self.slope, strict=True))
+        return Span(*late).where(elapsed == self.length, Span(*early))
 
-
-def running_sum(terms: Array) -> Array:
-    """From 0. `cumsum` adds in a tree, so that a term of 0 could change the total by a rounding error."""
-    last, earlier = lax.scan(lambda total, term: (total + term, total), jnp.zeros_like(terms[0]), terms)
-    return jnp.append(earlier, last)
+    def elapsed_at(self, t: Array) -> Array:
+        """The variance from its start to the user's time t."""
+        return (t - self.source.time) * self.source.rate + self.lead
 
 
-def _without_drift(
-    times: Array, lower: Array, upper: Array, drift: Array
-) -> tuple[Array, Array, Array, Span]:
-    """The length of each segment, its drift, the drift before it, and the knots less that."""
-    length, drift = (jnp.append(x, jnp.zeros_like(times[0])) for x in (jnp.diff(times), drift))
-    shift = running_sum((drift * length)[:-1])
-    return length, drift, shift, Span(lower - shift, upper - shift)
+def build(given: Named, positions: Array, is_continuous: bool, has_ties: bool) -> Segment:
+    """The corridor of one row of arguments.
+
+    In here the two boundaries lie along a first axis, and the lower one is turned over so that both face up.
+
+    Args:
+        given: The arguments, after `join_knots`.
+        positions: Those that questions are about. The stand-ins for absent boundaries keep clear of them.
+        is_continuous: Whether the boundaries act between the knots too.
+        has_ties: False if it is known that no two knots share a time, which makes the program shorter.
+    """
+    times, sigma, signs = given["times"], given["sigma"], np.array([[-1], [1]], given["times"].dtype)
+    durations, drift = _following(times) - times, _repeat_last(given["drift"])
+    rate = _repeat_last(given["segment_sigma"]) ** 2 if "segment_sigma" in given else jnp.ones_like(times)
+    length, moves = rate * durations, durations > 0
+    time, shift, steps = _running_sums(length, drift * durations / sigma, jnp.sqrt(lax.stop_gradient(length)))
+
+    bounds = signs * jnp.stack([given["lower"], given["upper"]])
+    knots = in_units_of(sigma, bounds - signs * given["x0"]) - signs * shift
+    has_line = jnp.isfinite(bounds) & jnp.isfinite(_following(bounds)) & moves & is_continuous
+    # From the user's own numbers, as the rounding of `knots` would swamp the rise in a very short segment.
+    rise = jnp.where(has_line, _following(bounds) - bounds - signs * drift * durations, 0)
+    slope = rise / (sigma * jnp.where(moves, length, 1))
+
+    knots, slope = all_once((knots, slope))
+    index, last = np.arange(len(times), dtype=np.int32), len(times) - 1
+    ties = _Ties.find(bounds, length, moves) if has_ties else _Ties.none(length)
+    start, end = all_once((knots - slope * ties.lead, _following(knots) + slope * ties.overrun))
+    reachable, is_first = jnp.where(has_line, end, jnp.inf), ties.previous < 0
+    brought = jnp.where(is_first, jnp.inf, ties.before(reachable))
+    kept = _cut_in_turn(start, reachable, moves) if has_ties else _cut(brought, start)
+    is_bounded = kept < jnp.inf
+
+    outer = _stand_ins(knots, in_units_of(sigma, positions - given["x0"]), shift, time[-1], steps[-1] - steps)
+    brought, kept = at_most(brought, outer), at_least(at_most(kept, outer), -outer[::-1])
+    reachable = at_most(reachable, _following(outer))
+    landing, lands_bounded = (reachable, has_line) if is_continuous else map(ties.after, (kept, is_bounded))
+
+    is_shut = (kept[0] + kept[1] <= 0) | is_first & ((kept[0] <= 0) | (kept[1] <= 0))
+    lines_meet = moves & (reachable[0] + reachable[1] <= 0)
+    closed_after = jnp.where(is_shut | lines_meet, index, last + 1).min()
+    corridor = Segment(
+        time=jnp.where(is_first, 0, time - ties.lead),
+        length=jnp.where(moves, length + ties.lead + ties.overrun, 0),
+        lead=ties.lead,
+        has_line=Span(*has_line),
+        start=_upright(jnp.where(has_line, start, kept)),
+        end=_upright(jnp.where(has_line, end, kept)),
+        slope=_upright(slope),
+        arriving=_upright(brought if is_continuous else kept),
+        kept=_upright(kept),
+        landing=_upright(landing),
+        is_bounded=Span(*is_bounded),
+        lands_bounded=Span(*lands_bounded),
+        previous=ties.previous,
+        is_reached=(moves | (index == last)) & (ties.previous < closed_after),
+        is_open=(closed_after >= index) & ~is_shut,
+        source=Source(times, rate, shift, drift / sigma),
+    )
+    return all_once(corridor)
+
+
+def _upright(pair: Array) -> Span:
+    return Span(-pair[0], pair[1])
 
 
 def _following(x: Array) -> Array:
-    return jnp.append(x[1:], x[-1])
+    return jnp.concatenate([x[..., 1:], x[..., -1:]], -1)
 
 
-def build_plain(times: Array, lower: Array, upper: Array, drift: Array) -> tuple[Segment, Array]:
-    """`build` with less work, and whether that is right: for a start between two lines that never jump."""
-    length, drift, shift, knot = _without_drift(times, lower, upper, drift)
-    following, everywhere = Span(*map(_following, knot)), jnp.ones_like(times, bool)
-    is_whole = (length > 0) | (knot.low == following.low) & (knot.high == following.high)
-    is_plain = (is_whole & jnp.isfinite(knot.width)).all() & (knot.low[0] < 0) & (knot.high[0] > 0)
-    index = np.arange(len(times), dtype=np.int32)
-    is_open = is_plain & (index < jnp.where(knot.width > 0, len(times), index).min())
-    harmless = Span(-jnp.ones_like(times), jnp.ones_like(times))
-    start, end, both = knot.where(is_open, harmless), following.where(is_open, harmless), (everywhere,) * 2
-    return Segment(
-        times, length, start, end, start, start, is_open, is_open, *both, Span(*both), start, shift, drift
-    ), is_plain
+def _repeat_last(x: Array) -> Array:
+    return jnp.append(x, x[-1])
 
 
-def build(
-    times: Array, lower: Array, upper: Array, drift: Array, of_interest: Array, is_continuous: bool
-) -> Segment:
-    """The corridor of standardised knots. The stand-ins keep clear of the positions `of_interest`."""
-    length, drift, shift, (lower, upper) = _without_drift(times, lower, upper, drift)
+def _running_sums(*terms: Array) -> Array:
+    """The sum of the terms before each. `cumsum` adds in a tree, so a term of 0 could change its rounding."""
+    stacked = jnp.stack(terms, -1)
+    return lax.scan(lambda total, term: (total + term, total), jnp.zeros_like(stacked[0]), stacked)[1].T
 
-    def extent(positions: Array) -> Span:
-        positions = lax.stop_gradient(jnp.where(jnp.isinf(positions), 0, positions))
-        return Span(positions.min(initial=0), positions.max(initial=0))
 
-    asked = extent(jnp.concatenate([of_interest - shift.min(), of_interest - shift.max()]))
-    landmarks = extent(jnp.concatenate([lower, upper, jnp.stack(asked)]))
-    margin = lax.stop_gradient(jnp.where(times[-1] > 0, REACH * jnp.sqrt(times[-1]), 1))
-    floor, ceiling = landmarks.low - margin, landmarks.high + margin
-    knot = Span(*(at_least(at_most(x, ceiling), floor) for x in (lower, upper)))
-    following = Span(*map(_following, knot))
-    has_lower, has_upper = (
-        jnp.isfinite(x) & jnp.isfinite(_following(x)) & is_continuous for x in (lower, upper)
-    )
-    start, end = (
-        Span(jnp.where(has_lower, x.low, floor), jnp.where(has_upper, x.high, ceiling))
-        for x in (knot, following)
-    )
+class _Ties(NamedTuple):
+    """How the segments that have a length adjoin, across those that have none.
 
-    def cut(state: tuple[Span, Array], step: tuple[Array, Array, Span, Span]) -> tuple[Any, Any]:
-        (arriving, reached), (time, length, knot, end) = state, step
-        # Boundaries that jump across each other share the paths at the midpoint.
-        middle = (knot.low + knot.high) / 2
-        inner = at_most(knot.low, middle), at_least(knot.high, middle)
-        kept = Span(*(at_most(at_least(x, arriving.low), arriving.high) for x in inner))
-        is_open = reached & (kept.width > 0) & ((time > 0) | ((kept.low < 0) & (kept.high > 0)))
-        moves = length > 0
-        onward = end.where(moves, kept), is_open & ~(moves & (end.width <= 0))
-        return onward, (arriving, kept, reached, is_open)
+    If the two times of a jump part, paths go on moving between them, and a derivative must not lose that
+    time. Boundaries that fly outward are gone at once, so it belongs to the segment after. Otherwise they act
+    only at its end, and it belongs to the segment before.
+    """
 
-    everywhere = Span(floor, ceiling), jnp.ones_like(floor, bool)
-    _, (arriving, kept, reached, is_open) = lax.scan(cut, everywhere, (times, length, knot, end))
-    # Where no path is left, any proper wedge will do, and keeps derivatives finite.
-    harmless = Span(-margin, margin)
-    start, end = start.where(is_open, harmless), end.where(is_open, harmless)
-    is_bounded, asked = (
-        Span(kept.low > floor, kept.high < ceiling),
-        Span(*(jnp.full_like(times, x) for x in asked)),
-    )
-    return Segment(
-        times,
-        length,
-        start,
-        end,
-        arriving,
-        kept,
-        reached,
-        is_open,
-        has_lower,
-        has_upper,
-        is_bounded,
-        asked,
-        shift,
-        drift,
-    )
+    moves: Array | None  # which segments have a length; None if all do
+    previous: Array  # the index of the last such segment before each knot, or -1
+    lead: Array  # 0, with the derivative of the time that a segment gains at its start
+    overrun: Array  # and at its end
+
+    @classmethod
+    def none(cls, length: Array) -> "_Ties":
+        return cls(None, jnp.arange(-1, len(length) - 1, dtype=np.int32), *[jnp.zeros_like(length)] * 2)
+
+    @classmethod
+    def find(cls, bounds: Array, length: Array, moves: Array) -> "_Ties":
+        previous = last_where(moves, jnp.arange(len(length), dtype=np.int32), -1)
+        is_early, idle = (_following(bounds) > bounds).any(0) | (previous < 0), jnp.where(moves, 0, length)
+        early, late = _running_sums(jnp.where(is_early, idle, 0), jnp.where(is_early, 0, idle))
+        ties = cls(moves, previous, early, late)
+        return ties._replace(lead=early - ties.before(early), overrun=ties.after(late) - late)
+
+    def before(self, x: Array) -> Array:
+        """For each knot, the value of the last segment before it that has a length; else 0."""
+        if self.moves is None:
+            return jnp.concatenate([jnp.zeros_like(x[..., :1]), x[..., :-1]], -1)
+        return last_where(self.moves, x.T, 0).T
+
+    def after(self, x: Array) -> Array:
+        """For each knot, the value of the first segment after it that has a length; else the last knot's."""
+        if self.moves is None:
+            return _following(x)
+        return last_where(self.moves, x.T, x[..., -1], reverse=True).T
+
+
+def _stand_ins(knots: Array, positions: Array, shift: Array, horizon: Array, steps_left: Array) -> Array:
+    """For each knot, bounds so far out that no path beyond them matters to any question.
+
+    They close in by the reach of each step, so no step misses the paths that were left out before it.
+    """
+    knots, positions, shift, horizon = lax.stop_gradient((knots, positions, shift, horizon))
+    knots, positions = (jnp.where(jnp.isfinite(x), x, 0) for x in (knots, positions))
+    farthest = jnp.maximum(knots, -knots[::-1]).max(1, initial=0)
+    if positions.size:
+        farthest = jnp.maximum(
+            farthest, jnp.stack([shift.max() - positions.min(), positions.max() - shift.min()])
+        )
+    margin = jnp.where(horizon > 0, REACH * (jnp.sqrt(horizon) + lax.stop_gradient(steps_left)), 1)
+    return farthest[:, None] + margin
+
+
+def _cut(arriving: Array, bounds: Array) -> Array:
+    """What the bounds keep of the arriving span. If they cross, they part the paths in the middle."""
+    uncrossed = at_least(bounds, (bounds - bounds[::-1]) / 2)
+    return at_most(at_least(uncrossed, -arriving[::-1]), arriving)
+
+
+def _cut_in_turn(bounds: Array, reachable: Array, moves: Array) -> Array:
+    """`_cut` at each knot, where one that shares its time with the last cuts down what that kept."""
+
+    def cut(arriving: Array, knot: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        bounds, reachable, moves = knot
+        kept = _cut(arriving, bounds)
+        return jnp.where(moves, reachable, kept), kept
+
+    return lax.scan(cut, jnp.full(2, jnp.inf, bounds.dtype), (bounds.T, reachable.T, moves))[1].T

@@ -5,9 +5,24 @@ from math import inf
 from jax import Array
 
 from wedgejax._arguments import Real, Side
-from wedgejax.piecewise._inputs import Monitoring
+from wedgejax.piecewise._inputs import Monitoring, is_continuous
+from wedgejax.piecewise._questions.base import Question
+from wedgejax.piecewise._questions.density import EXIT_DENSITY, POSITION_DENSITY
+from wedgejax.piecewise._questions.exits import EXIT_PROBABILITY, WINDOW
+from wedgejax.piecewise._questions.position import POSITION_PROBABILITY
+from wedgejax.piecewise._questions.survival import SURVIVAL
 from wedgejax.piecewise._solve import solve
-from wedgejax.piecewise._windows import exits_in_window
+
+
+def _exits(monitoring: Monitoring, after: Real | None) -> Question:
+    """Between looks nothing happens, so a window there needs no knot of its own."""
+    return WINDOW if is_continuous(monitoring) and after is not None else EXIT_PROBABILITY
+
+
+def _exit_density(monitoring: Monitoring) -> Question:
+    if not is_continuous(monitoring):
+        raise ValueError('with monitoring="discrete" exits have no density: use exit_probability')
+    return EXIT_DENSITY
 
 
 def survival(
@@ -30,6 +45,7 @@ def survival(
 
     Args:
         times: The times of the knots, in order from 0. A repeated time is a jump, and counts by that time.
+            Times that are within four roundings count as one, here and in `t`.
         lower: The position of the lower boundary at each knot, usually negative, or one number for all.
             It is absent from each segment that has -inf at an end.
         upper: The same for the upper boundary, with inf for absent. The two may meet.
@@ -39,23 +55,22 @@ def survival(
         sigma: The standard deviation after one unit of time. An array is a batch.
         segment_sigma: One volatility for each segment. It multiplies `sigma`.
         monitoring: `"discrete"` looks at the path at the knots only.
-        panels: The resolution of the slowest method, which serves near-jumps and very short segments. It is
-            16 by default, and concrete input doubles it as needed, up to 128. With 0 it is left out. Under
-            `jit` the default leaves it out too if `times` is a constant with no short segment.
+        panels: The most panels that the general method may use at a knot. It is never less than 64, and
+            concrete input doubles it as needed, up to 256.
 
     Returns:
         The probability, to about 1e-10 in float64.
 
     Raises:
-        ValueError: If `panels` is too coarse by the method's own error estimate, the times are out of
-            order, or `t` is past the last knot. When traced, the result is NaN.
+        ValueError: If there are too few `panels`, the times are out of order or more than 50,000,
+            or `t` is past the last knot. When traced, the result is NaN.
 
     Examples:
         >>> times, upper = [0, 0.5, 1], jnp.array([1.5, 1.0, 1.2])
         >>> print(f"{wedgejax.piecewise.survival(times, -upper, upper):.6f}")
         0.474376
     """
-    return solve("survival", False, **locals())
+    return solve(SURVIVAL, False, **locals())
 
 
 def log_survival(
@@ -72,7 +87,7 @@ def log_survival(
     panels: int | None = None,
 ) -> Array:
     """The log of `survival`, which stays finite and accurate where that underflows."""
-    return solve("survival", True, **locals())
+    return solve(SURVIVAL, True, **locals())
 
 
 def exit_probability(
@@ -95,7 +110,7 @@ def exit_probability(
     It is summed directly, so a small one keeps its relative accuracy. Paths that a jump cuts off count for
     the boundary that jumped.
     """
-    return exits_in_window(False, **locals())
+    return solve(_exits(monitoring, after), False, **locals())
 
 
 def log_exit_probability(
@@ -114,7 +129,7 @@ def log_exit_probability(
     panels: int | None = None,
 ) -> Array:
     """The log of `exit_probability`."""
-    return exits_in_window(True, **locals())
+    return solve(_exits(monitoring, after), True, **locals())
 
 
 def exit_density(
@@ -132,7 +147,7 @@ def exit_density(
     panels: int | None = None,
 ) -> Array:
     """The derivative of `exit_probability` in `t`; at a knot, from the left. It leaves out exits at jumps."""
-    return solve("exit_density", False, **locals())
+    return solve(_exit_density(monitoring), False, **locals())
 
 
 def log_exit_density(
@@ -150,7 +165,7 @@ def log_exit_density(
     panels: int | None = None,
 ) -> Array:
     """The log of `exit_density`."""
-    return solve("exit_density", True, **locals())
+    return solve(_exit_density(monitoring), True, **locals())
 
 
 def position_density(
@@ -171,7 +186,7 @@ def position_density(
 
     `x` is required. It comes after `t`, as in `wedgejax.position_density`.
     """
-    return solve("position_density", False, **locals())
+    return solve(POSITION_DENSITY, False, **locals())
 
 
 def log_position_density(
@@ -189,7 +204,7 @@ def log_position_density(
     panels: int | None = None,
 ) -> Array:
     """The log of `position_density`."""
-    return solve("position_density", True, **locals())
+    return solve(POSITION_DENSITY, True, **locals())
 
 
 def position_probability(
@@ -208,7 +223,7 @@ def position_probability(
     panels: int | None = None,
 ) -> Array:
     r"""$P(\tau > t$ and $\text{low} < X(t) \le \text{high})$, with the arguments of `survival`."""
-    return solve("position_probability", False, **locals())
+    return solve(POSITION_PROBABILITY, False, **locals())
 
 
 def log_position_probability(
@@ -227,4 +242,4 @@ def log_position_probability(
     panels: int | None = None,
 ) -> Array:
     """The log of `position_probability`."""
-    return solve("position_probability", True, **locals())
+    return solve(POSITION_PROBABILITY, True, **locals())

@@ -6,7 +6,6 @@ number decides whether it leaves, and only the first bridge that does needs a dr
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from math import inf
 from typing import Any, NamedTuple
@@ -25,10 +24,11 @@ from wedgejax._jax.rules import Partial, with_derivatives_of
 from wedgejax._jax.settings import shielded
 from wedgejax._numerics.floats import either
 from wedgejax._questions.sampling import Exit, exit_for_certain
-from wedgejax.piecewise import _inputs
+from wedgejax.piecewise import _inputs, _ties
 from wedgejax.piecewise._corridor import Segment, build
 from wedgejax.piecewise._functions import log_exit_density, log_survival
-from wedgejax.piecewise._inputs import Layout, Monitoring, Named
+from wedgejax.piecewise._inputs import Monitoring, Named
+from wedgejax.piecewise._layout import Layout
 from wedgejax.piecewise._shares import in_shares
 
 
@@ -62,7 +62,7 @@ def sample_exit(
 
 @shielded
 def _sample(key: Array, shape: Any, monitoring: str, **values: Any) -> Exit:
-    arrays, least, dtype = _inputs.check(values)
+    arrays, least, dtype = _inputs.check(values, _inputs.is_continuous(monitoring))
     key, shape = _arguments.check_key(key), _arguments.check_shape(shape, least)
     if 0 in shape:
         return Exit(jnp.zeros(shape, dtype), jnp.zeros(shape, np.int32))
@@ -90,9 +90,9 @@ def _follow(key: Array, corridor: Segment, count: int) -> _Fate:
         length, (has_floor, has_ceiling) = jnp.where(moves, segment.length, 1), segment.is_bounded
         wedge = Lines(
             (y - segment.end.low) / length,
-            jnp.where(segment.has_lower, x - segment.start.low, jnp.inf),
+            jnp.where(segment.has_line.low, x - segment.start.low, jnp.inf),
             (segment.end.high - y) / length,
-            jnp.where(segment.has_upper, segment.start.high - x, jnp.inf),
+            jnp.where(segment.has_line.high, segment.start.high - x, jnp.inf),
             zero + jnp.inf,
         )
         stays = density.bridge_survival(*wedge, zero, zero, zero + 1)
@@ -119,11 +119,14 @@ def _draw(
     # Devices share out the corridors, each with its own seed. All the draws from one stay together.
     given = {name: lax.stop_gradient(x) for name, x in arrays.items()}
     given |= {"seed": seeds.reshape(*layout.batch, -1)}
-    horizon = given.pop("t", inf)
+    horizon = given.pop("t", None)
     own_axes = _inputs.own_axes(given) | {"seed": 1}
     time, side, knot = in_shares(Partial(_draw_all, is_continuous, generator, layout), given, own_axes)
-    is_wrong = jnp.isnan(horizon) | (horizon > given["times"][..., -1]) if "t" in arrays else False
-    time = jnp.where(is_wrong, jnp.nan, jnp.where(time > horizon, inf, time))
+    if horizon is not None:
+        last = given["times"][..., -1]
+        is_wrong = jnp.isnan(horizon) | (horizon > last + _ties.slack(last))
+        is_late = time > horizon + jnp.where(knot >= 0, _ties.slack(horizon), 0)
+        time = jnp.where(is_wrong, jnp.nan, jnp.where(is_late | (horizon < 0), inf, time))
     return time, jnp.where(time < inf, side, 0), knot
 
 
@@ -137,20 +140,22 @@ def _draw_all(
     )
 
     def one(key: Array, given: Named) -> tuple[Array, Array, Array]:
-        (knots, _, clock), (first_key, second_key) = _inputs.standardise(given, {}), jax.random.split(key)
-        corridor = build(*knots, knots.drift[:0], is_continuous)
-        fate = _follow(first_key, corridor, math.prod(layout.shape) // layout.corridors)
-        time, side = clock.times[fate.knot], jnp.where(fate.wedge.b2 == 0, 1, -1).astype(np.int32)
+        first_key, second_key = jax.random.split(key)
+        corridor = build(_ties.join_knots(given), given["drift"][:0], is_continuous, has_ties=True)
+        fate, times = _follow(first_key, corridor, layout.questions), corridor.source.time
+        time, side = times[fate.knot], jnp.where(fate.wedge.b2 == 0, 1, -1).astype(np.int32)
         if is_continuous:
             late, side = exit_for_certain(second_key, fate.wedge)
-            length = jnp.diff(clock.times, append=clock.times[-1:])[fate.knot]
+            length = jnp.diff(times, append=times[-1:])[fate.knot]
             time += jnp.where(fate.is_cut, 0, length / (1 + corridor.length[fate.knot] / late))
         time = jnp.where(_inputs.mistakes(given, {}), jnp.nan, jnp.where(fate.knot < 0, inf, time))
         return time, side, jnp.where(fate.is_cut, fate.knot, -1)
 
     keys = jax.random.wrap_key_data(seeds.reshape(layout.corridors, -1), impl=generator)
-    rows = jax.vmap(one)(keys, layout.split(arrays)[0])
-    return jax.tree.map(layout.from_rows, rows)
+    rows = {
+        name: jnp.broadcast_to(x, (layout.corridors, *x.shape[1:])) for name, x in layout.rows(arrays).items()
+    }
+    return jax.tree.map(layout.from_rows, jax.vmap(one)(keys, rows))
 
 
 def _at_fixed_rank(monitoring: str, time: Array, knot: Array, arrays: Named) -> Array:

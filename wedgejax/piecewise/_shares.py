@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from wedgejax._engine import shares
-from wedgejax._engine.summation import call_unseen
+from wedgejax._engine.problems import call_unseen
+from wedgejax._engine.terms import types_of
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.types import NO_MESH, has_typed_layout, varying_alike
 from wedgejax.piecewise._inputs import Named
@@ -43,7 +44,9 @@ def _with_plain_types(function: Callable[..., _Result], *arrays: Array) -> _Resu
     with jax.sharding.use_abstract_mesh(NO_MESH):
         shapes = jax.eval_shape(function, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays))
     types, structure = jax.tree.flatten(shapes)
-    results = call_unseen(Partial(_leaves_of, function), types, *varying_alike([*map(jnp.asarray, arrays)]))
+    results = call_unseen(
+        Partial(_leaves_of, function), types_of(types), *varying_alike([*map(jnp.asarray, arrays)])
+    )
     return jax.tree.unflatten(structure, results)
 
 

@@ -1,16 +1,29 @@
 """Curved boundaries, as the limit of ever finer chords."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from wedgejax._arguments import Real, check_count, promote, require
+from wedgejax._arguments import (
+    Numbers,
+    Real,
+    as_real,
+    check_count,
+    holds_anywhere,
+    is_hidden,
+    is_traced,
+    promote,
+    require,
+    warn,
+)
 from wedgejax._jax.settings import shielded
 from wedgejax._numerics.floats import at_most
+from wedgejax.piecewise import _chords
 from wedgejax.piecewise._functions import survival
 
 Boundary = Callable[[Array], Real] | Real
@@ -19,6 +32,9 @@ _LEVELS = np.array([3, 4, 6, 8, 12, 16]) / 16  # the numbers of chords, as share
 # A chord of length h lies h² off the curve, which moves a density at the boundary by h³ more. Its
 # kinks add h^3.5, the square of that offset over the distance √h that a path diffuses along it.
 _POWERS = np.array([2, 3, 3.5, 4, 4.5])
+_WHOLE_POWERS = np.arange(2, 7)
+_MARGIN = 2  # of the error estimate, over the spread of the extrapolations
+_FEWEST, _MOST, _FOR_EACH_WEIGHT = 96, 288, 64  # chords, by default
 _ROUGH = 5  # divided by `chords`: a share of the last refinement that smooth boundaries disagree by less than
 
 
@@ -30,24 +46,38 @@ class Estimate(NamedTuple):
     """An estimate of the absolute error of `value`."""
 
 
-def _weights(counts: np.ndarray) -> np.ndarray:
+def _weights(counts: np.ndarray, powers: np.ndarray) -> np.ndarray:
     """Richardson's weights, which cancel as many powers of the chord length as the levels allow."""
-    terms = (counts.min() / counts[:, None]) ** np.append(0, _POWERS[: len(counts) - 1])
+    terms = (counts.min() / counts[:, None]) ** np.append(0, powers[: len(counts) - 1])
     return np.linalg.inv(terms)[0]
 
 
-def _knots(shares: np.ndarray, edges: Array, length: int) -> tuple[Array, Array]:
-    """The knots at these shares of each piece, and where to read the boundaries: just inside at a break.
+@jax.jit
+def _chords_needed(weights: Array) -> Array:
+    """The default number in the finest set. As a multiple of 16 it keeps the ratios of `_LEVELS` exact."""
+    return jnp.clip(16 * jnp.round(_FOR_EACH_WEIGHT / 16 * weights.sum(-1).max()), _FEWEST, _MOST)
 
-    The last knot is repeated up to `length`, so that one compiled program serves all sets.
+
+@functools.partial(jax.jit, static_argnums=0)
+def _ranks(most: int, chords: Array) -> list[Array]:
+    """The ranks of the knots in the set of each level, and in the finest again, moved by half a chord.
+
+    The last is repeated up to one length, so that one compiled program serves all sets.
     """
-    pieces = len(edges) - 1
-    piece, share = np.divmod(np.minimum(np.arange(length), pieces * len(shares) - 1), len(shares))
-    share = (np.sin(np.pi / 2 * shares[share]) ** 2).astype(edges.dtype)
-    low, high = edges[piece], edges[piece + 1]
-    times = jnp.where(share == 1, high, at_most(low + (high - low) * share, high))
-    inwards = (share == 0).astype(edges.dtype) - ((share == 1) & (piece < pieces - 1))
-    return times, at_most(times * (1 + 4 * jnp.finfo(edges.dtype).eps * inwards), edges[-1])
+    index = jnp.arange(most + 3, dtype=chords.dtype)
+    sets = [index / jnp.round(chords * float(level)) for level in _LEVELS] + [(index - 0.5) / chords]
+    return [jnp.where(ranks > 1 - 0.25 / chords, 1, jnp.maximum(ranks, 0)) for ranks in sets]
+
+
+def _without_derivative(x: Numbers) -> Numbers:
+    return lax.stop_gradient(x) if is_traced(x) else x
+
+
+@jax.jit
+def _edges(t: Array, breaks: Array) -> Array:
+    """The ends of the smooth pieces up to each time, along a last axis."""
+    ends = jnp.broadcast_to(jnp.sort(breaks.ravel()), (*t.shape, breaks.size))
+    return at_most(jnp.concatenate([jnp.zeros_like(t)[..., None], ends, t[..., None]], -1), t[..., None])
 
 
 @shielded
@@ -57,28 +87,30 @@ def smooth(
     t: Real,
     *,
     quantity: Callable[..., Array] = survival,
-    chords: int = 96,
+    chords: int | None = None,
     breaks: Real = (),
     **keywords: Any,
 ) -> Estimate:
     """A quantity at time `t` for smooth boundaries, extrapolated from several sets of chords.
 
-    The chords are shorter towards both ends, where the result is most sensitive to them. The error estimate
-    compares extrapolations of different orders. Where they disagree, as at a kink or a jump that is not among
-    the `breaks`, it grows to cover the chords' own scatter.
+    The chords are shorter on the scales of time at which the curves bend, and towards both ends. The error
+    estimate compares extrapolations of different orders. Where they disagree, as at a kink or a jump that is
+    not among the `breaks`, it grows to cover the chords' own scatter.
 
     Args:
         lower: A function that maps an array of times to the lower boundary's positions, or a constant such
             as -inf. To differentiate in what it closes over, write it with `jax.numpy`.
         upper: The same for the upper boundary.
-        t: The horizon, a single number.
+        t: The horizon. Each element of an array gets chords of its own, and the functions then get times
+            with those axes in front.
         quantity: Any function of this module that takes `(times, lower, upper)`.
-        chords: The number of chords in the finest set, for each piece between breaks.
+        chords: The number of chords in the finest set, for each piece between breaks. By default it is
+            from 96 to 288, by how much the curves bend.
         breaks: The times of kinks and jumps, which become knots.
         **keywords: For `quantity`, such as `side`, `x`, `x0`, `sigma` or a constant `drift`.
 
     Returns:
-        The named tuple `(value, error)`.
+        The named tuple `(value, error)`. A plain call warns if the error passes a hundredth of the value.
 
     Examples:
         >>> lower, upper = lambda t: -1 - jnp.exp(-t), lambda t: 1 + jnp.exp(-t)
@@ -86,39 +118,67 @@ def smooth(
         >>> print(f"{value:.4f} {error < 1e-4}")
         0.7078 True
     """
-    counts = np.round(check_count("chords", chords, 16) * _LEVELS)
+    chords = None if chords is None else check_count("chords", chords, 16)
     arrays = promote({"t": t, "breaks": breaks} if np.shape(breaks) != (0,) else {"t": t})[0]
     t = require("t", arrays["t"], "finite and at least 0", lambda x: (x < 0) | (x == np.inf))
     breaks = require("breaks", arrays.get("breaks", np.zeros(0, t.dtype)), "at least 0", lambda x: x < 0)
-    if t.ndim:
-        raise ValueError(f"t must be a single number, but has shape {t.shape}; use jax.vmap for several")
     if breaks.ndim > 1:
         raise ValueError(f"breaks must be a list of times, but has shape {breaks.shape}")
-    edges = at_most(jnp.hstack([0 * t, jnp.sort(breaks.ravel()), t]), t)
+    edges = _edges(t, breaks)
+    surveyed = _chords.survey_times(lax.stop_gradient(edges))
+    curves = [as_real(name, x(surveyed)) for name, x in (("lower", lower), ("upper", upper)) if callable(x)]
+    path = [as_real(name, keywords.get(name, x)) for name, x in (("x0", 0), ("drift", 0), ("sigma", 1))]
+    weights = _chords.weigh(*jax.tree.map(_without_derivative, (edges, curves, *path)))
 
-    def evaluate(shares: np.ndarray) -> Array:
-        times, inside = _knots(shares, edges, (len(edges) - 1) * (chords + 2))
-        boundaries = (boundary(inside) if callable(boundary) else boundary for boundary in (lower, upper))
-        return quantity(times, *boundaries, **keywords)
+    finest: Numbers = _chords_needed(weights) if chords is None else np.asarray(chords, edges.dtype)
+    most = chords or (_FEWEST if holds_anywhere(finest > _FEWEST) is False else _MOST)
 
-    values = [evaluate(np.arange(count + 1) / count) for count in counts]
-    staggered = evaluate(np.clip(np.arange(-0.5, chords + 1) / chords, 0, 1))
+    def chords_at(ranks: Array) -> tuple[Any, ...]:
+        times, inside = _chords.knots(ranks, weights, edges)
+        return times, *(x(inside) if callable(x) else None for x in (lower, upper))
 
-    def extrapolate(levels: slice) -> Array:
-        weights = _weights(counts[levels]).astype(values[0].dtype)
-        finest = values[-1]
+    def evaluate(corridor: tuple[Any, ...]) -> Array:
+        times, low, high = corridor
+        return quantity(times, lower if low is None else low, upper if high is None else high, **keywords)
+
+    corridors = [chords_at(ranks) for ranks in _ranks(most, finest)]
+    if is_hidden(weights):  # under `jit`, each call would be compiled again
+        results = [*lax.map(evaluate, jax.tree.map(lambda *x: jnp.stack(x), *corridors))]
+    else:
+        results = [evaluate(corridor) for corridor in corridors]
+    estimate, is_poor = _extrapolate(most, finest, results)
+    if holds_anywhere(is_poor):
+        warn(
+            "smooth's error passes a hundredth of its value. Give kinks and jumps as breaks, or raise chords."
+        )
+    return estimate
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _extrapolate(most: int, chords: Array, results: list[Array]) -> tuple[Estimate, Array]:
+    """The estimate from the results for the sets of `_ranks`, and where it deserves a warning."""
+    (*values, staggered), counts = results, np.round(most * _LEVELS)
+    finest = values[-1]
+
+    def extrapolate(levels: slice, powers: np.ndarray = _POWERS) -> Array:
+        weights = _weights(counts[levels], powers).astype(finest.dtype)
         changes = jnp.stack([jnp.where(value == finest, 0, value - finest) for value in values[levels]])
         return finest + jnp.tensordot(weights, changes, 1, precision="highest")
 
     # Each order amplifies the errors of the values, and single precision cannot afford the higher ones.
-    double = values[0].dtype == np.float64
-    first = 0 if double else 3
-    value, others = extrapolate(slice(first, None)), [slice(first + 1, None), slice(first, -1)]
-    noise = abs(_weights(counts[first:])).sum() * (1e-12 if double else 1e-5)
-    spread = jnp.stack([abs(extrapolate(levels) - value) for levels in others]).max(0)
+    is_double = finest.dtype == np.float64
+    first = 0 if is_double else 3
+    value = extrapolate(slice(first, None))
+    noise = abs(_weights(counts[first:], _POWERS)).sum() * (1e-12 if is_double else 1e-5)
+    # Any one rival may agree with the value by chance.
+    rivals = [extrapolate(slice(first + 1, None)), extrapolate(slice(first, -1))]
+    rivals.append(extrapolate(slice(first, None), _WHOLE_POWERS))
+    spread = abs(jnp.stack(rivals) - value).max(0)
+
     # On smooth boundaries, neither the order nor the place of the knots matters as much as their number.
-    finest, shift = values[-1], abs(staggered - values[-1])
-    is_rough = jnp.maximum(spread, shift) > _ROUGH / chords * abs(finest - values[-2])
-    scatter = abs(value - finest) + 2 * shift + abs(jnp.stack(values) - finest).max(0)
-    error = jnp.where(is_rough, jnp.maximum(spread, scatter), spread) + float(noise) * abs(value)
-    return Estimate(value, jax.lax.stop_gradient(jnp.where(jnp.isinf(value), 0, error)))
+    shift, refinement = abs(staggered - finest), abs(finest - values[-2])
+    is_rough = jnp.maximum(spread, shift) > _ROUGH / chords.astype(finest.dtype) * refinement
+    scatter = abs(value - finest) + 2 * shift + abs(jnp.stack(values[2:]) - finest).max(0)
+    error = jnp.maximum(_MARGIN * spread, jnp.where(is_rough, scatter, 0)) + float(noise) * abs(value)
+    error = lax.stop_gradient(jnp.where(jnp.isinf(value), 0, error))
+    return Estimate(value, error), error > abs(value) / 100

@@ -14,6 +14,9 @@ from wedgejax._numerics.floats import capped, first_of
 from wedgejax._questions import inversion
 from wedgejax.piecewise import _inputs
 from wedgejax.piecewise._inputs import Monitoring
+from wedgejax.piecewise._questions.density import EXIT_DENSITY
+from wedgejax.piecewise._questions.exits import EXIT_MOMENT, EXIT_PROBABILITY
+from wedgejax.piecewise._questions.survival import SURVIVAL
 from wedgejax.piecewise._shares import in_shares
 from wedgejax.piecewise._solve import TOLERANCE, solve
 
@@ -41,12 +44,12 @@ def mean_exit_time(
 
 @shielded
 def _mean(**values: Any) -> Array:
-    log_moment = solve("exit_moment", True, **values)
+    log_moment = solve(EXIT_MOMENT, True, **values)
     times, t = _arguments.as_real("times", values["times"]), values["t"]
     t = jnp.asarray(times[..., -1] if t is None else _arguments.as_real("t", t), log_moment.dtype)
     if values["side"] is None:
-        return capped(jnp.exp(log_moment) + t * solve("survival", False, **values), t)
-    log_exit = solve("exit_probability", True, **values)
+        return capped(jnp.exp(log_moment) + t * solve(SURVIVAL, False, **values), t)
+    log_exit = solve(EXIT_PROBABILITY, True, **values)
     return capped(jnp.exp(log_moment - log_exit), t)
 
 
@@ -74,7 +77,7 @@ def exit_quantile(
 def _law(options: tuple[tuple[str, Any], ...], names: Sequence[str], *arrays: Array) -> inversion.Law:
     values: dict[str, Any] = dict(options) | dict(zip(names, arrays, strict=True))
     return inversion.Law(
-        *(lambda t, x=x: solve(x, True, t=t, **values) for x in ("exit_probability", "exit_density"))
+        *(lambda t, x=x: solve(x, True, t=t, **values) for x in (EXIT_PROBABILITY, EXIT_DENSITY))
     )
 
 
@@ -83,7 +86,7 @@ def _quantile(monitoring: str, panels: int | None, **values: Any) -> Array:
     options: dict[str, Any] = {"monitoring": monitoring, "panels": panels}
     if _arguments.check_side_name(values["side"]):
         options["side"] = values.pop("side")
-    arrays, _, dtype = _inputs.check(values)
+    arrays, _, dtype = _inputs.check(values, _inputs.is_continuous(monitoring))
     time = in_shares(Partial(_invert, tuple(options.items())), arrays, _inputs.own_axes(arrays))
     return _arguments.cast_floats(time, dtype)
 

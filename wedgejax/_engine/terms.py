@@ -1,0 +1,90 @@
+"""A function that a loop calls once for each turn, and the functions that stand for its derivatives.
+
+JAX has no reverse mode for a loop of traced length. But if the turns are independent, the loop's derivative
+is the same loop over another function. A turn is computed again for its derivative, so nothing is stored.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from wedgejax._jax.rules import Partial, holding
+
+Types = tuple[tuple[tuple[int, ...], np.dtype], ...]  # a shape and a dtype for each array
+
+
+def types_of(arrays: Sequence[Any]) -> Types:
+    return tuple((x.shape, x.dtype) for x in arrays)
+
+
+def typed_like(arguments: Sequence[Any], types: Types) -> list[Any]:
+    """JAX's types for results that lie on the mesh of the arguments, and vary across it as they do."""
+    like = max(arguments, key=lambda x: (len(x.manual_axis_type.varying), not x.sharding.mesh.empty))
+    unsplit = like.sharding.update(spec=PartitionSpec())
+    return [
+        like.update(shape=shape, dtype=dtype, weak_type=False, sharding=unsplit) for shape, dtype in types
+    ]
+
+
+class Term(NamedTuple):
+    """function(turn, *arguments), where the loop says what `turn` is. Equal terms share compiled programs."""
+
+    function: Callable[..., Sequence[Array]]
+    types: Types  # of its results
+    tangent_of: tuple["Term", tuple[int, ...]] | None = None  # with the places of the arguments that move
+
+    def pushed(self, moving: tuple[int, ...]) -> "Term":
+        """The term that also takes tangents for the `moving` arguments, and returns the results' tangents."""
+        return Term(Partial(_push, self, moving), self.types, (self, moving))
+
+    def pulled(self, moving: tuple[int, ...], types: Types) -> "Term":
+        """The term that also takes the results' cotangents, and returns those of the `moving` arguments."""
+        return Term(Partial(_pull, self, moving), types)
+
+    def with_jacobian(self, moving: tuple[int, ...], types: Types) -> "Term":
+        """The term that returns this one's single vector, and then its Jacobian in each moving argument."""
+        ((length, _),) = self.types
+        jacobians = tuple((length + shape, dtype) for shape, dtype in types)
+        return Term(Partial(_with_jacobian, self, moving), self.types + jacobians)
+
+    def mapped(self, axes: Sequence[int | None], size: int) -> "Term":
+        """The term under `vmap`."""
+        return Term(
+            Partial(_mapped, self, tuple(axes)), tuple(((size, *x), dtype) for x, dtype in self.types)
+        )
+
+    def unpack(self, arrays: Sequence[Any]) -> tuple["Term", Sequence[Array], dict[int, Any]]:
+        """The term that this one was `pushed` from, its arguments, and their tangents by place."""
+        assert self.tangent_of is not None
+        original, moving = self.tangent_of
+        return original, arrays[: -len(moving)], dict(zip(moving, arrays[-len(moving) :], strict=True))
+
+
+def _push(term: Term, moving: Sequence[int], turn: Any, *arrays: Array) -> Sequence[Array]:
+    arguments, tangents = arrays[: -len(moving)], arrays[-len(moving) :]
+    function = holding(functools.partial(term.function, turn), arguments, moving)
+    return jax.jvp(function, [arguments[i] for i in moving], [*tangents])[1]
+
+
+def _pull(term: Term, moving: Sequence[int], turn: Any, *arrays: Array) -> Sequence[Array]:
+    arguments, cotangents = arrays[: -len(term.types)], arrays[-len(term.types) :]
+    function = holding(functools.partial(term.function, turn), arguments, moving)
+    _, pull_back = jax.vjp(lambda *point: [*function(*point)], *(arguments[i] for i in moving))
+    return pull_back([*cotangents])
+
+
+def _with_jacobian(term: Term, moving: Sequence[int], turn: Any, *arguments: Array) -> Sequence[Array]:
+    function = holding(functools.partial(term.function, turn), arguments, moving)
+    value, pull_back = jax.vjp(lambda *point: function(*point)[0], *(arguments[i] for i in moving))
+    if len(value) == 1:
+        return value, *(x[None] for x in pull_back(np.ones(1, value.dtype)))
+    return value, *lax.map(pull_back, np.eye(len(value), dtype=value.dtype))
+
+
+def _mapped(term: Term, axes: Sequence[int | None], turn: Any, *arguments: Array) -> Sequence[Array]:
+    return jax.vmap(functools.partial(term.function, turn), axes)(*arguments)

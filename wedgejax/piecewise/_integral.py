@@ -1,0 +1,161 @@
+"""The one operation that every step and every question needs: an integral over the paths at a knot.
+
+The paths that survive to a knot at time t have the density φ_t(x)·g(x), where g is the survival of a bridge
+that ends at x. An integral of that against a kernel is written as
+
+    E[g(X)·kernel(X)],    X = centre + deviation·Z,    Z standard normal.
+
+The Gaussian takes in the sharpest factor, whether that is φ_t after a very short first segment or the kernel
+of a very short step. Nodes then stay where they are in Z when a time moves. With nodes fixed in x, a
+derivative in a length h would be the small difference of terms of size 1/h.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wedgejax._numerics.floats import at_least, at_most
+from wedgejax._numerics.special import Scaled
+from wedgejax.piecewise._corridor import Span
+
+# The fall of an integrand's log, past which it is left out. Derivatives in short times need so much.
+DEPTH = {"float64": 41, "float32": 22}
+
+
+class Frame(NamedTuple):
+    """The Gaussian, and the span to which the integral keeps."""
+
+    centre: Array
+    deviation: Array
+    lines: Span  # of the wedge that follows
+    gaps: Span  # from the centre to those, with all their digits
+    span: Span
+    is_start: Array  # all nodes then lie at the centre: at time 0, and for an integral that is not wanted
+
+    def z_of(self, x: Array) -> Array:
+        return (x - self.centre) / self.deviation
+
+    @property
+    def z_lines(self) -> Span:
+        return Span(-self.gaps.low / self.deviation, self.gaps.high / self.deviation)
+
+    @property
+    def limits(self) -> Span:
+        """The span, in Z."""
+        ends = zip(self.span, self.lines, self.z_lines, strict=True)
+        return Span(*(jnp.where(end == line, z_line, self.z_of(end)) for end, line, z_line in ends))
+
+
+class Step(NamedTuple):
+    """The free path from the knot to a later time."""
+
+    deviation: Array
+    scale: Array  # the frame's deviation over that, in a form whose derivative does not cancel
+
+
+class Outline(NamedTuple):
+    """Roughly the log of a kernel, in Z: tilt·z - curvature·d²/2, where d is the distance to the plateau."""
+
+    plateau: Span
+    curvature: Array
+    tilt: Array
+
+
+class Parabola(NamedTuple):
+    """Roughly log g, in Z: slope·z - curvature·z²/2. The true log g is concave."""
+
+    slope: Array
+    curvature: Array | float
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Integral:
+    """E[g(X)·kernel(X)], with what is known in advance of where the integrand lies."""
+
+    frame: Frame
+    is_wanted: Array
+    kernel: Callable[[Any, Any], Scaled] = dataclasses.field(metadata={"static": True})  # at `Nodes`
+    parameters: Any = ()  # of the kernel
+    outline: Outline | None = None  # None for a kernel that is level, but for layers at the lines
+    rates: Span | None = None  # the kernel rises from each line no faster than 1 - exp(-rate·gap), in Z
+    per_step: tuple[Step, Span] | None = None  # with the side on which `Nodes.gap_factor` uses it
+    is_two_sided: bool = dataclasses.field(default=False, metadata={"static": True})  # its plateau
+
+    @property
+    def depth(self) -> int:
+        return DEPTH[self.frame.centre.dtype.name]
+
+    @property
+    def sharpness(self) -> Array | float:
+        """The curvature of the integrand's log off the plateau, without that of g."""
+        return 1.0 if self.outline is None else 1 + self.outline.curvature
+
+    @property
+    def reach(self) -> Array | float:
+        """How far from the plateau the integrand can matter."""
+        return (2 * self.depth / self.sharpness) ** 0.5
+
+    def rough_log(self, z: Array) -> Array:
+        """Roughly the log of the integrand, without g and up to a constant."""
+        outline = self.outline
+        if outline is None:
+            return -(z**2) / 2
+        return (outline.tilt - z / 2) * z - outline.curvature * (z - jnp.clip(z, *outline.plateau)) ** 2 / 2
+
+    def slope_at(self, z: Array, g: Parabola) -> Array:
+        """Roughly the slope of the integrand's log."""
+        slope, outline = g.slope - (1 + g.curvature) * z, self.outline
+        if outline is None:
+            return slope
+        return slope + outline.tilt - outline.curvature * (z - jnp.clip(z, *outline.plateau))
+
+    def peak(self, g: Parabola) -> Array:
+        """Where `slope_at` is 0."""
+        outline, curvature = self.outline, 1 + g.curvature
+        if outline is None:
+            return g.slope / curvature
+        inner = (g.slope + outline.tilt) / curvature
+        pull = outline.curvature / (curvature + outline.curvature)
+        return inner + pull * (jnp.clip(inner, *outline.plateau) - inner)
+
+    def _top(self, peak: Array) -> Span:
+        """The interval that holds the integrand's peak and all of the kernel's top."""
+        plateau = (0, 0) if self.outline is None else self.outline.plateau
+        return Span(jnp.minimum(peak, plateau[0]), jnp.maximum(peak, plateau[1]))
+
+    def hull(self, peak: Array) -> Span:
+        """The interval that holds all of an integrand with this peak. It falls at least like a Gaussian."""
+        low, high = peak - (2 * self.depth) ** 0.5, peak + (2 * self.depth) ** 0.5
+        if self.outline is not None:
+            top = self._top(peak)
+            low, high = jnp.maximum(low, top.low - self.reach), jnp.minimum(high, top.high + self.reach)
+        return Span(jnp.maximum(low, self.frame.limits.low), jnp.minimum(high, self.frame.limits.high))
+
+    def visible_rates(self, peak: Array) -> list[Array]:
+        """The rate of the kernel's layer at each line, less what the fall towards that line hides of it."""
+        if self.rates is None:
+            return []
+        lines, top = self.frame.z_lines, self._top(peak)
+        gaps = jnp.maximum(top.low - lines.low, 0), jnp.maximum(lines.high - top.high, 0)
+        return [rate - 2 * self.sharpness * gap for rate, gap in zip(self.rates, gaps, strict=True)]
+
+    def window(self, piece: Span, within: Array, g: Parabola) -> tuple[Array, Span]:
+        """The integrand's highest point in a piece, and the offsets from there that hold all that matters.
+
+        All of the piece that matters must lie on the plateau, or off it, as the point `within` does.
+        """
+        slope, curvature, outline = g.slope, 1 + g.curvature, self.outline
+        if outline is not None:
+            nearest = jnp.clip(within, *outline.plateau)
+            bend = jnp.where(nearest == within, 0, outline.curvature)
+            slope, curvature = slope + outline.tilt + bend * nearest, curvature + bend
+        peak, square = slope / curvature, 2 * self.depth / curvature
+        anchor = piece.clip(peak)
+        outside = abs(peak - lax.stop_gradient(anchor))
+        reach = square / (outside + jnp.sqrt(outside**2 + square))
+        return anchor, Span(at_least(piece.low - anchor, -reach), at_most(piece.high - anchor, reach))

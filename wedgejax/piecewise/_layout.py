@@ -1,0 +1,79 @@
+"""From arguments that broadcast to one row for each corridor, which holds all the questions about it."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wedgejax.piecewise._inputs import ALONG, PER_SEGMENT, Named
+
+_OF_CORRIDOR = *ALONG, "x0", "sigma", "new_knot"
+
+
+class Layout(NamedTuple):
+    """A result's axes, sorted into those along which the corridors vary and those with only questions."""
+
+    shape: tuple[int, ...]
+    batch: tuple[int, ...]  # the shape, with 1 on the axes that have only questions
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], arrays: Named) -> "Layout":
+        shapes = [_batch_shape(name, x) for name, x in arrays.items() if name in _OF_CORRIDOR]
+        return cls(shape, jnp.broadcast_shapes((1,) * len(shape), *shapes))
+
+    @property
+    def corridors(self) -> int:
+        return math.prod(self.batch)
+
+    @property
+    def questions(self) -> int:
+        """About each corridor."""
+        return math.prod(length for length, own in zip(self.shape, self.batch, strict=True) if own == 1)
+
+    @property
+    def _order(self) -> list[int]:
+        return sorted(range(len(self.shape)), key=lambda axis: self.batch[axis] == 1)
+
+    def rows(self, arrays: Named) -> Named:
+        """Each array with a row for each corridor, or with a single row if it is the same for all."""
+        knots, rows = arrays["times"].shape[-1], {}
+        for name, x in arrays.items():
+            is_shared = math.prod(_batch_shape(name, x)) == 1
+            if name not in _OF_CORRIDOR:
+                rows[name] = x.reshape(1, 1) if is_shared else self.to_rows(x)
+                continue
+            own = (knots - (name in PER_SEGMENT),) if name in ALONG else ()
+            batch = (1,) * len(self.batch) if is_shared else self.batch
+            rows[name] = jnp.broadcast_to(x, batch + own).reshape(math.prod(batch), *own)
+        return rows
+
+    def in_parts(self, rows: Named, parts: int) -> tuple[Named, int]:
+        """The rows, with each corridor's questions spread over so many; and how many each row then has."""
+        if parts == 1:
+            return rows, self.questions
+        count = math.ceil(self.questions / parts)
+
+        def divide(name: str, x: Array) -> Array:
+            if name not in _OF_CORRIDOR and x.shape != (1, 1):
+                return jnp.pad(x, ((0, 0), (0, parts * count - self.questions)), "edge").reshape(-1, count)
+            return x if x.shape[0] == 1 else jnp.repeat(x, parts, 0)
+
+        return {name: divide(name, x) for name, x in rows.items()}, count
+
+    def to_rows(self, x: Array) -> Array:
+        return jnp.broadcast_to(x, self.shape).transpose(self._order).reshape(self.corridors, self.questions)
+
+    def from_rows(self, rows: Array) -> Array:
+        return rows.reshape([self.shape[axis] for axis in self._order]).transpose(np.argsort(self._order))
+
+
+def separate(row: Named) -> tuple[Named, Named]:
+    """The arguments that make the corridor, and those that are asked about it."""
+    given = {name: x for name, x in row.items() if name in _OF_CORRIDOR}
+    return given, {name: x for name, x in row.items() if name not in given}
+
+
+def _batch_shape(name: str, x: Array) -> tuple[int, ...]:
+    return x.shape[:-1] if name in ALONG else x.shape

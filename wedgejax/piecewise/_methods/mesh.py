@@ -1,0 +1,73 @@
+"""Which panel to try next in a step, and whether it will do.
+
+Where g may have a thin layer, panels start small and grow geometrically. A test of the values alone would not
+be enough: a derivative can have a layer where g has none, as it does after a needless knot.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from wedgejax.piecewise._corridor import INWARD, REACH, Segment, Span
+
+TOLERANCE = {"float64": 2e-11, "float32": 3e-6}  # for the last two coefficients of log g
+BEYOND_PARABOLA = 2  # the most that the terms after the first three may add up to, as those place the nodes
+FINEST = 6  # the width of the panel at a layer, in thicknesses of the layer
+GROWTH = 5  # the most that a panel's width may be, over its distance from a layer
+
+
+def layers(segment: Segment) -> tuple[Array, Array]:
+    """The places where g may have a thin layer after this segment, and the width of a panel for each.
+
+    One lies at each line. Another is the shadow of where the paths ended at the start, as seen from time 0.
+    """
+    end_time = segment.time + segment.length
+    stretch = end_time / jnp.where(segment.time > 0, segment.time, end_time)
+    spread = jnp.sqrt(segment.length * stretch)
+    places, thicknesses = [], []
+    for side, sign in enumerate(INWARD):
+        # g rises like 1 - exp(-rate·gap) from a line that has always been straight.
+        rate = -2 * sign * (segment.start[side] - segment.slope[side] * segment.time) / end_time
+        at_line = jnp.minimum(spread, 2 / jnp.maximum(rate, 0))
+        places += [segment.landing[side], segment.kept[side] * stretch]
+        thicknesses += [
+            jnp.where(segment.has_line[side], at_line, jnp.inf),
+            jnp.where(segment.is_bounded[side] & (segment.time > 0), spread, jnp.inf),
+        ]
+    return jnp.stack(places), FINEST * jnp.stack(thicknesses)
+
+
+def _narrowest(place: Array) -> Array:
+    """The width below which the rounding of a panel's points would be a good part of it."""
+    return 64 * float(jnp.finfo(place.dtype).eps) * abs(place)
+
+
+def next_edge(low: Array, widest: Array, places: Array, widths: Array, segment: Segment) -> Array:
+    """The upper edge of the panel to try above `low`."""
+    span, ahead = segment.landing, places - low
+    widths = jnp.maximum(widths, 4 * _narrowest(places))
+    # Even a derivative has no trace of a layer that is farther off than any path gets.
+    clear = REACH * jnp.sqrt(segment.time + segment.length)
+    leaving = jnp.where(-ahead > clear, jnp.inf, widths - GROWTH * ahead)
+    nearing = jnp.maximum(ahead * (GROWTH / (1 + GROWTH)), ahead - clear)
+    limits = jnp.where(ahead < 0, leaving, jnp.where(ahead <= widths, widths, nearing))
+    width, rest = jnp.maximum(jnp.minimum(limits.min(), widest), _narrowest(low)), span.high - low
+    # A sliver at the line would leave the panel before it too close to the singularity of log g there.
+    margin = jnp.where(segment.has_line.high, jnp.minimum(rest / (1 + GROWTH), clear), 0)
+    return jnp.where(width >= rest, span.high, jnp.minimum(low + width, span.high - margin))
+
+
+def converges(values: Array, coefficients: Array, edges: Span) -> Array:
+    """Whether a panel's series is as good as the rounding of its values and of its points allows."""
+    eps, size = float(jnp.finfo(values.dtype).eps), jnp.maximum(*map(abs, edges))
+    slope = abs(values[-1] - values[0]) / edges.width
+    noise = 30 * eps * abs(values).min() + 4 * eps * size * slope
+    is_resolved = abs(coefficients[-2:]).sum() <= TOLERANCE[values.dtype.name] + noise
+    is_like_parabola = abs(coefficients[3:]).sum() <= BEYOND_PARABOLA + len(values) * noise
+    return is_resolved & is_like_parabola
+
+
+def is_lost_at_line(values: Array, edges: Span, span: Span) -> Array:
+    """Whether a panel is in a layer too thin for floats to resolve, which then holds next to no paths."""
+    narrowest = _narrowest(jnp.maximum(*map(abs, edges)))
+    gap = jnp.minimum(edges.high - span.low, span.high - edges.low)
+    return (gap <= 8 * narrowest) & jnp.isfinite(values).all()

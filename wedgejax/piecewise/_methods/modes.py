@@ -1,0 +1,322 @@
+"""The fastest method: the density at each knot as a short sine series, times the exponential of a parabola.
+
+In a segment of length h, from the share w of the width L0 to the share u of L1, surviving paths have density
+
+    exp(A(w) + C(u))/√(hγ) · Σ sin(nπw)·sin(nπu)·exp(-π²n²/(8γ)),    γ = L0·L1/(4h),
+
+with parabolas A and C. On nodes at fixed shares the sines are one constant matrix, for every segment of every
+corridor. The terms have both signs, so the error is absolute. A bound on it goes through the same steps as
+the density, and so counts only as much as the places where it arose matter to the answer.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from wedgejax._engine.summation import anywhere
+from wedgejax._numerics.chebyshev import chebyshev
+from wedgejax._numerics.floats import all_once, at_least, either, row_of, times_table
+from wedgejax._numerics.special import (
+    LOG_ROOT_TWO_PI,
+    exp,
+    exponentials,
+    gauss_legendre,
+    sinpi,
+    sinpi_over_x,
+)
+from wedgejax.piecewise._corridor import Segment, Span, by_side
+from wedgejax.piecewise._integral import Integral, Parabola
+from wedgejax.piecewise._methods.base import for_each, knot_by_knot
+from wedgejax.piecewise._nodes import Nodes, Ramp
+from wedgejax.piecewise._result import Result, log_scaled
+
+NODES, MODES = 48, 32
+STEEPEST = 40  # change in the log of an exponential factor across the corridor, for the nodes to follow it
+WIDEST = 20  # deviations of a step across the corridor. Beyond about 14 the bound on the error soon gives up
+
+
+class Series(NamedTuple):
+    """The paths at one knot."""
+
+    time: Array
+    span: Span
+    scale: Array  # the log of a factor
+    tilt: Span  # C(u) = (tilt[0] + tilt[1]·u)·u
+    coefficients: Array
+    inherited: Array  # the sine coefficients of the bound on the error from earlier steps
+    noise: Array  # the error of the last step, anywhere but near the lines
+    waves: Array  # about how many modes matter
+    curvature: Array  # the most that the density's log can have
+    rate: Array  # and the slope of its log in a layer at a line
+    is_valid: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Modes:
+    is_general = False
+    size = 8 * NODES
+
+    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], is_continuous: bool) -> bool:
+        names = "times", "lower", "upper", "sigma", "segment_sigma"
+        times, lower, upper, sigma, segment_sigma = (in_sight.get(name, np.ones(())) for name in names)
+        if not is_continuous or any(x is not None and np.isinf(x).all() for x in (lower, upper)):
+            return False
+        if times is None or lower is None or upper is None or sigma is None or segment_sigma is None:
+            return True
+        with np.errstate(invalid="ignore"):
+            lengths = np.diff(times) * (sigma[..., None] * segment_sigma) ** 2
+            widths = upper - lower + 0 * times
+            fails = (lengths > 0) & ~(widths[..., 1:] * widths[..., :-1] < WIDEST**2 * lengths)
+        fails[..., 1:] |= (lengths[..., :-1] == 0) & (lengths[..., 1:] > 0)  # a jump
+        return not fails.any(-1).all()
+
+    def follow(self, corridor: Segment, last: Array, is_continuous: bool, is_scalar: bool) -> Series:
+        return _follow(corridor, last)
+
+    def integrate(self, paths: Series, integral: Integral) -> Result:
+        return _integrate(paths, integral)
+
+
+def _tiny(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny) ** 0.5
+
+
+def _rule(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    points, weights = gauss_legendre(NODES)
+    return points.astype(dtype), weights.astype(dtype)
+
+
+@functools.cache
+def sines(dtype: np.dtype) -> np.ndarray:
+    """sin(nπu) for each mode and node, to a rounding. Whole half turns come off in exact arithmetic."""
+    table = np.empty((MODES, NODES), dtype)
+    for mode, node in np.ndindex(table.shape):
+        turns = (mode + 1) * Fraction(float(_rule(dtype)[0][node]))
+        table[mode, node] = (-1) ** round(turns) * math.sin(math.pi * (turns - round(turns)))
+    return table
+
+
+class _Step(NamedTuple):
+    """A segment in the terms of the formula."""
+
+    time: Array  # at its end
+    span: Span  # at its end
+    width: Array  # at its start
+    entering: Span  # A, like `Series.tilt`
+    leaving: Span  # C
+    level: Array
+    gamma: Array
+    curvature: Array
+    rate: Array
+    is_valid: Array
+
+
+class _Sums(NamedTuple):
+    """The paths at the start of a step, summed against each of its sines."""
+
+    scale: Array
+    values: Array
+    errors: Array
+    mass: Array  # that rounding acts on
+    is_valid: Array
+
+
+def _as_step(segment: Segment, index: Array) -> _Step:
+    is_valid = segment.carries_paths & segment.has_line.low & segment.has_line.high
+    is_valid &= segment.start.width * segment.end.width < WIDEST**2 * segment.length
+    # Nodes at fixed shares cannot follow a jump, nor the derivative of one that has no height.
+    is_valid &= (segment.time == 0) | (segment.previous == index - 1)
+    one = jnp.ones_like(segment.time)
+    start, end = (span.where(is_valid, Span(-one, one)) for span in (segment.start, segment.end))
+    length, slope = (
+        jnp.where(is_valid, segment.length, 1),
+        segment.slope.where(is_valid, Span(0 * one, 0 * one)),
+    )
+    gamma, slopes = start.width * end.width / (4 * length), (slope.low, slope.width / 2)
+    return _Step(
+        time=segment.time + length,
+        span=end,
+        width=start.width,
+        entering=Span(*(x * start.width for x in slopes)),
+        leaving=Span(*(-x * end.width for x in slopes)),
+        level=-(slope.low**2) * length / 2 - jnp.log(length * gamma) / 2 - math.pi**2 / 8 / gamma,
+        gamma=gamma,
+        curvature=lax.stop_gradient(1 / length),
+        rate=lax.stop_gradient(2 * jnp.maximum(*map(abs, slope))),
+        is_valid=is_valid,
+    )
+
+
+def _parabola_at(tilt: Span, share: Array | np.ndarray) -> Array:
+    return (tilt[0] + tilt[1] * share) * share
+
+
+def _sums_at_start(segment: Segment) -> _Sums:
+    """The sums for paths that are all at 0. The sines keep their relative accuracy near either line."""
+    is_valid, one = (
+        segment.is_open & segment.has_line.low & segment.has_line.high,
+        jnp.ones_like(segment.time),
+    )
+    span, slope = segment.start.where(is_valid, Span(-one, one)), segment.slope
+    below, above = -span.low / span.width, span.high / span.width
+    n, is_low = np.arange(1, MODES + 1, dtype=below.dtype), below < above
+    values = jnp.sin(np.pi * n * jnp.where(is_low, below, above)) * jnp.where(is_low, 1, -((-1) ** n))
+    mass = jnp.minimum(1, MODES * lax.stop_gradient(values[0]))
+    scale = _parabola_at(Span(slope.low, slope.width / 2), below) * span.width
+    return _Sums(scale, values, jnp.zeros_like(values), mass, is_valid)
+
+
+def _project(series: Series, step: _Step) -> _Sums:
+    (points, weights), table = _rule(series.scale.dtype), sines(series.scale.dtype)
+    tilt = Span(*(x + y for x, y in zip(series.tilt, step.entering, strict=True)))
+    is_valid = series.is_valid & (abs(tilt[0] + tilt[1]) + abs(tilt[1]) < STEEPEST)
+    weights = weights * exp(_parabola_at(Span(*(jnp.where(is_valid, x, 0) for x in tilt)), points))
+    values, fixed = times_table(series.coefficients, table) * weights, lax.stop_gradient(series)
+    nearness = np.minimum(points, 1 - points)
+    bound = abs(times_table(fixed.inherited, table)) + fixed.noise * jnp.minimum(
+        1, math.pi * fixed.waves * nearness
+    )
+    mass = at_least(abs(lax.stop_gradient(values)).sum(), _tiny(values))
+    sums, inherited = (
+        times_table(x * (1 / mass), table.T) for x in (values, bound * lax.stop_gradient(weights))
+    )
+    return _Sums(series.scale + jnp.log(mass * step.width), sums, inherited, jnp.ones_like(mass), is_valid)
+
+
+def _arrive(step: _Step, sums: _Sums) -> Series:
+    """The series at the end of a step."""
+    n = np.arange(1, MODES + 1, dtype=step.gamma.dtype)
+    decay = exp((1 - n**2) * (math.pi**2 / 8 / step.gamma))
+    coefficients, gamma, decay = sums.values * decay, *lax.stop_gradient((step.gamma, decay))
+    # The modes that are left out fall at least as fast as this geometric series.
+    dropped = abs(lax.stop_gradient(coefficients[-2:])).sum() * (1 + gamma / (2 * MODES))
+    is_valid = sums.is_valid & step.is_valid & (abs(step.leaving[0]) + abs(step.leaving[1]) < 10 * STEEPEST)
+    return Series(
+        time=step.time,
+        span=step.span,
+        scale=sums.scale + step.level,
+        tilt=Span(*(jnp.where(is_valid, x, 0) for x in step.leaving)),
+        coefficients=coefficients,
+        inherited=sums.errors * decay,
+        noise=2 * float(jnp.finfo(gamma.dtype).eps) * sums.mass * decay.sum() + dropped,
+        waves=1 + jnp.sqrt(gamma),
+        curvature=step.curvature,
+        rate=step.rate,
+        is_valid=is_valid,
+    )
+
+
+def _follow(corridor: Segment, last: Array) -> Series:
+    first, one = jnp.argmax(corridor.length > 0).astype(np.int32), jnp.ones((), corridor.time.dtype)
+    opening = all_once(jax.tree.map(lambda x: row_of(x, first), corridor))
+    at_start, zeros = _sums_at_start(opening), jnp.zeros(MODES, one.dtype)
+
+    @jax.checkpoint  # to store all that a derivative needs would take longer than to find it again
+    def advance(series: Series, inputs: tuple[Segment, Array], is_used: Array) -> Series:
+        def take_step() -> Series:
+            step = _as_step(*inputs)
+            return _arrive(step, either(inputs[0].time == 0, at_start, _project(series, step)))
+
+        return lax.cond(anywhere(is_used), take_step, lambda: series)
+
+    start = Series(
+        one, Span(-one, one), one, Span(0 * one, 0 * one), zeros, zeros, one, one, one, one, one < 0
+    )
+    return knot_by_knot(
+        advance, start, (corridor, jnp.arange(len(corridor.time), dtype=np.int32)), corridor, last
+    )
+
+
+def widest(curvature: Array, rate: Array) -> Array:
+    """The width over which the nodes integrate to 1e-12 a Gaussian, or a layer of it that has this rate.
+
+    On a width w, Legendre coefficients fall like exp(-n²/(curvature·w²/2 + rate·w)), up to twice the nodes.
+    """
+    budget = (2 * NODES - 9) ** 2 / 30
+    return 2 * budget / (rate + jnp.sqrt(rate**2 + 2 * budget * curvature))
+
+
+def _pieces(series: Series, integral: Integral) -> tuple[list[Array], Span, Array]:
+    """The ends in Z of the pieces, whether they stop short of each limit, and whether the nodes will do."""
+    series, plan = lax.stop_gradient((series, integral))
+    frame, outline, width = plan.frame, plan.outline, series.span.width
+    share = (frame.centre - series.span.low) / width
+    slope = frame.centre / series.time + (series.tilt[0] + 2 * series.tilt[1] * share) / width
+    g = Parabola(slope * frame.deviation, 0)
+    peak = frame.limits.clip(plan.peak(g))
+    hull = plan.hull(peak)
+    is_short = Span(hull.low > frame.limits.low, hull.high < frame.limits.high)
+    cuts, sharpness = [*by_side(is_short, hull, integral.frame.limits)], [plan.sharpness]
+    if outline is not None and integral.is_two_sided:  # between its ends a plateau is smooth
+        inner = Span(
+            hull.clip(outline.plateau.low + plan.reach), hull.clip(outline.plateau.high - plan.reach)
+        )
+        middle = hull.low / 2 + hull.high / 2
+        cuts[1:1], sharpness = (
+            inner.where(inner.width > 0, Span(middle, middle)),
+            [*sharpness, 1.0, *sharpness],
+        )
+
+    pressed = abs(plan.slope_at(peak, g))  # 0, unless the peak is at a limit
+    rate = series.rate * frame.deviation + functools.reduce(jnp.maximum, plan.visible_rates(peak), pressed)
+    curvature = jnp.asarray(sharpness, rate.dtype) + series.curvature * frame.deviation**2
+    return cuts, is_short, (jnp.diff(lax.stop_gradient(jnp.stack(cuts))) <= widest(curvature, rate)).all()
+
+
+def _in_first_kind(coefficients: Array) -> Array:
+    """Σ coefficients[n]·sin((n + 1)θ)/sin(θ), as a Chebyshev series in cos(θ)."""
+    mode, degree = np.ogrid[:MODES, :MODES]
+    return times_table(coefficients, ((mode >= degree) & ((mode - degree) % 2 == 0)) * np.where(degree, 2, 1))
+
+
+def _integrate(series: Series, integral: Integral) -> Result:
+    is_start, width = integral.frame.is_start, series.span.width
+    cuts, is_short, is_resolved = _pieces(series, integral)
+    is_usable = series.is_valid & ~is_start & is_resolved
+    values, errors = _in_first_kind(series.coefficients), _in_first_kind(lax.stop_gradient(series.inherited))
+
+    def sum_in(piece: Span, ends_early: Span) -> tuple[Array, Array, Array]:
+        """An exponent, and the factors of the sum over one piece and of its error."""
+        nodes = Nodes.place(integral, piece.low, Span(0 * piece.low, piece.width), NODES)
+        middle = Ramp.level(jnp.full_like(width, 0.5))
+        shares = (either(is_usable, nodes.gap_to(i, series.span[i]).times(1 / width), middle) for i in (0, 1))
+        gaps = (nodes.gap_factor(side, series.span[side], is_usable) for side in (0, 1))
+        spread = nodes.above(0, 1 / jnp.sqrt(2 * series.time))
+        offsets, below, above, low_gap, high_gap, free = nodes.along(nodes.offset, *shares, *gaps, spread)
+        nearer, cosine = jnp.where(below < above, below, above), sinpi((above - below) / 2)
+        # sin(πu) comes as the two gaps times a smooth rest, so that `gap_factor` can do its work.
+        sine = jnp.where(is_usable, sinpi_over_x(nearer) / (1 - nearer), 1) * (low_gap * high_gap)
+        log_g = jnp.where(is_usable, free**2 + _parabola_at(series.tilt, below), 0)
+        exponent, terms = nodes.terms(offsets, log_g, sine)
+        integrand = terms * jnp.where(is_usable, chebyshev(values, cosine), 1)
+
+        fixed, terms, ends, cosine, nearer = lax.stop_gradient(
+            (series, terms, abs(integrand), cosine, nearer)
+        )
+        bound = (
+            abs(chebyshev(errors, cosine)) + fixed.noise * jnp.minimum(1 / nearer, math.pi * fixed.waves) / 2
+        )
+        # The node at an early end stands for a deviation or less of what lies beyond.
+        leak = jnp.where(ends_early.low, ends[0], 0) + jnp.where(ends_early.high, ends[-1], 0)
+        missed = nodes.sum(terms * bound) + leak / integral.sharpness**0.5
+        return exponent, nodes.sum(integrand), lax.stop_gradient(missed)
+
+    index = np.arange(len(cuts) - 1)
+    pieces = Span(jnp.stack(cuts[:-1]), jnp.stack(cuts[1:]))
+    ends_early = Span(is_short.low & (index == 0), is_short.high & (index == index[-1]))
+    exponents, sums, missed = for_each(True, sum_in, pieces, ends_early)
+    largest, weights = exponentials(exponents)
+    whole, missed = at_least((weights * sums).sum(), 0), (lax.stop_gradient(weights) * missed).sum()
+    error = jnp.where(missed > 0, missed / lax.stop_gradient(whole), 0)
+
+    scale = series.scale + jnp.log(series.time) / 2 - 2 * jnp.log(width) + LOG_ROOT_TWO_PI
+    value = log_scaled(largest + jnp.where(is_start, -math.log(len(index)), scale), whole)
+    return Result(value, jnp.where(is_start, 0, jnp.where(is_usable, error, jnp.inf)))

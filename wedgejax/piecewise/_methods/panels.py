@@ -1,0 +1,174 @@
+"""The general method: each step finds as many panels for log g as it needs, and where it needs them.
+
+A step marches up the span at the next knot. It tries a panel, by one integral for each of its Chebyshev
+points, and takes a narrower one if the series does not converge. A segment costs about the logarithm of how
+short it is. The march has no derivative: that comes from the same integrals on the panels that it found.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from wedgejax._engine.summation import sum_over
+from wedgejax._jax.rules import Partial, differentiated_as
+from wedgejax._numerics.chebyshev import from_values, lobatto_shares, to_values
+from wedgejax._numerics.floats import row_of, times_table
+from wedgejax.piecewise import _kernels
+from wedgejax.piecewise._corridor import Segment, Span
+from wedgejax.piecewise._integral import Integral
+from wedgejax.piecewise._methods import mesh
+from wedgejax.piecewise._methods.base import for_each, knot_by_knot
+from wedgejax.piecewise._methods.profile import Profile, log_integral, relative_integral
+from wedgejax.piecewise._result import Result
+
+POINTS = {"float64": 32, "float32": 16}  # on a panel, ends included
+TRIES = 3  # the most that a step makes, for each panel that it has room for
+
+
+@dataclasses.dataclass(frozen=True)
+class Panels:
+    capacity: int
+
+    is_general = True
+
+    @property
+    def size(self) -> int:
+        return self.capacity * POINTS["float64"]
+
+    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], is_continuous: bool) -> bool:
+        return True
+
+    def follow(self, corridor: Segment, last: Array, is_continuous: bool, is_scalar: bool) -> Profile:
+        dtype, no = corridor.time.dtype, jnp.zeros((), bool)
+        edges = jnp.asarray([-1] + [1] * self.capacity, dtype)
+        coefficients = jnp.zeros((self.capacity, POINTS[dtype.name]), dtype)
+        heights = jnp.full(self.capacity, -jnp.inf, dtype)
+        start = Profile(edges, coefficients, jnp.int32(1), heights, Span(no, no), jnp.zeros((), dtype))
+        step = functools.partial(_step, _Mode(is_continuous, is_scalar))
+        return knot_by_knot(step, start, corridor, corridor, last)
+
+    def integrate(self, paths: Profile, integral: Integral) -> Result:
+        return Result(log_integral(paths, integral), paths.error)
+
+
+class _March(NamedTuple):
+    edges: Array
+    coefficients: Array
+    panels: Array
+    widest: Array  # that the next panel may be, by how the last try went
+    tries: Array
+
+
+class _Mode(NamedTuple):
+    is_continuous: bool
+    is_scalar: bool
+
+
+def _step(mode: _Mode, source: Profile, segment: Segment, is_used: Array) -> Profile:
+    """The paths at the end of a segment, from those at its start."""
+    found = _march(mode, *lax.stop_gradient((source, segment, is_used)))
+
+    # The panels move with the ends of the span.
+    span, ends = segment.landing, lax.stop_gradient(segment.landing)
+    shares = (found.edges - ends.low) / jnp.where(is_used, ends.width, 1)
+    edges = found.edges + (span.low - ends.low) * (1 - shares) + (span.high - ends.high) * shares
+    twin = Partial(_relative_panels, mode)
+    coefficients = differentiated_as(found.coefficients, twin, source, segment, edges, found.panels)
+    error = jnp.where(found.edges[found.panels] == ends.high, source.error, jnp.inf)
+    count = jnp.maximum(found.panels, 1)
+    return Profile(edges, coefficients, count, _heights(found, segment), segment.has_line, error)
+
+
+def _heights(found: _March, segment: Segment) -> Array:
+    """`Profile.heights`, from the series of the panel above each edge."""
+    capacity, points = found.coefficients.shape
+    index, signs = np.arange(capacity, dtype=np.int32), (-1) ** np.arange(points)
+    is_per_gap = segment.has_line.high & (index == found.panels - 1)
+    gaps = jnp.where(is_per_gap, jnp.diff(found.edges), 1)
+    heights = times_table(found.coefficients, signs) + jnp.log(gaps)
+    return jnp.where((index > 0) & (index < found.panels), heights, -jnp.inf)
+
+
+def _at_points(
+    mode: _Mode, function: Callable[..., Array], segment: Segment, edges: Span, is_outer: Span, *arrays: Array
+) -> Array:
+    """function(integral, *elements of the arrays), with the integral for g at each of a panel's points."""
+    span, dtype = segment.landing, edges.low.dtype
+    shares = lobatto_shares(POINTS[dtype.name]).astype(dtype)
+    is_per_gap = Span(*map(jnp.logical_and, segment.has_line, is_outer))
+
+    def at_point(share: Array, rest: Array, *elements: Array) -> Array:
+        up, down = edges.width * share, edges.width * rest
+        position = jnp.where(share < 0.5, edges.low + up, edges.high - down)
+        gaps = Span((edges.low - span.low) + up, (span.high - edges.high) + down)
+        point = _kernels.Point(position, gaps, is_per_gap)
+        return function(
+            _kernels.bridge_to(segment, segment.length, point, mode.is_continuous, jnp.array(True)), *elements
+        )
+
+    return for_each(mode.is_scalar, at_point, jnp.asarray(shares), jnp.asarray(shares[::-1]), *arrays)
+
+
+def _log_units(segment: Segment, is_outer: Span) -> Array:
+    """What turns the log of an integral that is per gap in deviations of the step into one per gap."""
+    gaps = sum(
+        (has & outer).astype(segment.length.dtype)
+        for has, outer in zip(segment.has_line, is_outer, strict=True)
+    )
+    return -gaps * jnp.log(segment.length) / 2
+
+
+def _march(mode: _Mode, source: Profile, segment: Segment, is_used: Array) -> _March:
+    """The panels at the end of a segment. They stop short of the span's end if there are too few."""
+    span, capacity = segment.landing, len(source.coefficients)
+    places, widths = mesh.layers(segment)
+
+    def goes_on(march: _March) -> Array:
+        has_room = (march.panels < capacity) & (march.tries < TRIES * capacity)
+        return is_used & (source.error == 0) & has_room & (march.edges[march.panels] < span.high)
+
+    def attempt(march: _March) -> _March:
+        low = march.edges[march.panels]
+        edges = Span(low, mesh.next_edge(low, march.widest, places, widths, segment))
+        is_outer = Span(march.panels == 0, edges.high == span.high)
+        values = _at_points(mode, functools.partial(log_integral, source), segment, edges, is_outer)
+        values += _log_units(segment, is_outer)
+        series = from_values(values)
+        is_good = mesh.converges(values, series, edges) | mesh.is_lost_at_line(values, edges, span)
+
+        high, series = jnp.where(is_good, edges.high, span.high), jnp.where(is_good, series, 0)
+        widest = jnp.where(edges.width > 0.9 * march.widest, 3 * edges.width, jnp.inf)
+        return _March(
+            edges=lax.dynamic_update_index_in_dim(march.edges, high, march.panels + 1, 0),
+            coefficients=lax.dynamic_update_index_in_dim(march.coefficients, series, march.panels, 0),
+            panels=march.panels + is_good.astype(np.int32),
+            widest=jnp.where(is_good, widest, edges.width / 2),
+            tries=march.tries + 1,
+        )
+
+    edges, none = jnp.where(np.arange(capacity + 1) == 0, span.low, span.high), jnp.int32(0)
+    start = _March(edges, jnp.zeros_like(source.coefficients), none, jnp.full_like(span.low, jnp.inf), none)
+    return lax.while_loop(goes_on, attempt, start)
+
+
+def _relative_panels(
+    mode: _Mode, coefficients: Array, source: Profile, segment: Segment, edges: Array, count: Array
+) -> Array:
+    """An array whose derivatives are those of a step's `coefficients`, once its panels have been found."""
+
+    def panel(index: Array) -> Array:
+        own, is_outer = Span(*lax.dynamic_slice_in_dim(edges, index, 2)), Span(index == 0, index == count - 1)
+        units = _log_units(segment, is_outer)
+        logs = to_values(row_of(coefficients, index)) - lax.stop_gradient(units)
+        ratios = _at_points(
+            mode, lambda x, log: relative_integral(log, source, x), segment, own, is_outer, logs
+        )
+        series = from_values(ratios + units)
+        return lax.dynamic_update_index_in_dim(jnp.zeros_like(coefficients), series, index, 0)
+
+    return sum_over(panel, count)

@@ -1,0 +1,168 @@
+"""log g as a Chebyshev series on each of a row of panels, and integrals over it.
+
+An integral gets nodes of its own in each panel where its integrand matters. So its cost does not depend on
+how narrow the kernel is. All its terms are positive, so it keeps its digits in any tail.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from wedgejax._engine.summation import sum_over
+from wedgejax._jax.rules import differentiated_as
+from wedgejax._numerics.chebyshev import chebyshev
+from wedgejax._numerics.floats import at_least, at_most, once, row_of
+from wedgejax._numerics.special import Scaled
+from wedgejax.piecewise._corridor import INWARD, Span
+from wedgejax.piecewise._integral import Integral, Parabola
+from wedgejax.piecewise._nodes import Nodes
+from wedgejax.piecewise._result import log_scaled
+
+NODES = {"float64": 44, "float32": 28}  # of Gauss and Legendre, on each piece of an integral
+THIN = 4  # a layer at a line gets a piece of its own if it is this many times thinner than the kernel
+LAYER = 70  # the width of that piece, in thicknesses of the layer
+
+
+class Profile(NamedTuple):
+    """The paths at one knot."""
+
+    edges: Array  # of the panels, and then the last again to fill the capacity
+    coefficients: Array  # (panel, degree)
+    panels: Array  # how many are in use
+    heights: Array  # log g at each edge that has a panel on both sides, and otherwise -inf
+    vanishes: Span  # whether g does at either end. The panel there then holds g over the distance to that end
+    error: Array  # 0, or inf if there were ever too few panels
+
+    def span_of(self, panel: Array) -> Span:
+        return Span(*lax.dynamic_slice_in_dim(self.edges, panel, 2, allow_negative_indices=False))
+
+    def panel_at(self, x: Array) -> Array:
+        return jnp.minimum((self.edges[1:] < x).sum(dtype=np.int32), self.panels - 1)
+
+
+def log_integral(profile: Profile, integral: Integral) -> Array:
+    """The log of an integral over the paths, with derivatives of every order."""
+    count, piece = _in_pieces(*lax.stop_gradient((profile, integral)))
+
+    def add(index: Array, total: Scaled) -> Scaled:
+        part = piece(index)
+        exponent = jnp.where(
+            (part.factor > 0) & (part.exponent > total.exponent), part.exponent, total.exponent
+        )
+        old, new = (x.factor * jnp.exp(jnp.minimum(x.exponent - exponent, 0)) for x in (total, part))
+        return Scaled(exponent, old + new)
+
+    zero = jnp.zeros((), profile.edges.dtype)
+    total = lax.fori_loop(np.int32(0), count, add, Scaled(zero + jnp.finfo(zero.dtype).min, zero))
+    return differentiated_as(log_scaled(*total), relative_integral, profile, integral)
+
+
+def relative_integral(log: Array, profile: Profile, integral: Integral) -> Array:
+    """The integral over exp(log). If that is its own log, this has the derivatives of its log."""
+    count, piece = _in_pieces(profile, integral)
+    highest = math.log(jnp.finfo(log.dtype).max) / 2
+
+    def share(index: Array) -> Array:
+        part = piece(index)
+        # Beside a near-jump the logs are so large that the rounding of their difference could overflow.
+        return part.factor * jnp.exp(at_most(part.exponent - log, highest))
+
+    return sum_over(share, jnp.where(log > -jnp.inf, count, 0))
+
+
+def _in_pieces(profile: Profile, integral: Integral) -> tuple[Array, Callable[[Array], Scaled]]:
+    """The number of pieces that an integral needs, and a function from an index to the sum over that piece.
+
+    Pieces end at the edges of the panels, and at the breaks where the kernel changes its scale.
+    """
+    fixed, plan = lax.stop_gradient((profile, integral))
+    peak = _peak(fixed, plan)
+    hull = plan.hull(peak)
+    first, last = (fixed.panel_at(plan.frame.centre + plan.frame.deviation * z) for z in hull)
+    breaks = _breaks(plan, peak, hull)
+    count = last - first + 1 + sum((x < jnp.inf).astype(np.int32) for x in breaks)
+
+    def piece(index: Array) -> Scaled:
+        cuts, panel = _cuts(fixed, plan, breaks, first, index)
+        # Only the limits move. A cut that stays where it is in Z adds nothing to a derivative.
+        span = Span(*map(integral.frame.limits.clip, cuts))
+        within = jnp.clip(cuts.low, *hull) / 2 + jnp.clip(cuts.high, *hull) / 2
+        return _sum_in_panel(profile, panel, integral, span, within)
+
+    return jnp.where(plan.frame.is_start, plan.is_wanted.astype(np.int32), count), piece
+
+
+def _parabola(coefficients: Array, edges: Span, integral: Integral) -> Parabola:
+    """The first three terms of a panel's series, in Z."""
+    frame, half = integral.frame, edges.width / 2
+    steepness, bend = frame.deviation / half, jnp.maximum(-4 * coefficients[2], 0)
+    slope = coefficients[1] - bend * ((frame.centre - edges.low) / half - 1)
+    return Parabola(slope * steepness, bend * steepness * steepness)
+
+
+def _peak(profile: Profile, integral: Integral) -> Array:
+    """About where the integrand is highest. Its log is concave, so that is beside the highest inner edge."""
+    frame = integral.frame
+    heights = profile.heights + integral.rough_log(frame.z_of(profile.edges[:-1]))
+    above = jnp.argmax(heights).astype(np.int32)
+
+    def peak_in(panel: Array) -> Array:
+        edges = profile.span_of(panel)
+        peak = integral.peak(_parabola(row_of(profile.coefficients, panel), edges, integral))
+        return jnp.clip(peak, *map(frame.z_of, edges))
+
+    lower, upper = peak_in(jnp.maximum(above - 1, 0)), peak_in(above)
+    return once(frame.limits.clip(jnp.where(upper > frame.z_of(row_of(profile.edges, above)), upper, lower)))
+
+
+def _breaks(integral: Integral, peak: Array, hull: Span) -> list[Array]:
+    """The places in Z where a piece must end for the kernel's sake. Those that are not needed are inf."""
+    breaks, outline = [], integral.outline
+    if integral.rates is not None:
+        for side, rate in enumerate(integral.visible_rates(peak)):
+            place = integral.frame.z_lines[side] + INWARD[side] * LAYER / integral.rates[side]
+            breaks.append(jnp.where(rate > THIN * integral.sharpness**0.5, place, jnp.inf))
+    if outline is not None:
+        breaks += [
+            *outline.plateau,
+            outline.plateau.low + integral.reach,
+            outline.plateau.high - integral.reach,
+        ]
+    return [once(jnp.where((hull.low < x) & (x < hull.high), x, jnp.inf)) for x in breaks]
+
+
+def _cuts(
+    profile: Profile, integral: Integral, breaks: list[Array], first: Array, index: Array
+) -> tuple[Span, Array]:
+    """The ends in Z of the piece with this index, and the panel that holds it."""
+    places = first + jnp.maximum(index + np.arange(-len(breaks), 2, dtype=np.int32), 0)
+    cuts = integral.frame.z_of(profile.edges.at[places].get(mode="clip", wrap_negative_indices=False))
+    # The outermost edges are no cuts: they could miss the limits by a rounding error.
+    cuts = jnp.where(places == 0, -jnp.inf, jnp.where(places >= profile.panels, jnp.inf, cuts))
+    for place in breaks:  # this inserts it among the sorted cuts, and drops the first and the last
+        cuts = jnp.clip(place, cuts[:-1], cuts[1:])
+    low, high = once(cuts)
+    passed = sum((x <= low).astype(np.int32) for x in breaks)
+    return Span(low, high), jnp.clip(first + index - passed, 0, profile.panels - 1)
+
+
+def _sum_in_panel(profile: Profile, panel: Array, integral: Integral, piece: Span, within: Array) -> Scaled:
+    coefficients, edges = row_of(profile.coefficients, panel), profile.span_of(panel)
+    anchor, window = integral.window(
+        piece, within, _parabola(*lax.stop_gradient((coefficients, edges, integral)))
+    )
+    nodes = Nodes.place(integral, anchor, window, NODES[coefficients.dtype.name])
+
+    is_outer = panel == 0, panel == profile.panels - 1
+    gaps = (nodes.gap_factor(side, edges[side], profile.vanishes[side] & is_outer[side]) for side in (0, 1))
+    offsets, share, below, above = nodes.along(nodes.offset, nodes.above(edges.low, 2 / edges.width), *gaps)
+    # Rounding may put a node outside a very thin panel, where the series would be wild.
+    place = share - 1 - lax.stop_gradient(share - jnp.clip(share, 0, 2))
+    # The constant term stays out of the nodes' logs, whose rounding would otherwise grow with it.
+    series = chebyshev(jnp.where(np.arange(len(coefficients)) > 0, coefficients, 0), place)
+    exponent, terms = nodes.terms(offsets, series, at_least(below, 0) * at_least(above, 0))
+    return Scaled(exponent + coefficients[0], nodes.sum(terms))

@@ -1,0 +1,111 @@
+"""The nodes of one piece of an integral, and the positions and gaps that its integrand needs at them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from wedgejax._numerics.floats import either, once, times_table
+from wedgejax._numerics.special import Scaled, exp, gauss_legendre, log_normal_density
+from wedgejax.piecewise._corridor import INWARD, Span
+from wedgejax.piecewise._integral import Frame, Integral, Step
+
+_NEAR = 100  # deviations, within which a gap to a line is taken from Z
+
+
+class Ramp(NamedTuple):
+    """A quantity that is linear in Z, by its value at the anchor of some nodes."""
+
+    value: Array
+    slope: Array
+
+    @classmethod
+    def level(cls, value: Array) -> "Ramp":
+        return cls(value, jnp.zeros_like(value))
+
+    def at(self, offset: Array) -> Array:
+        return self.value + self.slope * offset
+
+    def times(self, factor: Array) -> "Ramp":
+        return Ramp(self.value * factor, self.slope * factor)
+
+
+class Nodes(NamedTuple):
+    """Gauss-Legendre nodes, at offsets from an anchor. That keeps the digits of a thin layer."""
+
+    integral: Integral
+    anchor: Array
+    window: Span  # of offsets
+    size: int
+
+    @classmethod
+    def place(cls, integral: Integral, anchor: Array, window: Span, size: int) -> "Nodes":
+        anchor, low, high = (once(jnp.where(integral.frame.is_start, 0, x)) for x in (anchor, *window))
+        return cls(integral, anchor, Span(low, high), size)
+
+    @property
+    def frame(self) -> Frame:
+        return self.integral.frame
+
+    def along(self, *ramps: Ramp) -> list[Array]:
+        """The value of each ramp at each node.
+
+        Written as sums, XLA would work the ramps out again for each node, and not in vectors.
+        """
+        points, window = gauss_legendre(self.size)[0], self.window
+        table = np.stack([np.ones_like(points), points])
+        return [times_table(jnp.stack([x.at(window.low), x.slope * window.width]), table) for x in ramps]
+
+    @property
+    def offset(self) -> Ramp:
+        return Ramp(jnp.zeros_like(self.anchor), jnp.ones_like(self.anchor))
+
+    def sum(self, values: Array) -> Array:
+        """The integral over Z of what has these values at the nodes."""
+        weights = gauss_legendre(self.size)[1]
+        return times_table(values, weights) * jnp.where(self.frame.is_start, 1, self.window.width)
+
+    def above(self, x: Array | float, scale: Array | float = 1) -> Ramp:
+        """The height above x, times a scale."""
+        frame = self.frame
+        return Ramp(((frame.centre - x) + frame.deviation * self.anchor) * scale, frame.deviation * scale)
+
+    def gap(self, side: int, step: Step | None = None) -> Ramp:
+        """The distance to the lower line (0) or the upper (1), if need be in deviations of a step."""
+        frame, sign = self.frame, INWARD[side]
+        in_z = sign * (self.anchor - frame.z_lines[side])
+        direct = frame.gaps[side] + sign * frame.deviation * self.anchor
+        scale, direct = (frame.deviation, direct) if step is None else (step.scale, direct / step.deviation)
+        # Near the line only Z has the digits. Far off, its derivative would be of large terms that cancel.
+        return Ramp(jnp.where(abs(in_z) < _NEAR, scale * in_z, direct), sign * scale)
+
+    def gap_to(self, side: int, line: Array, step: Step | None = None) -> Ramp:
+        """The `gap` to a line of the wedge before, which is the frame's own unless the knot is a jump."""
+        gap, jump, sign = self.gap(side, step), self.frame.lines[side] - line, INWARD[side]
+        unit = 1 if step is None else step.deviation
+        value = jnp.where(jump == 0, gap.value + sign * jump / unit, sign * self.above(line).value / unit)
+        return Ramp(value, gap.slope)
+
+    def gap_factor(self, side: int, line: Array, vanishes: Array) -> Ramp:
+        """`gap_to` if g `vanishes` at that line, and otherwise 1.
+
+        An exit density asks for its own side's factor per deviation of its step. Dividing afterwards would
+        leave the derivative in a short time e with a rounding error of size 1/e.
+        """
+        one, integral = Ramp.level(jnp.ones_like(self.anchor)), self.integral
+        plain = either(vanishes, self.gap_to(side, line), one)
+        if integral.per_step is None:
+            return plain
+        step, is_on_line = integral.per_step
+        per_step = either(vanishes, self.gap_to(side, line, step), one.times(1 / step.deviation))
+        return either(is_on_line[side], per_step, plain)
+
+    def terms(self, offsets: Array, log_g: Array, factors: Array) -> Scaled:
+        """The integrand at each node, where g is factors·exp(log_g). The exponent is one number for all."""
+        kernel = self.integral.kernel(self, self.integral.parameters)
+        logs = once(log_g + kernel.exponent - offsets * (self.anchor + offsets / 2))
+        largest = lax.stop_gradient(logs).max()
+        largest = jnp.where(largest == -jnp.inf, 0, largest)
+        level = jnp.where(self.frame.is_start, 0, log_normal_density(self.anchor))
+        return Scaled(level + largest, exp(logs - largest) * (factors * kernel.factor))

@@ -1,0 +1,186 @@
+"""Sums over the exits: those that a jump cuts off at a knot, and those in the segments between."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from wedgejax._choice import one_side
+from wedgejax._jax.rules import Partial
+from wedgejax._numerics.floats import at_least, at_most, either, row_of
+from wedgejax._numerics.special import Scaled, log_normal_tail, log_weighted
+from wedgejax.piecewise import _kernels
+from wedgejax.piecewise._corridor import Segment, Span
+from wedgejax.piecewise._inputs import Named
+from wedgejax.piecewise._integral import Integral, Outline
+from wedgejax.piecewise._nodes import Nodes
+from wedgejax.piecewise._questions.base import Course, Integrate, Question
+from wedgejax.piecewise._questions.density import exit_density_at
+from wedgejax.piecewise._questions.knots import split
+from wedgejax.piecewise._questions.wedges import Wedge, receding_speeds
+from wedgejax.piecewise._result import Result, log_scaled, total, zero_unless
+
+
+class _Exit(NamedTuple):
+    wedge: Wedge
+    is_upper: Array
+    start: Array  # the user's time at the start of the wedge
+    pace: Array  # the user's time for a unit of the corridor's
+
+
+def _through_line(is_timed: bool, nodes: Nodes, way: _Exit) -> Scaled:
+    lines = way.wedge.seen_from(nodes).mirrored(~way.is_upper)
+    logs = one_side.log_upper_exit(lines)
+    if is_timed:
+        logs = log_weighted((way.start, logs), (way.pace, one_side.log_upper_moment(lines)))
+    return Scaled(logs, jnp.ones_like(nodes.anchor))
+
+
+def _in_wedge(
+    segment: Segment, elapsed: Array, is_upper: Array, is_timed: bool, is_wanted: Array
+) -> Integral:
+    """The integral for the exits through one line soon after the knot, or for the sum of their times."""
+    is_wanted &= segment.is_open & segment.has_line.on_side(is_upper) & (elapsed > 0)
+    has_both, closing = segment.has_line.low & segment.has_line.high, -segment.slope.width
+    # The exits are over once the lines have met.
+    meets = has_both & (closing * elapsed > segment.start.width)
+    duration = lax.stop_gradient(
+        jnp.where(meets, segment.start.width / jnp.where(meets, closing, 1), elapsed)
+    )
+    # Paths exit if the line sweeps over them. If it recedes they can catch it, against exponential odds.
+    sign, speeds = jnp.where(is_upper, 1, -1).astype(elapsed.dtype), receding_speeds(segment)
+    edge = segment.start.on_side(is_upper) - sign * abs(segment.slope.on_side(is_upper)) * duration
+    plateau = Span(edge, edge + jnp.inf).where(is_upper, Span(edge - jnp.inf, edge))
+    crossing = jnp.maximum(segment.lines_after(duration).width / duration, speeds.on_side(~is_upper))
+    rate, zero = jnp.where(has_both, 2 * crossing, 0), jnp.zeros_like(edge)
+    rates = Span(rate, zero).where(is_upper, Span(zero, rate))
+    outline = Outline(plateau, 1 / duration, 2 * sign * speeds.on_side(is_upper))
+    way = _Exit(Wedge.of(segment, elapsed), is_upper, segment.source.time, 1 / segment.source.rate)
+    return _kernels.event(segment, is_wanted, Partial(_through_line, is_timed), way, outline, rates)
+
+
+def _beyond_bound(nodes: Nodes, parameters: tuple[Array, Array]) -> Scaled:
+    bound, scale = parameters
+    return Scaled(log_normal_tail(*nodes.along(nodes.above(bound, scale))), jnp.ones_like(nodes.anchor))
+
+
+def _at_next_look(segment: Segment, is_upper: Array, is_wanted: Array) -> Integral:
+    """The integral for the exits on one side at the look that ends the segment."""
+    is_wanted &= segment.is_open & segment.lands_bounded.on_side(is_upper) & (segment.length > 0)
+    bound, length = segment.landing.on_side(is_upper), jnp.where(is_wanted, segment.length, 1)
+    plateau, zero = Span(bound, bound + jnp.inf).where(is_upper, Span(bound - jnp.inf, bound)), 0 * length
+    scale = jnp.where(is_upper, -1, 1).astype(length.dtype) / jnp.sqrt(length)
+    outline = Outline(plateau, 1 / length, zero)
+    return _kernels.event(segment, is_wanted, _beyond_bound, (bound, scale), outline)
+
+
+def _cut_off(course: Course, integrate: Integrate, knot: Array, is_upper: Array, is_wanted: Array) -> Result:
+    """The exits on one side at a knot: of a start that is outside, or of the paths that a jump cuts off."""
+    segment = course.segment(knot)
+    kept, is_wanted, zero = segment.kept, is_wanted & segment.is_reached, jnp.zeros_like(segment.time)
+    starts_above = (kept.high <= 0) & (kept.high + kept.low <= 0)
+    starts_beyond = jnp.where(is_upper, starts_above, (kept.low >= 0) & ~starts_above)
+    at_start = zero_unless(is_wanted & starts_beyond & (segment.time == 0), Result(zero, zero))
+    is_cut = is_wanted & segment.cuts.on_side(is_upper) & (segment.time > 0)
+    if not (course.is_continuous and course.may_jump and course.method.is_general):
+        return Result(at_start.log, jnp.where(is_cut, jnp.inf, zero))
+    span = Span(kept.high, segment.arriving.high).where(is_upper, Span(segment.arriving.low, kept.low))
+    return either(is_cut, integrate(knot, _kernels.mass(segment, span, is_cut)), at_start)
+
+
+def _in_segment(
+    is_timed: bool,
+    course: Course,
+    integrate: Integrate,
+    knot: Array,
+    t: Array,
+    is_upper: Array,
+    is_wanted: Array,
+) -> Result:
+    """The exits on one side in a segment, up to the time t, or in all of it if that is inf."""
+    segment = course.segment(knot)
+    if not course.is_continuous:
+        return integrate(knot, _at_next_look(segment, is_upper, is_wanted))
+    elapsed = jnp.where(t == jnp.inf, segment.length, segment.elapsed_at(jnp.where(t == jnp.inf, 0, t)))
+    return integrate(knot, _in_wedge(segment, elapsed, is_upper, is_timed, is_wanted))
+
+
+def _answer(is_timed: bool, course: Course, asked: Named, is_wanted: Array) -> Result:
+    """The chance of an exit in (after, t], or the sum of the times of those exits."""
+    t, side, times = course.times(asked, is_wanted), asked.get("side"), course.given["times"]
+    is_wanted, t = is_wanted & (t >= 0), at_least(t, 0)
+    after = jnp.broadcast_to(asked["after"], t.shape) if "after" in asked else jnp.full_like(t, -1)
+    knot, ends = course.locate(t, after_cuts=True), jnp.append(times[1:], times[-1])
+    integrate, last = course.follow(knot, is_wanted), jnp.where(is_wanted, knot, 0).max()
+
+    # The exits at each knot and in each whole segment, on each side that any question is about.
+    both = jnp.array([False, True])
+    sides = side == 1 if side is not None and side.size == 1 else both
+    every, is_upper = (
+        jnp.tile(np.arange(len(times), dtype=np.int32), len(sides)),
+        jnp.repeat(sides, len(times)),
+    )
+    starts, ends = jnp.tile(times, len(sides)), jnp.tile(ends, len(sides))
+    at_knots = course.for_each(functools.partial(_cut_off, course, integrate), every, is_upper, every <= last)
+    entries: list[Array] = [every, jnp.full_like(starts, jnp.inf), is_upper, every < last]
+    if course.is_continuous:  # each question has one more on each of its sides, from its last knot
+        own = knot[:, None], t[:, None], both if side is None else side[:, None] == 1, is_wanted[:, None]
+        entries = [jnp.append(x, y) for x, y in zip(entries, jnp.broadcast_arrays(*own), strict=True)]
+    found = course.for_each(functools.partial(_in_segment, is_timed, course, integrate), *entries)
+    in_segments = Result(*(x[: len(every)] for x in found))
+    latest = Result(*(x[len(every) :].reshape(t.shape[0], -1) for x in found))
+    if is_timed:
+        at_knots = at_knots._replace(log=log_scaled(at_knots.log, starts))
+    if is_timed and not course.is_continuous:
+        in_segments = in_segments._replace(log=log_scaled(in_segments.log, ends))
+
+    def add_up(knot: Array, t: Array, after: Array, side: Array | None, latest: Result) -> Result:
+        """A difference of running totals would cancel, so each question adds up its own terms."""
+        on_side = side is None or is_upper == (side == 1)
+        parts = (
+            zero_unless(on_side & (every <= knot) & (starts > after), at_knots),
+            zero_unless(on_side & (every < knot) & (ends > after), in_segments),
+            zero_unless(t > after, latest),
+        )
+        return total(jax.tree.map(lambda *x: jnp.concatenate(x), *parts))
+
+    side = None if side is None else jnp.broadcast_to(side, t.shape)
+    result = zero_unless(is_wanted, course.for_each(add_up, knot, t, after, side, latest))
+    if not (course.is_continuous and "after" in asked):
+        return result
+    opening = course.locate(after, after_cuts=False)
+    return course.for_each(
+        functools.partial(_with_lag, course, integrate), result, opening, after, side, is_wanted
+    )
+
+
+def _with_lag(
+    course: Course,
+    integrate: Integrate,
+    window: Result,
+    knot: Array,
+    after: Array,
+    side: Array | None,
+    is_wanted: Array,
+) -> Result:
+    """A window's chance, with its derivative in `after` where that shares the knot that ends this segment.
+
+    Elsewhere `after` has a knot of its own, which moves with it. Here the exits between the two are the lag,
+    which is 0, times the density in the middle.
+    """
+    end = row_of(course.given["times"], knot + 1)
+    is_wanted &= after == end
+    lag = jnp.where(is_wanted, after - end, 0)
+    density = exit_density_at(course, integrate, knot, end + lag / 2, side, is_wanted)
+    log_ratio = density.log - jnp.where(window.log == -jnp.inf, jnp.inf, window.log)
+    ratio = jnp.exp(at_most(log_ratio, math.log(jnp.finfo(lag.dtype).max) / 2))
+    return Result(window.log + jnp.log1p(-lag * ratio), jnp.maximum(window.error, density.error))
+
+
+EXIT_PROBABILITY = Question(Partial(_answer, False))
+WINDOW = EXIT_PROBABILITY._replace(new_knot="after", with_knot=split)
+EXIT_MOMENT = Question(Partial(_answer, True), is_probability=False)

@@ -1,0 +1,36 @@
+"""The start of a segment as a wedge, for the functions that the rest of the library has for one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from wedgejax._formulas.wedge import Lines
+from wedgejax.piecewise._corridor import Segment, Span
+from wedgejax.piecewise._kernels import ABSENT
+from wedgejax.piecewise._nodes import Nodes
+
+
+class Wedge(NamedTuple):
+    has_line: Span
+    slope: Span
+    length: Array
+
+    @classmethod
+    def of(cls, segment: Segment, elapsed: Array) -> "Wedge":
+        return cls(segment.has_line, segment.slope, elapsed)
+
+    def seen_from(self, nodes: Nodes) -> Lines:
+        gaps = nodes.along(nodes.gap(0), nodes.gap(1))
+        # At inf, a line's gap in deviations of a short time would overflow in a derivative.
+        far = lax.stop_gradient(ABSENT * jnp.sqrt(self.length) + abs(self.slope.width) * self.length)
+        below, above = (
+            jnp.where(has, gap, jnp.where(far > 0, far, 1))
+            for has, gap in zip(self.has_line, gaps, strict=True)
+        )
+        return Lines(-self.slope.low, below, self.slope.high, above, self.length)
+
+
+def receding_speeds(segment: Segment) -> Span:
+    """How fast each line moves away from the paths, or 0 if it does not."""
+    return Span(jnp.maximum(-segment.slope.low, 0), jnp.maximum(segment.slope.high, 0))

@@ -1,0 +1,69 @@
+"""Make equal what differs by rounding alone, and leave its derivatives as they are.
+
+People write 0.1 + 0.2 for a knot at 0.3. Taken literally, the time between them is a segment, a look is
+missed, and after a kink the density's slope is all but infinite.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+ROUNDINGS = 4
+
+
+def slack(time: Any) -> Any:
+    """How far another time may lie from this one, and still count as the same."""
+    return ROUNDINGS * float(jnp.finfo(time.dtype).eps) * abs(time)
+
+
+def _moved_to(place: Array, x: Array) -> Array:
+    """`place`, with the derivatives of a finite x."""
+    return lax.stop_gradient(place) + (x - lax.stop_gradient(x))
+
+
+def join_knots(given: dict[str, Array]) -> dict[str, Array]:
+    """One corridor's arguments, with knots that are a few roundings apart put in one place."""
+    times = lax.stop_gradient(given["times"])
+    is_tied = jnp.append(False, abs(jnp.diff(times)) <= slack(times[1:]))
+
+    def joined(bound: Array) -> Array:
+        fixed = lax.stop_gradient(jnp.where(jnp.isfinite(bound), bound, 0))
+        earlier, size = jnp.roll(bound, 1), abs(fixed) + abs(jnp.roll(fixed, 2)) + abs(jnp.roll(fixed, -1))
+        is_same = is_tied & (abs(bound - earlier) <= slack(size))
+        return jnp.where(is_same, _moved_to(earlier, bound), bound)
+
+    first_of_tie = jnp.where(is_tied, last_where(~is_tied, times, 0), times)
+    bounds = {name: joined(given[name]) for name in ("lower", "upper")}
+    return given | bounds | {"times": _moved_to(first_of_tie, given["times"])}
+
+
+def last_where(condition: Array, x: Array, start: Any, reverse: bool = False) -> Array:
+    """For each row of x, the last one before it for which the condition holds; else `start`.
+
+    As a loop it compiles sooner than by `cummax` and a gather, and its derivative needs no scatter.
+    """
+
+    def keep(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(*row, last), last
+
+    return lax.scan(keep, jnp.full_like(x[0], start), (condition, x), reverse=reverse)[1]
+
+
+def may_have_ties(times: np.ndarray | None) -> bool:
+    """False if the times are known, and no two count as the same."""
+    return times is None or not (np.diff(times) > slack(times[..., 1:])).all()
+
+
+def snap(t: Array, times: Array) -> Array:
+    """Each t, or the knot that it misses by a few roundings. A time before 0 may be -inf."""
+    knots, fixed = lax.stop_gradient((times, t))
+    nearest = knots[jnp.maximum(count_up_to(knots, fixed + slack(fixed)) - 1, 0)]
+    return jnp.where(abs(fixed - nearest) <= slack(nearest), _moved_to(nearest, t), t)
+
+
+def count_up_to(times: Array, t: Array, is_strict: bool = False) -> Array:
+    """How many of the times are at most each t, or below it."""
+    method = "compare_all" if len(times) <= 64 else "scan"
+    return jnp.searchsorted(times, t, "left" if is_strict else "right", method=method).astype(jnp.int32)
