@@ -101,7 +101,7 @@ class Nodes(NamedTuple):
         per_step = either(vanishes, self.gap_to(side, line, step), one.times(1 / step.deviation))
         return either(is_on_line[side], per_step, plain)
 
-    def terms(self, offsets: Array, log_g: Array, factors: Array) -> Scaled:
+    def terms(self, offsets: Array, log_g: Array, factors: Array | int) -> Scaled:
         """The integrand at each node, where g is factors·exp(log_g). The exponent is one number for all."""
         kernel = self.integral.kernel(self, self.integral.parameters)
         logs = once(log_g + kernel.exponent - offsets * (self.anchor + offsets / 2))

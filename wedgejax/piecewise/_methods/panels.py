@@ -48,7 +48,8 @@ class Panels:
         edges = jnp.asarray([-1] + [1] * self.capacity, dtype)
         coefficients = jnp.zeros((self.capacity, POINTS[dtype.name]), dtype)
         heights = jnp.full(self.capacity, -jnp.inf, dtype)
-        start = Profile(edges, coefficients, jnp.int32(1), heights, Span(no, no), jnp.zeros((), dtype))
+        vanishes = Span(no, no) if is_continuous else None
+        start = Profile(edges, coefficients, jnp.int32(1), heights, vanishes, jnp.zeros((), dtype))
         step = functools.partial(_step, _Mode(is_continuous, is_scalar))
         return knot_by_knot(step, start, corridor, corridor, last)
 
@@ -80,8 +81,8 @@ def _step(mode: _Mode, source: Profile, segment: Segment, is_used: Array) -> Pro
     twin = Partial(_relative_panels, mode)
     coefficients = differentiated_as(found.coefficients, twin, source, segment, edges, found.panels)
     error = jnp.where(found.edges[found.panels] == ends.high, source.error, jnp.inf)
-    count = jnp.maximum(found.panels, 1)
-    return Profile(edges, coefficients, count, _heights(found, segment), segment.has_line, error)
+    count, vanishes = jnp.maximum(found.panels, 1), segment.has_line if mode.is_continuous else None
+    return Profile(edges, coefficients, count, _heights(found, segment), vanishes, error)
 
 
 def _heights(found: _March, segment: Segment) -> Array:

@@ -34,7 +34,8 @@ class Profile(NamedTuple):
     coefficients: Array  # (panel, degree)
     panels: Array  # how many are in use
     heights: Array  # log g at each edge that has a panel on both sides, and otherwise -inf
-    vanishes: Span  # whether g does at either end. The panel there then holds g over the distance to that end
+    # Whether g vanishes at each end; None between looks. The panel there holds g over the distance to that end.
+    vanishes: Span | None
     error: Array  # 0, or inf if there were ever too few panels
 
     def span_of(self, panel: Array) -> Span:
@@ -157,12 +158,14 @@ def _sum_in_panel(profile: Profile, panel: Array, integral: Integral, piece: Spa
     )
     nodes = Nodes.place(integral, anchor, window, NODES[coefficients.dtype.name])
 
-    is_outer = panel == 0, panel == profile.panels - 1
-    gaps = (nodes.gap_factor(side, edges[side], profile.vanishes[side] & is_outer[side]) for side in (0, 1))
-    offsets, share, below, above = nodes.along(nodes.offset, nodes.above(edges.low, 2 / edges.width), *gaps)
+    ramps = [nodes.offset, nodes.above(edges.low, 2 / edges.width)]
+    if profile.vanishes is not None:
+        is_outer = panel == 0, panel == profile.panels - 1
+        ramps += [nodes.gap_factor(i, edges[i], profile.vanishes[i] & is_outer[i]) for i in (0, 1)]
+    offsets, share, *gaps = nodes.along(*ramps)
     # Rounding may put a node outside a very thin panel, where the series would be wild.
     place = share - 1 - lax.stop_gradient(share - jnp.clip(share, 0, 2))
     # The constant term stays out of the nodes' logs, whose rounding would otherwise grow with it.
     series = chebyshev(jnp.where(np.arange(len(coefficients)) > 0, coefficients, 0), place)
-    exponent, terms = nodes.terms(offsets, series, at_least(below, 0) * at_least(above, 0))
+    exponent, terms = nodes.terms(offsets, series, math.prod(at_least(gap, 0) for gap in gaps))
     return Scaled(exponent + coefficients[0], nodes.sum(terms))
