@@ -10,8 +10,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wedgejax
+from tests import corridors
 from wedgejax import piecewise
 
+pytestmark = pytest.mark.unoptimised
 QUESTIONS = {
     "survival": lambda module, *where, p, **keywords: module.survival(*where, **keywords),
     "exit": lambda module, *where, p, **keywords: module.exit_probability(*where, side="upper", **keywords),
@@ -60,7 +62,6 @@ def value_and_slopes(function, points):
     return np.column_stack([value, slopes])
 
 
-@pytest.mark.unoptimised
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_a_wedge_with_needless_knots_is_that_wedge(name, dtype):
@@ -84,30 +85,32 @@ def test_a_wedge_with_needless_knots_is_that_wedge(name, dtype):
 KINKED = np.array([0, 0.3, 0.7, 1]), np.array([-1, -1.2, -0.8, -1.1]), np.array([1, 1.3, 0.9, 1.2])
 
 
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(0, 0, None))
+@jax.value_and_grad
+def kinked_density(x, extra, has_lower):
+    """With a needless knot so long after the first kink. x holds the times, both boundaries and t."""
+    share = jnp.array([0, 0, extra / 0.4, 0, 0])
+    times, lower, upper = (y[np.array([0, 1, 1, 2, 3])] + share * (y[2] - y[1]) for y in x[:12].reshape(3, 4))
+    return piecewise.log_exit_density(
+        times, jnp.where(has_lower, lower, -inf), upper, x[12], side=1, drift=0.3
+    )
+
+
 @pytest.mark.parametrize("has_lower", [True, False])
 def test_a_needless_knot_changes_nothing_in_a_kinked_corridor(has_lower):
-    def log_density(x, extra):
-        times, lower, upper, t = x[:4], x[4:8], x[8:12], x[12]
-        share = jnp.array([0, 0, extra / 0.4, 0, 0])
-        times, lower, upper = (
-            y[np.array([0, 1, 1, 2, 3])] + share * (y[2] - y[1]) for y in (times, lower, upper)
-        )
-        return piecewise.log_exit_density(
-            times, jnp.where(has_lower, lower, -inf), upper, t, side=1, drift=0.3
-        )
-
-    def plain(x):
-        return piecewise.log_exit_density(
-            x[:4], jnp.where(has_lower, x[4:8], -inf), x[8:12], x[12], side=1, drift=0.3
-        )
-
     point, extra = np.concatenate([*KINKED, [0.9]]), np.array([0, *distances(np.float64)[3:]])
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_density), (None, 0)))(point, extra)
-    assert_allclose(values, plain(point), rtol=1e-10)
-    directions = 1e-4 * np.eye(13)[1:]
-    ahead, behind, far_ahead, far_behind = (jax.vmap(plain)(point + k * directions) for k in (1, -1, 2, -2))
-    differences = (8 * (ahead - behind) - (far_ahead - far_behind)) / 12e-4
-    assert_allclose(slopes[:, 1:], np.broadcast_to(differences, (len(extra), 12)), rtol=1e-7, atol=1e-7)
+    values, slopes = kinked_density(np.tile(point, (12, 1)), extra, has_lower)
+    expected = corridors.brute_force(
+        KINKED[0], np.where(has_lower, KINKED[1], -inf), KINKED[2], np.full(3, 0.3), 0.9, 0
+    )
+    assert_allclose(values, np.log(expected.upper_density), rtol=1e-10)
+    moved = [
+        kinked_density(point + k * 1e-4 * np.eye(13)[1:], np.full(12, 0.2), has_lower)[0]
+        for k in (-2, -1, 1, 2)
+    ]
+    differences = np.array([1, -8, 8, -1]) @ np.array(moved) / 12e-4
+    assert_allclose(slopes[:, 1:], np.tile(differences, (12, 1)), rtol=1e-7, atol=1e-7)
 
 
 def test_a_plain_call_a_rounding_past_a_knot():

@@ -57,6 +57,7 @@ def test_a_guess_may_come_after_the_last_knot():
     assert_allclose(law.log_prob([2.6, 1]), np.log(0.05 / 2 / 3), rtol=1e-12)
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
 def test_responses_in_milliseconds_beside_round_knots(dtype, tolerance):
     times = np.linspace(0, 2, 21, dtype=dtype)

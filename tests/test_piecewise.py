@@ -240,6 +240,7 @@ def test_many_looks_follow_sparre_andersens_law(count):
     assert_allclose(value, np.log1p(-0.5 / np.arange(1, count)).sum(), rtol=1e-10)
 
 
+@pytest.mark.unoptimised
 def test_very_many_questions_about_one_corridor_with_their_derivatives():
     t = np.linspace(0.02, 1, 4500)
 
@@ -251,6 +252,7 @@ def test_very_many_questions_about_one_corridor_with_their_derivatives():
     )
 
 
+@pytest.mark.unoptimised
 def test_memory_does_not_grow_with_the_batch():
     def total(width, times):
         return piecewise.log_survival(times, -width, width).sum()

@@ -79,6 +79,7 @@ def test_a_leak_is_a_curve_on_another_clock():
     assert_allclose(leaky_survival(-1, 1, 4.0, 0.5, 0.3), expected, rtol=1e-7)
 
 
+@pytest.mark.unoptimised
 def test_a_derivative_under_jit():
     """Scaling the curves by c and time by c² changes nothing."""
 

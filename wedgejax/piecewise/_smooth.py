@@ -114,8 +114,8 @@ def smooth(
 
     Examples:
         >>> lower, upper = lambda t: -1 - jnp.exp(-t), lambda t: 1 + jnp.exp(-t)
-        >>> value, error = wedgejax.piecewise.smooth(lower, upper, 1.0, chords=16)
-        >>> print(f"{value:.4f} {error < 1e-4}")
+        >>> value, error = wedgejax.piecewise.smooth(lower, upper, 1.0)
+        >>> print(f"{value:.4f} {error < 1e-8}")
         0.7078 True
     """
     chords = None if chords is None else check_count("chords", chords, 16)
@@ -178,7 +178,7 @@ def _extrapolate(most: int, chords: Array, results: list[Array]) -> tuple[Estima
     # On smooth boundaries, neither the order nor the place of the knots matters as much as their number.
     shift, refinement = abs(staggered - finest), abs(finest - values[-2])
     is_rough = jnp.maximum(spread, shift) > _ROUGH / chords.astype(finest.dtype) * refinement
-    scatter = abs(value - finest) + 2 * shift + abs(jnp.stack(values[2:]) - finest).max(0)
-    error = jnp.maximum(_MARGIN * spread, jnp.where(is_rough, scatter, 0)) + float(noise) * abs(value)
+    scatter = abs(value - finest) + 2 * shift + abs(jnp.stack(values) - finest).max(0)
+    error = jnp.where(is_rough, jnp.maximum(spread, scatter), _MARGIN * spread) + float(noise) * abs(value)
     error = lax.stop_gradient(jnp.where(jnp.isinf(value), 0, error))
     return Estimate(value, error), error > abs(value) / 100

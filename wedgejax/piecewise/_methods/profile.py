@@ -34,7 +34,7 @@ class Profile(NamedTuple):
     coefficients: Array  # (panel, degree)
     panels: Array  # how many are in use
     heights: Array  # log g at each edge that has a panel on both sides, and otherwise -inf
-    # Whether g vanishes at each end; None between looks. The panel there holds g over the distance to that end.
+    # Whether g vanishes at each end, or None between looks. The panel there then holds g over the gap.
     vanishes: Span | None
     error: Array  # 0, or inf if there were ever too few panels
 

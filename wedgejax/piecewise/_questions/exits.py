@@ -24,6 +24,8 @@ from wedgejax.piecewise._questions.knots import split
 from wedgejax.piecewise._questions.wedges import Wedge, receding_speeds
 from wedgejax.piecewise._result import Result, log_scaled, total, zero_unless
 
+SLOPE_SLACK = 100  # how many times the error of a value a derivative may have
+
 
 class _Exit(NamedTuple):
     wedge: Wedge
@@ -146,7 +148,9 @@ def _answer(is_timed: bool, course: Course, asked: Named, is_wanted: Array) -> R
             zero_unless(on_side & (every < knot) & (ends > after), in_segments),
             zero_unless(t > after, latest),
         )
-        return total(jax.tree.map(lambda *x: jnp.concatenate(x), *parts))
+        whole = total(jax.tree.map(lambda *x: jnp.concatenate(x), *parts))
+        # However little the latest exits add to the value, they are all of its derivative in t.
+        return Result(whole.log, jnp.maximum(whole.error, parts[2].error.max(initial=0) / SLOPE_SLACK))
 
     side = None if side is None else jnp.broadcast_to(side, t.shape)
     result = zero_unless(is_wanted, course.for_each(add_up, knot, t, after, side, latest))
