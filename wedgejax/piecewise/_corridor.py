@@ -93,6 +93,11 @@ class Segment(NamedTuple):
         late = (x + slope * (elapsed - self.length) for x, slope in zip(self.end, self.slope, strict=True))
         return Span(*late).where(elapsed == self.length, Span(*early))
 
+    @property
+    def user_start(self) -> Array:
+        """The user's time at its start."""
+        return self.source.time - self.lead / self.source.rate
+
     def elapsed_at(self, t: Array) -> Array:
         """The variance from its start to the user's time t."""
         return (t - self.source.time) * self.source.rate + self.lead

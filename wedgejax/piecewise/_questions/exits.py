@@ -61,7 +61,7 @@ def _in_wedge(
     rate, zero = jnp.where(has_both, 2 * crossing, 0), jnp.zeros_like(edge)
     rates = Span(rate, zero).where(is_upper, Span(zero, rate))
     outline = Outline(plateau, 1 / duration, 2 * sign * speeds.on_side(is_upper))
-    way = _Exit(Wedge.of(segment, elapsed), is_upper, segment.source.time, 1 / segment.source.rate)
+    way = _Exit(Wedge.of(segment, elapsed), is_upper, segment.user_start, 1 / segment.source.rate)
     return _kernels.event(segment, is_wanted, Partial(_through_line, is_timed), way, outline, rates)
 
 
@@ -136,9 +136,11 @@ def _answer(is_timed: bool, course: Course, asked: Named, is_wanted: Array) -> R
     in_segments = Result(*(x[: len(every)] for x in found))
     latest = Result(*(x[len(every) :].reshape(t.shape[0], -1) for x in found))
     if is_timed:
-        at_knots = at_knots._replace(log=log_scaled(at_knots.log, starts))
-    if is_timed and not course.is_continuous:
-        in_segments = in_segments._replace(log=log_scaled(in_segments.log, ends))
+        corridor = course.corridor
+        at_knots = at_knots._replace(log=log_scaled(at_knots.log, jnp.tile(corridor.user_start, len(sides))))
+        if not course.is_continuous:
+            looks = jnp.tile(corridor.user_start + corridor.length / corridor.source.rate, len(sides))
+            in_segments = in_segments._replace(log=log_scaled(in_segments.log, looks))
 
     def add_up(knot: Array, t: Array, after: Array, side: Array | None, latest: Result) -> Result:
         """A difference of running totals would cancel, so each question adds up its own terms."""
@@ -176,10 +178,11 @@ def _with_lag(
     Elsewhere `after` has a knot of its own, which moves with it. Here the exits between the two are the lag,
     which is 0, times the density in the middle.
     """
-    end = row_of(course.given["times"], knot + 1)
-    is_wanted &= after == end
-    lag = jnp.where(is_wanted, after - end, 0)
-    density = exit_density_at(course, integrate, knot, end + lag / 2, side, is_wanted)
+    segment = course.segment(knot)
+    is_wanted &= after == row_of(course.given["times"], knot + 1)
+    lag = (segment.elapsed_at(jnp.where(is_wanted, after, 0)) - segment.length) / segment.source.rate
+    lag = jnp.where(is_wanted, lag - lax.stop_gradient(lag), 0)
+    density = exit_density_at(course, integrate, knot, after - lag / 2, side, is_wanted)
     log_ratio = density.log - jnp.where(window.log == -jnp.inf, jnp.inf, window.log)
     ratio = jnp.exp(at_most(log_ratio, math.log(jnp.finfo(lag.dtype).max) / 2))
     return Result(window.log + jnp.log1p(-lag * ratio), jnp.maximum(window.error, density.error))
