@@ -41,7 +41,7 @@ class Nodes(NamedTuple):
 
     @classmethod
     def place(cls, integral: Integral, anchor: Array, window: Span, size: int) -> "Nodes":
-        anchor, low, high = (once(jnp.where(integral.frame.is_start, 0, x)) for x in (anchor, *window))
+        anchor, low, high = once(jnp.where(integral.frame.is_start, 0, jnp.stack([anchor, *window])))
         return cls(integral, anchor, Span(low, high), size)
 
     @property
