@@ -63,7 +63,7 @@ def value_and_slopes(function, points):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=pytest.mark.xdist_group(x)) for x in QUESTIONS])
 def test_a_wedge_with_needless_knots_is_that_wedge(name, dtype):
     points = np.array([(*wedge, *case, 0, 0, 1) for wedge in WEDGES for case in cases(dtype)], dtype)
     expected = value_and_slopes(functools.partial(as_wedge, QUESTIONS[name]), points.astype(float))
