@@ -2,9 +2,12 @@
 
 import itertools
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp
+
+from wedgejax.piecewise import _methods
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
 KNOTS = 6
@@ -33,6 +36,11 @@ def corridor(random, kind):
 
 
 KINDS = "even", "short", "jump", "neck", "wide", "near", "one line"
+
+
+def only(method):
+    """A context in which a traced call has no other method, and so gives NaN where this one declines."""
+    return mock.patch.object(_methods, "in_turn", return_value=[[method]])
 
 
 class Law(NamedTuple):

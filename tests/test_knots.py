@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import wedgejax
 from tests import corridors
 from wedgejax import piecewise
+from wedgejax.piecewise._methods.grid import Grid
 
 pytestmark = pytest.mark.unoptimised
 QUESTIONS = {
@@ -80,6 +81,20 @@ def test_a_wedge_with_needless_knots_is_that_wedge(name, dtype):
     is_close = (apart > 0) & (apart <= 20 * np.spacing(dtype(0.3)))
     assert errors[~is_close].max() < for_slopes
     assert errors[is_close].max() < 4 * for_slopes
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"), [("survival", np.float64), ("range", np.float64), ("density", np.float32)]
+)
+def test_what_the_grid_answers_is_that_wedge_too(name, dtype):
+    points = np.array([(*wedge, *case, 0, 0, 1) for wedge in WEDGES for case in cases(dtype)], dtype)
+    expected = value_and_slopes(functools.partial(as_wedge, QUESTIONS[name]), points.astype(float))
+    with corridors.only(Grid()):
+        found = value_and_slopes(functools.partial(as_corridor, QUESTIONS[name]), points)
+    errors = (abs(found - expected) / (1 + abs(expected)))[~np.isnan(found[:, 0])]
+    assert len(errors) > len(points) / 4
+    assert errors[:, 0].max() < TOLERANCES[dtype][0]
+    assert errors.max() < TOLERANCES[dtype][1]
 
 
 KINKED = np.array([0, 0.3, 0.7, 1]), np.array([-1, -1.2, -0.8, -1.1]), np.array([1, 1.3, 0.9, 1.2])

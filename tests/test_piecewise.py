@@ -18,7 +18,8 @@ from tests import corridors, oracle
 from wedgejax import piecewise
 from wedgejax._numerics.special import gauss_legendre
 from wedgejax.piecewise import _methods
-from wedgejax.piecewise._methods import modes
+from wedgejax.piecewise._methods import grid, modes
+from wedgejax.piecewise._nodes import widest
 
 EVEN = np.linspace(0, 1, 6)
 
@@ -271,10 +272,11 @@ def test_the_table_of_sines_is_good_to_a_rounding():
     assert_allclose(modes.sines(np.dtype(float)), np.array(exact, float), rtol=0, atol=np.finfo(float).eps)
 
 
-def test_the_modes_integrate_the_sharpest_gaussians_that_they_accept():
-    nodes, weights = gauss_legendre(modes.NODES)
+@pytest.mark.parametrize("size", [modes.NODES, grid.NODES])
+def test_the_nodes_integrate_the_sharpest_gaussians_that_they_accept(size):
+    nodes, weights = gauss_legendre(size)
     for rate in (0, 1, 10, 1000):
-        width = float(modes.widest(1.0, float(rate)))
+        width = float(widest(size, 1.0, float(rate)))
         centres = np.append(np.linspace(0, width, 50), -rate * np.linspace(0, 1, 20))[:, None]
         log_tails = norm.logsf(np.array([0, width]) - centres)
         logs = norm.logpdf(width * nodes - centres) - log_tails[:, :1]

@@ -18,7 +18,15 @@ from wedgejax._calibration.optimizers import frozen
 from wedgejax._calibration.trees import flatten, leaves_like
 from wedgejax._jax.settings import on_their_mesh
 from wedgejax._jax.tracing import hoist, repeatable
-from wedgejax._jax.types import any_traced, as_loop_state, has_typed_layout, is_traced, unsplit, varying_alike
+from wedgejax._jax.types import (
+    any_traced,
+    as_loop_state,
+    has_typed_layout,
+    held,
+    is_traced,
+    unsplit,
+    varying_alike,
+)
 
 _Result = TypeVar("_Result")
 
@@ -104,10 +112,6 @@ class Problem:
 
     def without_derivatives(self) -> "Problem":
         """The same problem as a search sees it, whose steps are not differentiated."""
-
-        def held(tree: Any) -> Any:
-            return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
-
         models: Any = (x and x._replace(constants=held(x.constants)) for x in (self.model, self.objective))
         model, objective = models
         point, box, is_frozen = held((self.point, self.box, self.is_frozen))

@@ -13,13 +13,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from wedgejax._engine import padding, programs, shares
 from wedgejax._engine.derivatives import Mode, chain_rule, with_partials
 from wedgejax._engine.task import Arrays, Kernels, Program, Task
 from wedgejax._jax.primitives import Tangents, Target, define
-from wedgejax._jax.types import is_traced
+from wedgejax._jax.types import held
 from wedgejax._numerics.floats import once
 
 
@@ -52,8 +52,7 @@ def over_batch(
 
     `results` has a type for each, with `float` for that of the first argument.
     """
-    held = [lax.stop_gradient(x) if is_traced(x) else x for x in arguments]
-    return _bind(_Procedure(kernel, tuple(results), needs_rows), held)
+    return _bind(_Procedure(kernel, tuple(results), needs_rows), held(arguments))
 
 
 @dataclasses.dataclass(frozen=True)

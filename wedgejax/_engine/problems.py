@@ -18,14 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from wedgejax._arguments import holds_anywhere
 from wedgejax._engine import rows, shares
 from wedgejax._engine.task import Arrays, is_within
 from wedgejax._engine.terms import Term, Types, typed_like
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.marks import as_one_function
 from wedgejax._jax.primitives import Tangents, Target, define
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.tracing import pruned
-from wedgejax._jax.types import split_over, varying_alike
+from wedgejax._jax.types import has_typed_layout, split_over, varying_alike
 from wedgejax._numerics.floats import add_up
 
 FEW_RESULTS = 8  # of a problem, for which a derivative finds the whole Jacobian
@@ -61,7 +63,8 @@ def each_problem(
     """
     job = _Job(Term(function, types), group, may_be_scalar, wants_all=is_wanted is None)
     if is_wanted is None:
-        is_wanted = jnp.ones(jnp.broadcast_shapes(*(x.shape[:1] for x in arrays)), bool)
+        (count,) = jnp.broadcast_shapes(*(x.shape[:1] for x in arrays))
+        return _solve(np.ones(1, bool) if count == 1 else jnp.ones(count, bool), *arrays, job=job)
     return _solve(is_wanted, *arrays, job=job)
 
 
@@ -91,8 +94,14 @@ def _differentiate(primals: Arrays, tangents: Tangents, *, job: _Job) -> tuple[A
     # A short Jacobian serves both modes, and saves compiling and solving the problem a second time.
     term = job.term.with_jacobian(moving, _row_types(primals[1:], moving))
     value, *jacobians = _solve(*primals, job=job._replace(term=term))
-    products = (jacobian * x[:, None] for jacobian, x in zip(jacobians, changes.values(), strict=True))
-    return (value,), (add_up(x.sum(range(2, x.ndim)) for x in products),)
+    return (value,), (_along(jacobians, [*changes.values()]),)
+
+
+@jax.jit  # one small program, not one for each operation, for a caller without `jit`
+def _along(jacobians: Sequence[Array], tangents: Sequence[Array]) -> Array:
+    """The change in each row's results, from its Jacobian and its tangent for each argument."""
+    products = (jacobian * x[:, None] for jacobian, x in zip(jacobians, tangents, strict=True))
+    return add_up(x.sum(range(2, x.ndim)) for x in products)
 
 
 def _transpose(cotangents: Sequence[Any], is_wanted: Array, *arrays: Any, job: _Job) -> list[Array | None]:
@@ -214,8 +223,15 @@ def _result_types(is_wanted: Any, *arrays: Any, job: _Job) -> list[Any]:
     return typed_like(arrays, tuple((is_wanted.shape + shape, dtype) for shape, dtype in job.term.types))
 
 
-@functools.partial(jax.jit, static_argnames="job")
-def _run(*arguments: Array, job: _Job) -> Arrays:
+def _run(is_wanted: Array, *arrays: Array, job: _Job) -> Arrays:
+    """The results for concrete arrays. If no problem is wanted, the function is not even compiled."""
+    if not job.wants_all and not has_typed_layout(is_wanted) and holds_anywhere(is_wanted) is False:
+        return tuple(jax.device_put(np.zeros(is_wanted.shape + x, dtype)) for x, dtype in job.term.types)
+    return _compiled(is_wanted, *arrays, job=job)
+
+
+@functools.partial(hurried_jit, level=1, static_argnames="job")
+def _compiled(*arguments: Array, job: _Job) -> Arrays:
     return _solve(*arguments, job=job)
 
 

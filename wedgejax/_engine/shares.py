@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from wedgejax._jax.types import is_on_mesh
 from wedgejax._numerics.floats import add_up
 
 
 def alike(arrays: Sequence[Array]) -> Sequence[Array]:
     """The arrays, broadcast to one shape and one layout if any lies on a mesh."""
-    on_a_mesh = any(isinstance(x, Array) and not jax.typeof(x).sharding.mesh.empty for x in arrays)
-    if not on_a_mesh or len({jax.typeof(x).update(dtype=bool) for x in arrays}) == 1:
+    if not any(map(is_on_mesh, arrays)) or len({jax.typeof(x).update(dtype=bool) for x in arrays}) == 1:
         return arrays
     return _broadcast(arrays)
 
@@ -34,7 +34,7 @@ def known_layout(arrays: Sequence[Array], batch_ranks: Sequence[int]) -> NamedSh
 
     So many of each array's first axes broadcast to the batch.
     """
-    if all(jax.typeof(x).sharding.mesh.empty for x in arrays):
+    if not any(map(is_on_mesh, arrays)):
         return None
     outlines = (jnp.asarray(x, bool).any(range(n, x.ndim)) for x, n in zip(arrays, batch_ranks, strict=True))
     batch = add_up(outlines)

@@ -7,12 +7,12 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from wedgejax._jax.types import is_on_host
+from wedgejax._jax.types import is_on_host, is_outside_any_trace
 from wedgejax._jax.versions import HAS_OLD_EMITTERS
 
 SMALL = 10_000  # numbers in all the arguments, up to which unoptimised code runs in about a millisecond
 
-_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 if HAS_OLD_EMITTERS:
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
@@ -20,17 +20,23 @@ _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
 
 
-def hurried_jit(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
-    """`jax.jit`, with less optimisation for a plain call on a few numbers on a CPU.
+def hurried_jit(
+    function: Callable[_Parameters, _Result], level: int = 0, **options: Any
+) -> Callable[_Parameters, _Result]:
+    """`jax.jit` with these options, but with less optimisation for a plain call on a few numbers on a CPU.
 
-    Only an outermost `jit` may have options. So inside another, some argument must be traced.
+    Level 0 compiles in two fifths of the usual time, and loops run five times as long. Level 1 takes three
+    quarters, and runs about as fast. Only an outermost `jit` may set it.
     """
-    usual, hurried = jax.jit(function), jax.jit(function, compiler_options=_OPTIONS)
+    usual = jax.jit(function, **options)
+    hurried = jax.jit(
+        function, compiler_options=_OPTIONS | {"xla_backend_optimization_level": level}, **options
+    )
 
     @functools.wraps(function)
     def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
-        leaves = jax.tree.leaves((arguments, keywords))
-        is_small = all(map(is_on_host, leaves)) and sum(map(np.size, leaves)) <= SMALL
-        return (hurried if is_small else usual)(*arguments, **keywords)
+        leaves = [x for x in jax.tree.leaves((arguments, keywords)) if isinstance(x, jax.Array | np.ndarray)]
+        is_small = all(map(is_on_host, leaves)) and sum(x.size for x in leaves) <= SMALL
+        return (hurried if is_small and is_outside_any_trace() else usual)(*arguments, **keywords)
 
     return call

@@ -5,12 +5,20 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.extend.core import find_top_trace
 from jax.sharding import AbstractMesh, PartitionSpec
 
 NO_MESH = AbstractMesh((), ())
 
 # `jax.ensure_compile_time_eval` also folds constants inside a jitted function, and fetches those.
 outside_any_trace = jax.core.eval_context
+
+with outside_any_trace():
+    _NO_TRACE = find_top_trace(())
+
+
+def is_outside_any_trace() -> bool:
+    return find_top_trace(()) is _NO_TRACE
 
 
 def is_traced(value: Any) -> bool:
@@ -19,6 +27,15 @@ def is_traced(value: Any) -> bool:
 
 def any_traced(tree: Any) -> bool:
     return any(map(is_traced, jax.tree.leaves(tree)))
+
+
+def held(tree: Any) -> Any:
+    """The tree without derivatives. Unlike `stop_gradient` it leaves NumPy's arrays as they are."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def is_on_mesh(value: Any) -> bool:
+    return isinstance(value, Array) and not jax.typeof(value).sharding.mesh.empty
 
 
 def is_on_host(value: Any) -> bool:

@@ -8,7 +8,7 @@ is smooth.
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from wedgejax._jax.rules import with_derivatives_of
+
+ROUNDINGS = 4  # by which two numbers may differ, and still count as the same
 
 _Tree = TypeVar("_Tree")
 
@@ -31,6 +33,16 @@ def at_most(x: Array, limit: ArrayLike) -> Array:
 
 def at_least(x: Array, limit: ArrayLike) -> Array:
     return jnp.where(x < limit, limit, x)
+
+
+def slack(x: Any) -> Any:
+    """How far another number may lie from this one, and still count as the same."""
+    return ROUNDINGS * float(jnp.finfo(x.dtype).eps) * abs(x)
+
+
+def moved_to(place: Array, x: Array) -> Array:
+    """`place`, with the derivatives of a finite x."""
+    return lax.stop_gradient(place) + (x - lax.stop_gradient(x))
 
 
 def column(values: ArrayLike | Sequence[float], like: Array) -> np.ndarray:

@@ -4,12 +4,12 @@ from math import inf
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from numpyro.distributions import constraints
 
 from wedgejax import piecewise
 from wedgejax._arguments import Numbers, Real, Side
-from wedgejax._numerics.floats import at_most
+from wedgejax._numerics.floats import at_most, moved_to, slack
 from wedgejax._questions.sampling import Exit
 from wedgejax.numpyro._trials import Constraints, TrialLaw
 
@@ -71,9 +71,9 @@ class CorridorExit(TrialLaw):
         # A response less its delay has the rounding of the response, which may take it past a knot.
         knots = jnp.asarray(path["times"])
         delay = jnp.asarray(self.non_decision_time, t.dtype)[..., None]
-        is_near = abs(t[..., None] - knots) <= 4 * jnp.finfo(t.dtype).eps * (knots + delay)
+        is_near = abs(t[..., None] - knots) <= slack(knots + delay)
         nearest = jnp.where(is_near, knots, -inf).max(-1)
-        t = jnp.where(is_near.any(-1), lax.stop_gradient(nearest) + (t - lax.stop_gradient(t)), t)
+        t = jnp.where(is_near.any(-1), moved_to(nearest, t), t)
         if self.guesses is not None:  # a guess may come after the last knot, when no path responds any more
             t = jnp.where(t > knots[..., -1], 0, t)
         return piecewise.log_exit_density(**path, t=t, side=side, panels=self.panels)

@@ -9,7 +9,7 @@ from jax import Array
 
 from wedgejax import _arguments
 from wedgejax._arguments import Numbers
-from wedgejax.piecewise._ties import slack
+from wedgejax._numerics.floats import slack
 
 _PER_KNOT = ("times", "lower", "upper")
 PER_SEGMENT = ("drift", "segment_sigma")

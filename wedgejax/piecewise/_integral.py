@@ -11,6 +11,7 @@ derivative in a length h would be the small difference of terms of size 1/h.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -143,6 +144,10 @@ class Integral:
         lines, top = self.frame.z_lines, self._top(peak)
         gaps = jnp.maximum(top.low - lines.low, 0), jnp.maximum(lines.high - top.high, 0)
         return [rate - 2 * self.sharpness * gap for rate, gap in zip(self.rates, gaps, strict=True)]
+
+    def steepness(self, peak: Array, g: Parabola) -> Array:
+        """The steepest slope of the integrand's log that matters: in a layer, or at a peak on a limit."""
+        return functools.reduce(jnp.maximum, self.visible_rates(peak), abs(self.slope_at(peak, g)))
 
     def window(self, piece: Span, within: Array, g: Parabola) -> tuple[Array, Span]:
         """The integrand's highest point in a piece, and the offsets from there that hold all that matters.

@@ -124,17 +124,21 @@ def _bridge(nodes: Nodes, bridge: _Bridge) -> Scaled:
     equal = (low.value + high.value) * (ends.low * ends.high / (ends.low + ends.high))
     least = jnp.maximum(jnp.maximum(low.at(window.low) * ends.low, high.at(window.high) * ends.high), equal)
     feels_both = bridge.has_line.low & bridge.has_line.high & (least < DEPTH[least.dtype.name] / 2)
-    exponent, factor = _survival(anywhere(feels_both), *jnp.broadcast_arrays(*nodes.along(low, high), *ends))
+    gaps = jnp.broadcast_arrays(*nodes.along(low, high), *ends)
+    exponent, factor = bridge_survival(anywhere(feels_both), *gaps)
     return Scaled(exponent, factor * bridge.weight)
 
 
 @jax.custom_jvp
-def _survival(feels_both: Array, *gaps: Array) -> Scaled:
-    """That of bridges, from their gaps at the start and at the end. Only the factor has a derivative."""
+def bridge_survival(feels_both: Array, *gaps: Array) -> Scaled:
+    """The survival of bridges, from their gaps to the two lines at the start and then at the end.
+
+    The gaps are in deviations of the step. Only the result's factor has a derivative.
+    """
     return lax.cond(feels_both, _between_two_lines, _beside_one_line, *gaps)
 
 
-@_survival.defjvp
+@bridge_survival.defjvp
 def _survival_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Scaled, Scaled]:
     """Each branch finds its own partials. Left to JAX, a hundred arrays would pass from one to another."""
 

@@ -17,6 +17,7 @@ class Layout(NamedTuple):
 
     shape: tuple[int, ...]
     batch: tuple[int, ...]  # the shape, with 1 on the axes that have only questions
+    parts: int = 1  # the rows over which each corridor's questions are spread
 
     @classmethod
     def of(cls, shape: tuple[int, ...], arrays: Named) -> "Layout":
@@ -33,39 +34,39 @@ class Layout(NamedTuple):
         return math.prod(length for length, own in zip(self.shape, self.batch, strict=True) if own == 1)
 
     @property
+    def in_a_row(self) -> int:
+        """How many questions a row holds."""
+        return (self.questions + self.parts - 1) // self.parts
+
+    @property
     def _order(self) -> list[int]:
         return sorted(range(len(self.shape)), key=lambda axis: self.batch[axis] == 1)
 
     def rows(self, arrays: Named) -> Named:
-        """Each array with a row for each corridor, or with a single row if it is the same for all."""
+        """Each array with `parts` rows for each corridor, or with a single row if it is the same for all."""
         knots, rows = arrays["times"].shape[-1], {}
         for name, x in arrays.items():
             is_shared = math.prod(_batch_shape(name, x)) == 1
             if name not in _OF_CORRIDOR:
-                rows[name] = x.reshape(1, 1) if is_shared else self.to_rows(x)
+                rows[name] = x.reshape(1, 1) if is_shared else self._to_rows(x)
                 continue
             own = (knots - (name in PER_SEGMENT),) if name in ALONG else ()
             batch = (1,) * len(self.batch) if is_shared else self.batch
             rows[name] = jnp.broadcast_to(x, batch + own).reshape(math.prod(batch), *own)
-        return rows
+        return rows if self.parts == 1 else {name: self._in_parts(name, x) for name, x in rows.items()}
 
-    def in_parts(self, rows: Named, parts: int) -> tuple[Named, int]:
-        """The rows, with each corridor's questions spread over so many; and how many each row then has."""
-        if parts == 1:
-            return rows, self.questions
-        count = math.ceil(self.questions / parts)
+    def _in_parts(self, name: str, rows: Array) -> Array:
+        if name in _OF_CORRIDOR or rows.shape == (1, 1):
+            return rows if rows.shape[0] == 1 else jnp.repeat(rows, self.parts, 0)
+        spare = self.parts * self.in_a_row - self.questions
+        return jnp.pad(rows, ((0, 0), (0, spare)), "edge").reshape(-1, self.in_a_row)
 
-        def divide(name: str, x: Array) -> Array:
-            if name not in _OF_CORRIDOR and x.shape != (1, 1):
-                return jnp.pad(x, ((0, 0), (0, parts * count - self.questions)), "edge").reshape(-1, count)
-            return x if x.shape[0] == 1 else jnp.repeat(x, parts, 0)
-
-        return {name: divide(name, x) for name, x in rows.items()}, count
-
-    def to_rows(self, x: Array) -> Array:
+    def _to_rows(self, x: Array) -> Array:
         return jnp.broadcast_to(x, self.shape).transpose(self._order).reshape(self.corridors, self.questions)
 
     def from_rows(self, rows: Array) -> Array:
+        """The result, from the answers in each row."""
+        rows = rows.reshape(self.corridors, self.parts * self.in_a_row)[:, : self.questions]
         return rows.reshape([self.shape[axis] for axis in self._order]).transpose(np.argsort(self._order))
 
 

@@ -14,6 +14,15 @@ from wedgejax.piecewise._integral import Frame, Integral, Step
 _NEAR = 100  # deviations, within which a gap to a line is taken from Z
 
 
+def widest(size: int, curvature: Array, rate: Array) -> Array:
+    """The width over which so many nodes integrate to 1e-12 a Gaussian, or a layer of it with this rate.
+
+    On a width w, Legendre coefficients fall like exp(-n²/(curvature·w²/2 + rate·w)), up to twice the nodes.
+    """
+    budget = (2 * size - 9) ** 2 / 30
+    return 2 * budget / (rate + jnp.sqrt(rate**2 + 2 * budget * curvature))
+
+
 class Ramp(NamedTuple):
     """A quantity that is linear in Z, by its value at the anchor of some nodes."""
 
@@ -100,6 +109,11 @@ class Nodes(NamedTuple):
         step, is_on_line = integral.per_step
         per_step = either(vanishes, self.gap_to(side, line, step), one.times(1 / step.deviation))
         return either(is_on_line[side], per_step, plain)
+
+    @property
+    def step_factor(self) -> Array | int:
+        """What the two `gap_factor`s come to, for a method that does not take the gaps out of g."""
+        return 1 if self.integral.per_step is None else 1 / self.integral.per_step[0].deviation
 
     def terms(self, offsets: Array, log_g: Array, factors: Array | int) -> Scaled:
         """The integrand at each node, where g is factors·exp(log_g). The exponent is one number for all."""

@@ -16,12 +16,12 @@ from wedgejax._arguments import (
     check_count,
     holds_anywhere,
     is_hidden,
-    is_traced,
     promote,
     require,
     warn,
 )
 from wedgejax._jax.settings import shielded
+from wedgejax._jax.types import held
 from wedgejax._numerics.floats import at_most
 from wedgejax.piecewise import _chords
 from wedgejax.piecewise._functions import survival
@@ -67,10 +67,6 @@ def _ranks(most: int, chords: Array) -> list[Array]:
     index = jnp.arange(most + 3, dtype=chords.dtype)
     sets = [index / jnp.round(chords * float(level)) for level in _LEVELS] + [(index - 0.5) / chords]
     return [jnp.where(ranks > 1 - 0.25 / chords, 1, jnp.maximum(ranks, 0)) for ranks in sets]
-
-
-def _without_derivative(x: Numbers) -> Numbers:
-    return lax.stop_gradient(x) if is_traced(x) else x
 
 
 @jax.jit
@@ -128,7 +124,7 @@ def smooth(
     surveyed = _chords.survey_times(lax.stop_gradient(edges))
     curves = [as_real(name, x(surveyed)) for name, x in (("lower", lower), ("upper", upper)) if callable(x)]
     path = [as_real(name, keywords.get(name, x)) for name, x in (("x0", 0), ("drift", 0), ("sigma", 1))]
-    weights = _chords.weigh(*jax.tree.map(_without_derivative, (edges, curves, *path)))
+    weights = _chords.weigh(*held((edges, curves, *path)))
 
     finest: Numbers = _chords_needed(weights) if chords is None else np.asarray(chords, edges.dtype)
     most = chords or (_FEWEST if holds_anywhere(finest > _FEWEST) is False else _MOST)

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from wedgejax import _arguments
 from wedgejax._engine.problems import each_problem
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.marks import FEW_ENOUGH
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.settings import shielded
+from wedgejax._jax.types import any_traced, held, is_on_mesh
 from wedgejax._numerics.floats import capped
 from wedgejax.piecewise import _inputs, _methods, _ties
 from wedgejax.piecewise._corridor import build
@@ -41,6 +42,7 @@ class _Task(NamedTuple):
 class _Answers(NamedTuple):
     log: Array
     is_open: Array  # where no method so far was good enough
+    result: Array  # the log or its exponential, as asked; NaN where it is open
 
 
 @shielded
@@ -54,55 +56,81 @@ def solve(question: Question, as_log: bool, *, monitoring: str, panels: int | No
     if question.new_knot in arrays:
         arrays["new_knot"] = arrays[question.new_knot]
 
-    in_sight = {name: _in_sight(x) for name, x in arrays.items()}
-    answers, is_open, has_ties = None, None, _ties.may_have_ties(in_sight["times"])
-    for method in _methods.in_turn(panels, can_retry=not any(x is None for x in in_sight.values())):
-        if method.may_serve(in_sight, is_continuous):
-            answers, value = _try(_Task(question, method, is_continuous, has_ties), arrays, answers)
-            if (is_open := _arguments.holds_anywhere(answers.is_open)) is False:
-                return _arguments.cast_floats(answers.log if as_log else value, dtype)
+    answers = _by_each_method(question, as_log, arrays, is_continuous, panels)
+    return _arguments.cast_floats(answers, dtype)
+
+
+def _by_each_method(
+    question: Question, as_log: bool, arrays: dict[str, Any], is_continuous: bool, panels: int
+) -> Array:
+    """The answers, each from the first method that finds it well enough."""
+    in_sight = {name: _arguments.concrete(held(x)) for name, x in arrays.items()}
+    answers, has_ties = None, _ties.may_have_ties(in_sight["times"])
+    # `calibrate` runs a trace step by step, and skips an `each_problem` that has nothing to do. Inside one
+    # `jit` with the rest, a method would be compiled even if it was never needed.
+    is_in_steps = any_traced(arrays) and not any(map(is_on_mesh, arrays.values()))
+    attempt = _try if is_in_steps else _try_at_once
+    for stage in _methods.in_turn(in_sight, arrays["times"].shape[-1], is_continuous, panels):
+        for method in stage:
+            answers = attempt(_Task(question, method, is_continuous, has_ties), as_log, arrays, answers)
+            is_open = _arguments.holds_anywhere(answers.is_open)
+            if is_open is False:
+                return answers.result
+            if is_open is None:  # a traced call compiles all that it tries, so it tries one in each stage
+                break
     if is_open:
         most = max(panels, _methods.MOST_PANELS)
         raise ValueError(f"panels={most} is too coarse for these boundaries; give a near-jump as a true one")
     assert answers is not None
-    result = (answers.log if as_log else value) * jnp.where(answers.is_open, jnp.nan, 1)
-    return _arguments.cast_floats(result, dtype)
+    return answers.result
 
 
-def _in_sight(x: _arguments.Numbers) -> np.ndarray | None:
-    """An argument's values, if they can be read. `grad` alone does not hide them."""
-    return _arguments.concrete(lax.stop_gradient(x) if _arguments.is_traced(x) else x)
+def _try(task: _Task, as_log: bool, arrays: Named, earlier: _Answers | None) -> _Answers:
+    """The answers after one more method."""
+    arrays = arrays if earlier is None else arrays | {"is_wanted": earlier.is_open}
+    logs = in_shares(Partial(_for_all_corridors, task), arrays, _inputs.own_axes(arrays))
+    return _merged(as_log, logs, earlier)
+
+
+_try_at_once = hurried_jit(_try, level=1, static_argnums=(0, 1))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _try(task: _Task, arrays: Named, earlier: _Answers | None) -> tuple[_Answers, Array]:
-    """The answers after one more method, and their exponentials."""
-    arrays = arrays if earlier is None else arrays | {"is_wanted": earlier.is_open}
-    logs = in_shares(Partial(_for_all_corridors, task), arrays, _inputs.own_axes(arrays))
+def _merged(as_log: bool, logs: Array, earlier: _Answers | None) -> _Answers:
+    """The earlier answers, with these logs where those were open."""
     logs = logs if earlier is None else jnp.where(earlier.is_open, logs, earlier.log)
     is_open = logs == _OPEN
     logs = jnp.where(is_open, 0, logs)
-    return _Answers(logs, is_open), jnp.exp(logs)
+    return _Answers(logs, is_open, (logs if as_log else jnp.exp(logs)) * jnp.where(is_open, jnp.nan, 1))
 
 
 def _for_all_corridors(task: _Task, arrays: Named) -> Array:
     """The logs of the answers. Each corridor is followed once, for all the questions about it."""
-    # XLA would work through all that depends on constant knots while it compiles, and slowly.
-    arrays = lax.optimization_barrier(arrays)
     layout, times = Layout.of(_inputs.shape_of(arrays), arrays), arrays["times"]
     knots, size = times.shape[-1], task.method.size
     may_be_scalar = knots <= SCALAR_KNOTS and size <= SCALAR_SIZE and isinstance(layout.questions, int)
-    parts = math.ceil(layout.questions / SCALAR_QUESTIONS) if may_be_scalar else 1
-    rows, count = layout.in_parts(layout.rows(arrays), parts)
-
-    is_wanted = None
-    if "is_wanted" in rows:
-        is_wanted = jnp.broadcast_to(rows["is_wanted"].any(1), layout.corridors * parts)
+    if may_be_scalar:
+        layout = layout._replace(parts=math.ceil(layout.questions / SCALAR_QUESTIONS))
+    rows, is_wanted = _to_rows(layout, arrays)
+    count = layout.in_a_row
     integrals = min(count + knots, AT_ONCE) if isinstance(count, int) else AT_ONCE
     one, types = Partial(_for_one_corridor, task, tuple(rows), count), (((count,), times.dtype),)
     group = GROUP // (size * (knots + integrals))
     (logs,) = each_problem(one, types, [*rows.values()], is_wanted, group, may_be_scalar)
-    return layout.from_rows(logs.reshape(layout.corridors, parts * count)[:, : layout.questions])
+    return _from_rows(layout, logs)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _to_rows(layout: Layout, arrays: Named) -> tuple[Named, Array | None]:
+    """The arguments as rows, and which of those hold a question that is wanted; None if all do."""
+    # XLA would work through all that depends on constant knots while it compiles, and slowly.
+    rows = layout.rows(lax.optimization_barrier(arrays))
+    if "is_wanted" not in rows:
+        return rows, None
+    return rows, jnp.broadcast_to(rows["is_wanted"].any(1), layout.corridors * layout.parts)
+
+
+_from_rows = jax.jit(Layout.from_rows, static_argnums=0)
 
 
 def _for_one_corridor(

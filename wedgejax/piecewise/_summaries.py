@@ -10,6 +10,7 @@ from wedgejax import _arguments
 from wedgejax._arguments import Real, Side
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.settings import shielded
+from wedgejax._jax.types import held
 from wedgejax._numerics.floats import capped, first_of
 from wedgejax._questions import inversion
 from wedgejax.piecewise import _inputs
@@ -95,9 +96,7 @@ def _invert(options: tuple[tuple[str, Any], ...], arrays: dict[str, Any]) -> Arr
     shape, arrays = _inputs.shape_of(arrays), dict(arrays)
     log_p = inversion.log_of_probability(jnp.broadcast_to(arrays.pop("p"), shape))
     law, times = Partial(_law, options, tuple(arrays)), arrays["times"]
-    fixed: list[Any] = [
-        lax.stop_gradient(x) if _arguments.is_traced(x) else x for x in (log_p, *arrays.values())
-    ]
+    fixed = held([log_p, *arrays.values()])
     knots = jnp.moveaxis(jnp.broadcast_to(times, shape + times.shape[-1:]), -1, 0)
     level, known, noise = fixed[0], law(*fixed[1:]), TOLERANCE[log_p.dtype.name] / 100
 

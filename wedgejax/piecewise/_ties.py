@@ -10,17 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-ROUNDINGS = 4
-
-
-def slack(time: Any) -> Any:
-    """How far another time may lie from this one, and still count as the same."""
-    return ROUNDINGS * float(jnp.finfo(time.dtype).eps) * abs(time)
-
-
-def _moved_to(place: Array, x: Array) -> Array:
-    """`place`, with the derivatives of a finite x."""
-    return lax.stop_gradient(place) + (x - lax.stop_gradient(x))
+from wedgejax._numerics.floats import moved_to, slack
 
 
 def join_knots(given: dict[str, Array]) -> dict[str, Array]:
@@ -32,11 +22,11 @@ def join_knots(given: dict[str, Array]) -> dict[str, Array]:
         fixed = lax.stop_gradient(jnp.where(jnp.isfinite(bound), bound, 0))
         earlier, size = jnp.roll(bound, 1), abs(fixed) + abs(jnp.roll(fixed, 2)) + abs(jnp.roll(fixed, -1))
         is_same = is_tied & (abs(bound - earlier) <= slack(size))
-        return jnp.where(is_same, _moved_to(earlier, bound), bound)
+        return jnp.where(is_same, moved_to(earlier, bound), bound)
 
     first_of_tie = jnp.where(is_tied, last_where(~is_tied, times, 0), times)
     bounds = {name: joined(given[name]) for name in ("lower", "upper")}
-    return given | bounds | {"times": _moved_to(first_of_tie, given["times"])}
+    return given | bounds | {"times": moved_to(first_of_tie, given["times"])}
 
 
 def last_where(condition: Array, x: Array, start: Any, reverse: bool = False) -> Array:
@@ -60,7 +50,7 @@ def snap(t: Array, times: Array) -> Array:
     """Each t, or the knot that it misses by a few roundings. A time before 0 may be -inf."""
     knots, fixed = lax.stop_gradient((times, t))
     nearest = knots[jnp.maximum(count_up_to(knots, fixed + slack(fixed)) - 1, 0)]
-    return jnp.where(abs(fixed - nearest) <= slack(nearest), _moved_to(nearest, t), t)
+    return jnp.where(abs(fixed - nearest) <= slack(nearest), moved_to(nearest, t), t)
 
 
 def count_up_to(times: Array, t: Array, is_strict: bool = False) -> Array:

@@ -3,9 +3,12 @@
 A method has the interface of `base.Method`. To add one, write its file and list it in `in_turn`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+
+import numpy as np
 
 from wedgejax.piecewise._methods.base import Method
+from wedgejax.piecewise._methods.grid import Grid
 from wedgejax.piecewise._methods.modes import Modes
 from wedgejax.piecewise._methods.panels import Panels
 
@@ -13,11 +16,19 @@ LEAST_PANELS = 64
 MOST_PANELS = 256  # to which a plain call doubles them
 
 
-def in_turn(panels: int, can_retry: bool) -> Iterator[Method]:
-    """The methods to try. Only a caller that sees whether they failed `can_retry` with more panels."""
-    yield Modes()
-    panels = max(panels, LEAST_PANELS)
+def in_turn(
+    in_sight: Mapping[str, np.ndarray | None], knots: int, is_continuous: bool, panels: int
+) -> tuple[Iterator[Method], Iterator[Method]]:
+    """The fast methods that may serve, and then the general one with ever more panels.
+
+    `in_sight` has the values of the arguments that are not traced, and None for the others.
+    """
+    fast = (method for method in (Modes(), Grid()) if method.may_serve(in_sight, knots, is_continuous))
+    return fast, _with_ever_more(max(panels, LEAST_PANELS))
+
+
+def _with_ever_more(panels: int) -> Iterator[Method]:
     yield Panels(panels)
-    while can_retry and 2 * panels <= MOST_PANELS:
+    while 2 * panels <= MOST_PANELS:
         panels *= 2
         yield Panels(panels)

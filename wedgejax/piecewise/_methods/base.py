@@ -1,11 +1,10 @@
 """What a method must offer, and the loop over the knots that all methods share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from wedgejax._numerics.floats import either
@@ -23,20 +22,21 @@ class Method(Protocol):
     """A way to describe the paths at a knot, as any tree of arrays. Equal methods share compiled programs."""
 
     @property
-    def is_general(self) -> bool:
-        """Whether it follows jumps, and knows g only by interpolation. Questions then take further care."""
+    def follows_jumps(self) -> bool:
+        """Whether it can integrate over the paths that a jump cuts off."""
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether g is an interpolant, whose error a density must cancel soon after a knot."""
 
     @property
     def size(self) -> int:
         """About how many numbers describe the paths at a knot."""
 
-    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], is_continuous: bool) -> bool:
-        """False if the arguments that are not traced rule it out, which spares compiling it."""
-
     def follow(self, corridor: Segment, last: Array, is_continuous: bool, is_scalar: bool) -> Any:
         """The paths that arrive at each knot up to `last`, along a first axis."""
 
-    def integrate(self, paths: Any, integral: Integral) -> Result:
+    def integrate(self, paths: Any, integral: Integral, is_continuous: bool) -> Result:
         """An integral over the paths at one knot. An error of inf leaves the question to the next method."""
 
 
@@ -56,12 +56,13 @@ def for_each(is_scalar: bool, function: Callable[..., _Result], *trees: Any) -> 
 
 
 def knot_by_knot(
-    step: Callable[[_Paths, Any, Array], _Paths], start: _Paths, segments: Any, corridor: Segment, last: Array
+    step: Callable[[_Paths, Segment, Array, Array], _Paths], start: _Paths, corridor: Segment, last: Array
 ) -> _Paths:
-    """The paths at each knot, by step(paths, segment, is_used). An unused step need only be finite."""
+    """The paths at each knot, by step(paths, segment, index, is_used). An unused step need only be finite."""
 
-    def turn(paths: _Paths, inputs: tuple[Any, Array]) -> tuple[_Paths, _Paths]:
-        return either(inputs[1], step(paths, *inputs), paths), paths
+    def turn(paths: _Paths, inputs: tuple[Segment, Array]) -> tuple[_Paths, _Paths]:
+        segment, index = inputs
+        is_used = segment.carries_paths & (index < last)
+        return either(is_used, step(paths, segment, index, is_used), paths), paths
 
-    is_used = corridor.carries_paths & (jnp.arange(len(corridor.time), dtype=last.dtype) < last)
-    return lax.scan(turn, start, (segments, is_used))[1]
+    return lax.scan(turn, start, (corridor, jnp.arange(len(corridor.time), dtype=last.dtype)))[1]

@@ -35,7 +35,7 @@ from wedgejax._numerics.special import (
 from wedgejax.piecewise._corridor import Segment, Span, by_side
 from wedgejax.piecewise._integral import Integral, Parabola
 from wedgejax.piecewise._methods.base import for_each, knot_by_knot
-from wedgejax.piecewise._nodes import Nodes, Ramp
+from wedgejax.piecewise._nodes import Nodes, Ramp, widest
 from wedgejax.piecewise._result import Result, log_scaled
 
 NODES, MODES = 48, 32
@@ -61,10 +61,12 @@ class Series(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Modes:
-    is_general = False
+    follows_jumps = False
+    interpolates = False
     size = 8 * NODES
 
-    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], is_continuous: bool) -> bool:
+    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], knots: int, is_continuous: bool) -> bool:
+        """False if the arguments that are not traced rule it out, which spares compiling it."""
         names = "times", "lower", "upper", "sigma", "segment_sigma"
         times, lower, upper, sigma, segment_sigma = (in_sight.get(name, np.ones(())) for name in names)
         if not is_continuous or any(x is not None and np.isinf(x).all() for x in (lower, upper)):
@@ -81,7 +83,7 @@ class Modes:
     def follow(self, corridor: Segment, last: Array, is_continuous: bool, is_scalar: bool) -> Series:
         return _follow(corridor, last)
 
-    def integrate(self, paths: Series, integral: Integral) -> Result:
+    def integrate(self, paths: Series, integral: Integral, is_continuous: bool) -> Result:
         return _integrate(paths, integral)
 
 
@@ -220,28 +222,17 @@ def _follow(corridor: Segment, last: Array) -> Series:
     at_start, zeros = _sums_at_start(opening), jnp.zeros(MODES, one.dtype)
 
     @jax.checkpoint  # to store all that a derivative needs would take longer than to find it again
-    def advance(series: Series, inputs: tuple[Segment, Array], is_used: Array) -> Series:
+    def advance(series: Series, segment: Segment, index: Array, is_used: Array) -> Series:
         def take_step() -> Series:
-            step = _as_step(*inputs)
-            return _arrive(step, either(inputs[0].time == 0, at_start, _project(series, step)))
+            step = _as_step(segment, index)
+            return _arrive(step, either(segment.time == 0, at_start, _project(series, step)))
 
         return lax.cond(anywhere(is_used), take_step, lambda: series)
 
     start = Series(
         one, Span(-one, one), one, Span(0 * one, 0 * one), zeros, zeros, one, one, one, one, one < 0
     )
-    return knot_by_knot(
-        advance, start, (corridor, jnp.arange(len(corridor.time), dtype=np.int32)), corridor, last
-    )
-
-
-def widest(curvature: Array, rate: Array) -> Array:
-    """The width over which the nodes integrate to 1e-12 a Gaussian, or a layer of it that has this rate.
-
-    On a width w, Legendre coefficients fall like exp(-n²/(curvature·w²/2 + rate·w)), up to twice the nodes.
-    """
-    budget = (2 * NODES - 9) ** 2 / 30
-    return 2 * budget / (rate + jnp.sqrt(rate**2 + 2 * budget * curvature))
+    return knot_by_knot(advance, start, corridor, last)
 
 
 def _pieces(series: Series, integral: Integral) -> tuple[list[Array], Span, Array]:
@@ -265,10 +256,10 @@ def _pieces(series: Series, integral: Integral) -> tuple[list[Array], Span, Arra
             [*sharpness, 1.0, *sharpness],
         )
 
-    pressed = abs(plan.slope_at(peak, g))  # 0, unless the peak is at a limit
-    rate = series.rate * frame.deviation + functools.reduce(jnp.maximum, plan.visible_rates(peak), pressed)
+    rate = series.rate * frame.deviation + plan.steepness(peak, g)
     curvature = jnp.asarray(sharpness, rate.dtype) + series.curvature * frame.deviation**2
-    return cuts, is_short, (jnp.diff(lax.stop_gradient(jnp.stack(cuts))) <= widest(curvature, rate)).all()
+    widths = jnp.diff(lax.stop_gradient(jnp.stack(cuts)))
+    return cuts, is_short, (widths <= widest(NODES, curvature, rate)).all()
 
 
 def _in_first_kind(coefficients: Array) -> Array:

@@ -7,7 +7,7 @@ short it is. The march has no derivative: that comes from the same integrals on 
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -34,14 +34,12 @@ TRIES = 3  # the most that a step makes, for each panel that it has room for
 class Panels:
     capacity: int
 
-    is_general = True
+    follows_jumps = True
+    interpolates = True
 
     @property
     def size(self) -> int:
         return self.capacity * POINTS["float64"]
-
-    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], is_continuous: bool) -> bool:
-        return True
 
     def follow(self, corridor: Segment, last: Array, is_continuous: bool, is_scalar: bool) -> Profile:
         dtype, no = corridor.time.dtype, jnp.zeros((), bool)
@@ -51,9 +49,9 @@ class Panels:
         vanishes = Span(no, no) if is_continuous else None
         start = Profile(edges, coefficients, jnp.int32(1), heights, vanishes, jnp.zeros((), dtype))
         step = functools.partial(_step, _Mode(is_continuous, is_scalar))
-        return knot_by_knot(step, start, corridor, corridor, last)
+        return knot_by_knot(step, start, corridor, last)
 
-    def integrate(self, paths: Profile, integral: Integral) -> Result:
+    def integrate(self, paths: Profile, integral: Integral, is_continuous: bool) -> Result:
         return Result(log_integral(paths, integral), paths.error)
 
 
@@ -70,7 +68,7 @@ class _Mode(NamedTuple):
     is_scalar: bool
 
 
-def _step(mode: _Mode, source: Profile, segment: Segment, is_used: Array) -> Profile:
+def _step(mode: _Mode, source: Profile, segment: Segment, _: Array, is_used: Array) -> Profile:
     """The paths at the end of a segment, from those at its start."""
     found = _march(mode, *lax.stop_gradient((source, segment, is_used)))
 

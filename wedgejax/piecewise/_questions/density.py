@@ -70,7 +70,7 @@ def _steadied(
     """
     segment = course.segment(knot)
     elapsed, is_wanted = segment.elapsed_at(t), is_wanted & segment.is_open
-    if not course.method.is_general:
+    if not course.method.interpolates:
         return density(knot, segment, elapsed, is_wanted)
     earlier = jnp.maximum(segment.previous, 0)
     before = course.segment(earlier)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from wedgejax._choice import one_side
 from wedgejax._jax.rules import Partial
-from wedgejax._numerics.floats import at_least, at_most, either, row_of
+from wedgejax._numerics.floats import at_least, at_most, either, moved_to, row_of
 from wedgejax._numerics.special import Scaled, log_normal_tail, log_weighted
 from wedgejax.piecewise import _kernels
 from wedgejax.piecewise._corridor import Segment, Span
@@ -21,14 +21,14 @@ from wedgejax.piecewise._nodes import Nodes
 from wedgejax.piecewise._questions.base import Course, Integrate, Question
 from wedgejax.piecewise._questions.density import exit_density_at
 from wedgejax.piecewise._questions.knots import split
-from wedgejax.piecewise._questions.wedges import Wedge, receding_speeds
+from wedgejax.piecewise._questions.wedges import FirstPart, receding_speeds
 from wedgejax.piecewise._result import Result, log_scaled, total, zero_unless
 
 SLOPE_SLACK = 100  # how many times the error of a value a derivative may have
 
 
 class _Exit(NamedTuple):
-    wedge: Wedge
+    wedge: FirstPart
     is_upper: Array
     start: Array  # the user's time at the start of the wedge
     pace: Array  # the user's time for a unit of the corridor's
@@ -61,7 +61,7 @@ def _in_wedge(
     rate, zero = jnp.where(has_both, 2 * crossing, 0), jnp.zeros_like(edge)
     rates = Span(rate, zero).where(is_upper, Span(zero, rate))
     outline = Outline(plateau, 1 / duration, 2 * sign * speeds.on_side(is_upper))
-    way = _Exit(Wedge.of(segment, elapsed), is_upper, segment.user_start, 1 / segment.source.rate)
+    way = _Exit(FirstPart.of(segment, elapsed), is_upper, segment.user_start, 1 / segment.source.rate)
     return _kernels.event(segment, is_wanted, Partial(_through_line, is_timed), way, outline, rates)
 
 
@@ -88,7 +88,7 @@ def _cut_off(course: Course, integrate: Integrate, knot: Array, is_upper: Array,
     starts_beyond = jnp.where(is_upper, starts_above, (kept.low >= 0) & ~starts_above)
     at_start = zero_unless(is_wanted & starts_beyond & (segment.time == 0), Result(zero, zero))
     is_cut = is_wanted & segment.cuts.on_side(is_upper) & (segment.time > 0)
-    if not (course.is_continuous and course.may_jump and course.method.is_general):
+    if not (course.is_continuous and course.may_jump and course.method.follows_jumps):
         return Result(at_start.log, jnp.where(is_cut, jnp.inf, zero))
     span = Span(kept.high, segment.arriving.high).where(is_upper, Span(segment.arriving.low, kept.low))
     return either(is_cut, integrate(knot, _kernels.mass(segment, span, is_cut)), at_start)
@@ -181,7 +181,7 @@ def _with_lag(
     segment = course.segment(knot)
     is_wanted &= after == row_of(course.given["times"], knot + 1)
     lag = (segment.elapsed_at(jnp.where(is_wanted, after, 0)) - segment.length) / segment.source.rate
-    lag = jnp.where(is_wanted, lag - lax.stop_gradient(lag), 0)
+    lag = jnp.where(is_wanted, moved_to(jnp.zeros_like(lag), lag), 0)
     density = exit_density_at(course, integrate, knot, after - lag / 2, side, is_wanted)
     log_ratio = density.log - jnp.where(window.log == -jnp.inf, jnp.inf, window.log)
     ratio = jnp.exp(at_most(log_ratio, math.log(jnp.finfo(lag.dtype).max) / 2))

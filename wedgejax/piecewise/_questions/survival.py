@@ -13,7 +13,7 @@ from wedgejax.piecewise._inputs import Named
 from wedgejax.piecewise._integral import Integral, Outline
 from wedgejax.piecewise._nodes import Nodes
 from wedgejax.piecewise._questions.base import Course, Question
-from wedgejax.piecewise._questions.wedges import Wedge, receding_speeds
+from wedgejax.piecewise._questions.wedges import FirstPart, receding_speeds
 from wedgejax.piecewise._result import Result
 
 
@@ -46,11 +46,11 @@ def _staying(segment: Segment, elapsed: Array, is_wanted: Array) -> Integral:
         curvature,
         jnp.zeros_like(elapsed),
     )
-    rates, wedge = Span(*(2 * x for x in receding_speeds(segment))), Wedge.of(segment, elapsed)
+    rates, wedge = Span(*(2 * x for x in receding_speeds(segment))), FirstPart.of(segment, elapsed)
     return _kernels.event(segment, is_wanted, _survival, wedge, outline, rates, is_two_sided=True)
 
 
-def _survival(nodes: Nodes, wedge: Wedge) -> Scaled:
+def _survival(nodes: Nodes, wedge: FirstPart) -> Scaled:
     return Scaled(either_side.log_survival(wedge.seen_from(nodes)), jnp.ones_like(nodes.anchor))
 
 

@@ -11,13 +11,15 @@ from wedgejax.piecewise._kernels import ABSENT
 from wedgejax.piecewise._nodes import Nodes
 
 
-class Wedge(NamedTuple):
+class FirstPart(NamedTuple):
+    """A segment from its start, for a given length."""
+
     has_line: Span
     slope: Span
     length: Array
 
     @classmethod
-    def of(cls, segment: Segment, elapsed: Array) -> "Wedge":
+    def of(cls, segment: Segment, elapsed: Array) -> "FirstPart":
         return cls(segment.has_line, segment.slope, elapsed)
 
     def seen_from(self, nodes: Nodes) -> Lines:

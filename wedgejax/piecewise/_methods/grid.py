@@ -1,0 +1,210 @@
+"""Armitage's recursion: Gauss-Legendre nodes on equal blocks at each knot, and a sum from each to the next.
+
+The nodes at one knot give g anywhere at the next, so nothing is interpolated. The terms are positive, but
+paths far from 0 and steps of many deviations are left out. So the error in g is absolute, and far tails are
+left to the next method. So are steps that are very short, for which equal blocks would be too many.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from wedgejax._engine.summation import anywhere, sum_over
+from wedgejax._numerics.floats import all_once, at_least, at_most, once, row_of
+from wedgejax._numerics.special import ROOT_TWO_PI, exp, gauss_legendre
+from wedgejax.piecewise import _kernels
+from wedgejax.piecewise._corridor import Segment, Span, by_side
+from wedgejax.piecewise._integral import DEPTH, Integral, Parabola
+from wedgejax.piecewise._methods.base import knot_by_knot
+from wedgejax.piecewise._nodes import Nodes, widest
+from wedgejax.piecewise._result import Result
+
+NODES = 24  # in a block
+BLOCKS = 48  # the most at a knot, and the most in an integral
+MOST_KNOTS = 64  # between lines. A step's cost grows as the root of their number, and then passes the panels'
+REACH = {"float64": 9.5, "float32": 7.0}  # deviations, beyond which paths and steps are left out
+# The least share of the whole time that a step may take. A derivative's rounding grows as its power -3/2.
+SHORTEST = {"float64": 1e-4, "float32": 2e-3}
+
+
+class Sources(NamedTuple):
+    """The paths at one knot, by the nodes at the knot before and the segment between the two."""
+
+    masses: Array  # (block, node): g times the node's weight, over √(2π)·deviation
+    blocks: Array  # how many are in use; 0 if this method has failed
+    span: Span  # of the nodes
+    gaps: Span  # from its ends to the lines
+    has_line: Span
+    lines: Span  # at the end of the segment
+    time: Array  # at its end
+    length: Array
+    past: Array  # the share of that time which came before the segment
+    deviation: Array  # of the position at its start, given that at its end
+    rate: Array  # of a layer at a line
+    steps: Array  # so far
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    follows_jumps = True
+    interpolates = False
+    size = BLOCKS * NODES
+
+    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], knots: int, is_continuous: bool) -> bool:
+        """False if the arguments that are not traced rule it out, which spares compiling it."""
+        times, segment_sigma = in_sight["times"], in_sight.get("segment_sigma", np.ones(()))
+        if is_continuous and knots > MOST_KNOTS:
+            return False
+        if times is None or segment_sigma is None:
+            return True
+        return not _has_short_step(np.diff(times) * segment_sigma**2, times.dtype).all()
+
+    def follow(self, corridor: Segment, last: Array, is_continuous: bool, is_scalar: bool) -> Sources:
+        one, no = jnp.ones((), corridor.time.dtype), jnp.zeros((), bool)
+        masses, pair = jnp.zeros((BLOCKS, NODES), one.dtype), Span(-one, one)
+        blocks = (~_has_short_step(corridor.length, one.dtype)).astype(np.int32)
+        start = Sources(masses, blocks, pair, pair, Span(no, no), pair, one, one, one, one, one, 0 * one)
+        return knot_by_knot(functools.partial(_step, is_continuous), start, corridor, last)
+
+    def integrate(self, paths: Sources, integral: Integral, is_continuous: bool) -> Result:
+        return _integrate(is_continuous, paths, integral)
+
+
+def _has_short_step(lengths: Any, dtype: np.dtype) -> Any:
+    return ((lengths > 0) & (lengths < SHORTEST[dtype.name] * lengths.sum(-1, keepdims=True))).any(-1)
+
+
+def _places(span: Span, blocks: Array, block: Array) -> Span:
+    """How far the nodes of one block lie from each end of the span."""
+    shares = gauss_legendre(NODES)[0].astype(span.low.dtype)
+    below, above = (x.astype(shares.dtype) for x in (block, blocks - 1 - block))
+    width = span.width / jnp.maximum(blocks, 1).astype(shares.dtype)
+    return Span(width * (below + shares), width * (above + shares[::-1]))
+
+
+def _bridge_survival_at(
+    is_continuous: bool, sources: Sources, y: Array, gaps: Span, is_wanted: Array
+) -> Array:
+    """g at the rising positions y, which have these gaps to the lines."""
+    span, root, centres = sources.span, jnp.sqrt(sources.length), y * sources.past
+    reach = REACH[y.dtype.name] * sources.deviation
+    ends = (centres[np.array([0, -1])] + jnp.stack([-reach, reach]) - span.low) / span.width
+    blocks = jnp.where(is_wanted, sources.blocks, 0).astype(y.dtype)
+    first, last = jnp.floor(jnp.clip(lax.stop_gradient(ends), 0, 1) * blocks).astype(np.int32)
+    count = jnp.minimum(last + 1, blocks.astype(np.int32)) - first
+
+    def in_steps(gaps: Span) -> Span:
+        pairs = zip(sources.has_line, gaps, strict=True)
+        return all_once(Span(*(jnp.where(has_line, gap / root, _kernels.ABSENT) for has_line, gap in pairs)))
+
+    targets, landing = once((centres - span.low) / sources.deviation), in_steps(gaps)
+
+    def from_block(index: Array) -> Array:
+        places = _places(span, sources.blocks, first + index)
+        kernel = exp(-((targets - (places.low / sources.deviation)[:, None]) ** 2) / 2)
+        if is_continuous:
+            leaving = in_steps(Span(*(gap + x for gap, x in zip(sources.gaps, places, strict=True))))
+            kernel *= _survival_between(sources.has_line, leaving, landing)
+        return jnp.matmul(row_of(sources.masses, first + index), kernel, precision="highest")
+
+    return sum_over(from_block, count)
+
+
+def _survival_between(has_line: Span, leaving: Span, landing: Span) -> Array:
+    """The survival of a bridge for each pair of nodes, from their gaps in deviations of the step."""
+    nearest = jnp.maximum(leaving.low[0] * landing.low[0], leaving.high[-1] * landing.high[-1])
+    feels_both = has_line.low & has_line.high & (nearest < DEPTH[nearest.dtype.name] / 2)
+    gaps = jnp.broadcast_arrays(*(x[:, None] for x in leaving), *landing)
+    return _kernels.bridge_survival(anywhere(feels_both), *gaps).value
+
+
+def _step(is_continuous: bool, sources: Sources, segment: Segment, _: Array, is_used: Array) -> Sources:
+    """The paths at the end of a segment, from those at its start."""
+    dtype, is_start = segment.time.dtype, segment.time == 0
+    one, weights = jnp.ones((), dtype), gauss_legendre(NODES)[1].astype(dtype)
+    length, far = jnp.where(is_used, segment.length, 1), REACH[dtype.name] * jnp.sqrt(segment.time)
+    time, far = segment.time + length, lax.stop_gradient(far)
+    span = Span(at_least(segment.kept.low, -far), at_most(segment.kept.high, far))
+    rate = 2 * jnp.maximum(*map(abs, segment.slope))
+    needed = span.width / widest(NODES, 1 / sources.length + 1 / length, rate + sources.rate)
+    is_valid = is_used & (sources.blocks > 0) & (needed > 0) & (needed <= BLOCKS)
+    blocks = jnp.where(is_valid, jnp.ceil(needed), 0).astype(np.int32)
+    # At time 0 one block of no width holds all the paths.
+    span = span.where(is_valid, Span(0 * one, 0 * one))
+    deviation = jnp.sqrt(jnp.where(is_start, 1, length * segment.time / time))
+    scale = span.width / (jnp.maximum(blocks, 1).astype(dtype) * ROOT_TWO_PI * deviation)
+
+    def to_block(block: Array) -> Array:
+        places = _places(span, blocks, block)
+        gaps = Span(span.low - sources.lines.low + places.low, sources.lines.high - span.high + places.high)
+        g = _bridge_survival_at(is_continuous, sources, span.low + places.low, gaps, is_valid)
+        return lax.dynamic_update_index_in_dim(jnp.zeros_like(sources.masses), g * weights * scale, block, 0)
+
+    return Sources(
+        masses=jnp.where(is_start, weights, sum_over(to_block, blocks)),
+        blocks=jnp.where(is_start, sources.blocks, blocks),
+        span=span,
+        gaps=Span(span.low - segment.start.low, segment.start.high - span.high),
+        has_line=segment.has_line,
+        lines=segment.landing,
+        time=time,
+        length=length,
+        past=segment.time / time,
+        deviation=deviation,
+        rate=lax.stop_gradient(rate),
+        steps=sources.steps + 1,
+    )
+
+
+def _error_at(sources: Sources, y: Array) -> Array:
+    """A bound on the absolute error in g: a rounding of 1, and all that the steps so far have left out."""
+    reach, spread = REACH[y.dtype.name], jnp.sqrt(sources.time / sources.length)
+    left_out = sources.steps * spread * jnp.exp(jnp.minimum(y**2 / sources.time - reach**2, 0) / 2)
+    return jnp.minimum(left_out + float(jnp.finfo(y.dtype).eps), 1)
+
+
+def _pieces(sources: Sources, integral: Integral) -> tuple[Span, Array]:
+    """The interval in Z that matters, and how many equal pieces it needs: 0 if this method cannot serve."""
+    sources, plan = lax.stop_gradient((sources, integral))
+    frame, level = plan.frame, Parabola(jnp.zeros_like(sources.time), 0)
+    peak = frame.limits.clip(plan.peak(level))
+    hull = plan.hull(peak)
+    curvature = plan.sharpness + frame.deviation**2 / sources.length
+    needed = hull.width / widest(
+        NODES, curvature, sources.rate * frame.deviation + plan.steepness(peak, level)
+    )
+    is_valid = (sources.blocks > 0) & (needed > 0) & (needed <= BLOCKS)
+    is_valid &= frame.deviation**2 >= SHORTEST[peak.dtype.name] * sources.time * plan.sharpness
+    count = jnp.where(frame.is_start, plan.is_wanted.astype(peak.dtype), jnp.where(is_valid, needed, 0))
+    is_short = Span(hull.low > frame.limits.low, hull.high < frame.limits.high)
+    return by_side(is_short, hull, integral.frame.limits), jnp.ceil(count).astype(np.int32)
+
+
+def _integrate(is_continuous: bool, sources: Sources, integral: Integral) -> Result:
+    is_start, (whole, count) = integral.frame.is_start, _pieces(sources, integral)
+    width = whole.width / jnp.maximum(count, 1).astype(whole.low.dtype)
+
+    def sum_in(piece: Array) -> Array:
+        """The sum over one piece, and a bound on its error."""
+        anchor = whole.low + width * piece.astype(width.dtype)
+        nodes = Nodes.place(integral, anchor, Span(0 * width, width), NODES)
+        gaps = (nodes.gap_to(side, sources.lines[side]) for side in (0, 1))
+        offsets, y, below, above = nodes.along(nodes.offset, nodes.above(0), *gaps)
+        g = _bridge_survival_at(is_continuous, sources, y, Span(below, above), ~is_start)
+        exponent, terms = nodes.terms(offsets, jnp.zeros_like(y), nodes.step_factor)
+        error = jnp.where(is_start, 0, _error_at(*lax.stop_gradient((sources, y))))
+        sums = nodes.sum(terms * jnp.where(is_start, 1, g)), nodes.sum(lax.stop_gradient(terms) * error)
+        return jnp.stack(sums) * jnp.exp(exponent)
+
+    value, missed = sum_over(sum_in, count)
+    missed = lax.stop_gradient(missed) + math.sqrt(jnp.finfo(value.dtype).tiny)
+    # A value that is lost in its error stands in as a bound, which may still be negligible in a sum.
+    value = at_least(value, 2 * missed)
+    error = jnp.where(count > 0, missed / lax.stop_gradient(value), jnp.inf)
+    return Result(jnp.log(value), error)
