@@ -22,7 +22,7 @@ from wedgejax._engine.task import Program
 from wedgejax._formulas import grouped_images, images, quadrature, sines
 from wedgejax._formulas.wedge import Gaps, Lines, Wedge, bridge_gaps, free_position, scale
 from wedgejax._jax.rules import Partial
-from wedgejax._numerics.floats import column, magnitude, weighted_sum
+from wedgejax._numerics.floats import along_an_axis, column, magnitude, weighted_sum
 from wedgejax._questions.checked import checked
 
 __all__ = [
@@ -77,7 +77,7 @@ def alternative(a1: Real, b1: Real, a2: Real, b2: Real, t: Real, *, terms: int) 
 
 
 def _by_quadrature(wedge: Wedge, terms: int) -> Array:
-    return quadrature.survival_by_sines(wedge, terms, 2 * terms).value
+    return quadrature.survival_by_sines(along_an_axis, wedge, terms, 2 * terms).value
 
 
 def _by_faddeeva(wedge: Wedge, terms: int) -> Array:

@@ -19,7 +19,7 @@ from wedgejax._engine.task import Program
 from wedgejax._formulas import doob, images, quadrature
 from wedgejax._formulas.wedge import Lines, Wedge, endless_gaps, outline, scale, scale_finite
 from wedgejax._jax.rules import Partial
-from wedgejax._numerics.floats import capped
+from wedgejax._numerics.floats import Adder, capped
 from wedgejax._numerics.special import Scaled, log, log1m
 
 
@@ -83,20 +83,22 @@ def _evaluate(form: _Form, lines: Lines, last_slope: Callable[..., Array] | None
 def _kernel(form: _Form, program: Program, *arguments: Array) -> Array:
     lines = Lines(*arguments)
     if program.is_huge:
-        return by_regime(program, lines, *_from_doob(form))
-    first, look = _general_series(form) if program.is_small else _with_shortcuts(form)
-    return by_regime(program, scale(lines), first, look, *_tails(form))
+        return by_regime(program, lines, *_from_doob(form, program.add))
+    first, look = (
+        _general_series(form, program.add) if program.is_small else _with_shortcuts(form, program.add)
+    )
+    return by_regime(program, scale(lines), first, look, *_tails(form, program.add))
 
 
-def _general_series(form: _Form) -> tuple[Regime, Look]:
+def _general_series(form: _Form, add: Adder) -> tuple[Regime, Look]:
     """Images, and sines below the crossover."""
     by_images = Regime(
-        lambda wedge: form.of_exit(images.compact_exit_probability(wedge, ROUNDS)), has_axis=True
+        lambda wedge: form.of_exit(images.compact_exit_probability(add, wedge, ROUNDS)), has_axis=True
     )
-    return by_images, Look(lambda _, wedge: [_needs_sines(wedge)], [_by_sines(form)])
+    return by_images, Look(lambda _, wedge: [_needs_sines(wedge)], [_by_sines(form, add)])
 
 
-def _with_shortcuts(form: _Form) -> tuple[Regime, Look]:
+def _with_shortcuts(form: _Form, add: Adder) -> tuple[Regime, Look]:
     """The same, with cheaper kernels for wide and for narrow wedges, and the images written out for speed."""
 
     def conditions(_: Array, wedge: Wedge) -> list[Array]:
@@ -110,16 +112,16 @@ def _with_shortcuts(form: _Form) -> tuple[Regime, Look]:
 
     wide = Regime(lambda wedge: form.of_exit(images.wide_exit_probability(wedge)))
     by_images = Regime(lambda wedge: form.of_exit(images.exit_probability(wedge, ROUNDS)))
-    return wide, Look(conditions, [Regime(narrow), _by_sines(form), by_images])
+    return wide, Look(conditions, [Regime(narrow), _by_sines(form, add), by_images])
 
 
-def _from_doob(form: _Form) -> tuple[Regime, Look, Look]:
+def _from_doob(form: _Form, add: Adder) -> tuple[Regime, Look, Look]:
     """Doob's two nearest images first, on the lines as they are. Only where those fail are the lines scaled.
 
     They then go the way of `_with_shortcuts`, unless t = inf. That takes the rest of Doob's formula, or for a
     small survival, that of one bridge.
     """
-    (wide, shortcuts), tails = _with_shortcuts(form), _tails(form)
+    (wide, shortcuts), tails = _with_shortcuts(form, add), _tails(form, add)
 
     def conditions(value: Array, lines: Lines) -> list[Array]:
         wedge = outline(lines)
@@ -157,9 +159,9 @@ def _needs_sines(wedge: Wedge) -> Array:
     return wedge.is_open & (wedge.gamma < plan_for(wedge.gamma).two_rounds_from)
 
 
-def _by_sines(form: _Form) -> Regime:
+def _by_sines(form: _Form, add: Adder) -> Regime:
     def kernel(wedge: Wedge) -> Array:
-        return form.of_survival(quadrature.survival_by_sines(wedge, plan_for(wedge.gamma).sine_terms))
+        return form.of_survival(quadrature.survival_by_sines(add, wedge, plan_for(wedge.gamma).sine_terms))
 
     return Regime(kernel, has_axis=True)
 
@@ -169,13 +171,15 @@ def _few_survive(form: _Form, value: Array) -> Array:
     return ~form.exit_is_below(1 - max(plan_for(value).tolerance ** 0.2, form.is_log / 32), value)
 
 
-def _tails(form: _Form) -> list[Look]:
+def _tails(form: _Form, add: Adder) -> list[Look]:
     """Where images leave too few digits of a small survival, or an exit probability underflows."""
     regimes = [
-        Regime(lambda wedge: form.of_survival(quadrature.survival_by_images(wedge, ROUNDS)), has_axis=True)
+        Regime(
+            lambda wedge: form.of_survival(quadrature.survival_by_images(add, wedge, ROUNDS)), has_axis=True
+        )
     ]
     if form.inside == -math.inf:
-        regimes.append(Regime(lambda wedge: images.log_exit_probability(wedge, ROUNDS), has_axis=True))
+        regimes.append(Regime(lambda wedge: images.log_exit_probability(add, wedge, ROUNDS), has_axis=True))
 
     def conditions(value: Array, wedge: Wedge) -> list[Array]:
         tails = [

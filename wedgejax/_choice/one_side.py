@@ -59,7 +59,8 @@ def _log_exit_kernel(program: Program, *lines: Array) -> Array:
         return _converges_slowly(value, wedge) | ~(value > math.log(least_unscaled(value)))
 
     two_rounds = Regime(lambda wedge: log(images.upper_exit(wedge, 2 * ROUNDS, 2 * ROUNDS)))
-    return capped(_by_rounds(program, scale(Lines(*lines)), many_rounds, is_close, two_rounds, needs_many), 0)
+    wedge = scale(Lines(*lines).leaning_in(lines[4] == jnp.inf))
+    return capped(_by_rounds(program, wedge, many_rounds, is_close, two_rounds, needs_many), 0)
 
 
 def _log_moment_kernel(is_given_exit: bool, program: Program, *arguments: Array) -> Array:
@@ -68,12 +69,12 @@ def _log_moment_kernel(is_given_exit: bool, program: Program, *arguments: Array)
         return log(moment.factor / images.scaled_exit(*series).factor) if is_given_exit else moment.log
 
     def two_rounds(wedge: Wedge) -> Array:
-        return finish(moments.by_images(wedge, ROUNDS, images.alternating_sum), wedge, ROUNDS)
+        summation = functools.partial(images.alternating_sum, program.add)
+        return finish(moments.by_images(wedge, ROUNDS, summation), wedge, ROUNDS, summation)
 
     # A few late exits weigh more in a mean than in a probability, so this goes on for longer.
     def many_rounds(summation: images.Summation, wedge: Wedge, formula: Any = moments.by_images) -> Array:
         wedge, share, rounds = rewound(wedge, 2)
-        summation = functools.partial(images.one_at_a_time, summation) if program.is_scalar else summation
         return log(share) + finish(formula(wedge, rounds, summation), wedge, rounds, summation)
 
     def is_close(wedge: Wedge) -> Array:
@@ -82,7 +83,7 @@ def _log_moment_kernel(is_given_exit: bool, program: Program, *arguments: Array)
 
     def pinched(wedge: Wedge) -> Array:
         formula = functools.partial(moments.pinched, terms=plan_for(wedge.gamma).sine_terms)
-        return many_rounds(functools.partial(images.either_sum, is_close(wedge)), wedge, formula)
+        return many_rounds(functools.partial(images.either_sum, program.add, is_close(wedge)), wedge, formula)
 
     def is_pinched(value: Array, wedge: Wedge) -> Array:
         return _converges_slowly(value, wedge) & moments.is_pinched(*rewound(wedge, 2)[::2])
@@ -109,8 +110,10 @@ def _by_rounds(
     *exceptions: tuple[_Condition, Regime],
 ) -> Array:
     """Many rounds serve every wedge, in pairs for a start close to a line. Two rounds are the shortcut."""
-    paired = Regime(functools.partial(many_rounds, images.paired_sum), has_axis=True)
-    plain = Regime(functools.partial(many_rounds, images.alternating_sum), has_axis=True)
+    paired, plain = (
+        Regime(functools.partial(many_rounds, functools.partial(summation, program.add)), has_axis=True)
+        for summation in (images.paired_sum, images.alternating_sum)
+    )
     cases = [*exceptions, (lambda _, wedge: is_close(wedge), paired)]
     cases += [] if program.is_small else [(needs_many, plain)]
 

@@ -52,7 +52,9 @@ def _kernel(program: Program, *arguments: Array) -> Array:
         return [has_mass & (x.wedge.gamma < plan.two_rounds_from), has_mass & jnp.isnan(value)]
 
     closed_form = Regime(lambda x: differences.log_mass_between(x.window, ROUNDS), has_axis=True)
-    by_sines = Regime(lambda x: quadrature.mass_by_sines(x.window, plan.sine_terms).log, has_axis=True)
-    by_images = Regime(lambda x: quadrature.mass_by_images(x.window, ROUNDS).log, has_axis=True)
+    by_sines = Regime(
+        lambda x: quadrature.mass_by_sines(program.add, x.window, plan.sine_terms).log, has_axis=True
+    )
+    by_images = Regime(lambda x: quadrature.mass_by_images(program.add, x.window, ROUNDS).log, has_axis=True)
     value = by_regime(program, point, closed_form, Look(conditions, [by_sines, by_images]))
     return jnp.where(point.window.length > 0, capped(value, 0), -jnp.inf)

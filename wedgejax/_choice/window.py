@@ -59,6 +59,7 @@ _Case = tuple[Callable[[_Window], Array], Regime]
 
 def _log_exit_kernel(program: Program, *arguments: Array) -> Array:
     window = _Window(*arguments)
+    window = window._replace(a2=window.lines.leaning_in(window.length == jnp.inf).a2)
     start = at_least(window.start, 0)
     return _by_cancellation(
         program, window._replace(start=start, length=window.length - (start - window.start))

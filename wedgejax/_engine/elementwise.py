@@ -79,8 +79,9 @@ class _Formula:
         return (dtype,) * math.prod(1 + len(moving) for moving in self.orders)
 
     @property
-    def passes(self) -> int:
-        return math.prod(map(len, self.orders))
+    def weight(self) -> int:
+        """The passes through the scalar program; but less for the higher orders, which compile far longer."""
+        return math.ceil(math.prod(map(len, self.orders)) / 16 ** len(self.orders[1:]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +89,7 @@ class _Procedure:
     kernel: Callable[..., Arrays]
     results: tuple[Any, ...]
     needs_rows: bool
-    passes = 1
+    weight = 1
 
     def __call__(self, program: Program, *arguments: Array) -> Arrays:
         return tuple(self.kernel(program, *arguments))

@@ -22,7 +22,7 @@ from wedgejax._engine import programs
 from wedgejax._engine.task import Arrays, Program, Task
 from wedgejax._jax.primitives import Target
 
-FEW = 2 * programs.SMALL  # passes for the scalar program: more than under `jit`, as any call costs more here
+FEW = 2 * programs.SMALL  # the same limit for a plain call, which has more overhead in any case
 LENGTH = 8 * programs.BLOCK  # elements in one call of the large program
 HUGE_LENGTH = 8 * programs.HUGE_BLOCK  # and of the huge one, which serves batches of two calls or more
 ALIGNMENT = 64  # bytes, for JAX to take over NumPy's memory without a copy
@@ -45,7 +45,7 @@ def run(task: Task, arguments: Sequence[Any], bind: Bind) -> Arrays:
             (x if x.size in (1, size) else np.broadcast_to(x, shape)).ravel()
             for x in map(np.asarray, arguments)
         ]
-        is_small, is_huge = size * task.passes <= FEW, size >= 2 * HUGE_LENGTH
+        is_small, is_huge = size * task.weight <= FEW, size >= 2 * HUGE_LENGTH
         program = Program(Target(is_cpu=True), in_rows=False, is_small=is_small, is_huge=is_huge)
         with jax.default_device(home):
             results = _in_parts(task, program, size, flat)

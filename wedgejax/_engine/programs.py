@@ -18,7 +18,7 @@ from wedgejax._engine.task import Arrays, Program, Task, is_within
 from wedgejax._jax.marks import as_one_function
 from wedgejax._jax.primitives import Target
 
-SMALL = 512  # the most passes through a kernel for which a batch counts as small
+SMALL = 512  # the most elements, times their `Task.weight`, for which a batch counts as small
 BLOCK = 2080  # elements. Arrays whose lengths are round in binary would contend for the same cache sets
 HUGE_BLOCK = 8352  # in which a rare regime finds enough elements to fill a chunk
 HUGE = 4 * HUGE_BLOCK  # the least batch that gets it
@@ -35,7 +35,7 @@ def run(task: Task, target: Target, *arguments: Array) -> Arrays:
     program = Program(
         target,
         in_rows=is_symbolic or task.needs_rows or not target.is_one_cpu,
-        is_small=size == 1 or is_within(size * task.passes, SMALL),
+        is_small=size == 1 or is_within(size * task.weight, SMALL),
         # A kernel may call another on its own block.
         is_huge=not is_symbolic and (size >= HUGE or size % HUGE_BLOCK == 0),
     )

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from wedgejax._jax.primitives import Arrays, Target
+from wedgejax._numerics.floats import Adder, along_an_axis, in_a_loop
 
 Kernels = Callable[..., Arrays]  # from arrays of one shape to results of that shape, element by element
 
@@ -29,6 +30,11 @@ class Program(NamedTuple):
         """Whether the kernel gets one element at a time."""
         return self.is_small and not self.in_rows
 
+    @property
+    def add(self) -> Adder:
+        """How a formula should sum over its terms or nodes."""
+        return in_a_loop if self.is_scalar else along_an_axis
+
 
 class Task(Protocol):
     """A kernel with all its options. Equal tasks share their compiled programs."""
@@ -41,8 +47,8 @@ class Task(Protocol):
         """The types of the results, for a first argument of this type."""
 
     @property
-    def passes(self) -> int:
-        """How many times the scalar program goes through the kernel for one element."""
+    def weight(self) -> int:
+        """How much one element counts towards the size of a batch that repays compiling vector code."""
 
     @property
     def needs_rows(self) -> bool:

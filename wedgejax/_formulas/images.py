@@ -20,7 +20,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from wedgejax._formulas.wedge import Wedge
-from wedgejax._numerics.floats import add_up, at_least, at_most, column, either, magnitude, once, weighted_sum
+from wedgejax._numerics.floats import Adder, add_up, along_an_axis, at_least, at_most, either, magnitude, once
 from wedgejax._numerics.special import ROOT_TWO_PI, Scaled, exp, gauss_legendre, log_add, mills
 
 
@@ -73,21 +73,21 @@ def offset_of(wedge: Wedge, even: ArrayLike, odd: ArrayLike) -> Array:
     return even * wedge.start_width + 2 * odd * wedge.lower_gap
 
 
-Term = Callable[[Array], Array]
-Summation = Callable[[Wedge, Term, int], Array]
+Term = Callable[[Array], Array]  # of an image's offset
+Summation = Callable[[Wedge, Term, int], Array]  # of the terms in so many rounds, with their signs
 
 
-def offsets(wedge: Wedge, rounds: int) -> Array:
-    """Of two images for each round, along a new first axis. Their signs alternate."""
-    reflections = column(np.arange(2 * rounds), wedge.end_width)
-    return offset_of(wedge, reflections - reflections % 2, reflections % 2)
+def _reflections(rounds: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each image of these rounds: its sign, and the even and the odd part of its reflections."""
+    count = np.arange(2 * rounds)
+    return 1 - 2 * (count % 2), count - count % 2, count % 2
 
 
-def alternating_sum(wedge: Wedge, term: Term, rounds: int) -> Array:
-    return weighted_sum([1, -1] * rounds, term(offsets(wedge, rounds)))
+def alternating_sum(add: Adder, wedge: Wedge, term: Term, rounds: int) -> Array:
+    return add(lambda even, odd: term(offset_of(wedge, even, odd)), wedge.end_width, *_reflections(rounds))
 
 
-def paired_sum(wedge: Wedge, term: Term, rounds: int) -> Array:
+def paired_sum(add: Adder, wedge: Wedge, term: Term, rounds: int) -> Array:
     """`alternating_sum` for a start close to a line, where neighbouring images all but cancel.
 
     Each difference between neighbours is taken as the integral of the derivative between them.
@@ -95,20 +95,24 @@ def paired_sum(wedge: Wedge, term: Term, rounds: int) -> Array:
     by_lower = wedge.lower_gap < wedge.upper_gap
     step = 2 * jnp.where(by_lower, wedge.lower_gap, -wedge.upper_gap)
     nodes, weights = gauss_legendre(5 if step.dtype == np.float64 else 3)
-    images = column(np.repeat(2 * np.arange(rounds), len(nodes)), step) + jnp.where(by_lower, 0.0, 2.0)
-    between = images * wedge.start_width + column(np.tile(nodes, rounds), step) * step
-    offset = jnp.concatenate([jnp.zeros_like(between[:1]), between])  # the start may lack a partner
-    terms, derivatives = jax.jvp(term, (offset,), (jnp.broadcast_to(step, offset.shape),))
-    return jnp.where(by_lower, 0, terms[0]) - weighted_sum(np.tile(weights, rounds), derivatives[1:])
+
+    def part(even: Array, node: Array) -> Array:
+        """The node 0 stands for the start, which has no partner if the pairs lie about the upper line."""
+        between = (even + jnp.where(by_lower, 0.0, 2.0)) * wedge.start_width + node * step
+        offset = jnp.where(node == 0, 0, between)
+        value, derivative = jax.jvp(term, (offset,), (jnp.broadcast_to(step, offset.shape),))
+        return jnp.where(node == 0, jnp.where(by_lower, 0, value), -derivative)
+
+    evens = np.append(0, np.repeat(2 * np.arange(rounds), len(nodes)))
+    return add(
+        part, step, np.append(1, np.tile(weights, rounds)), evens, np.append(0, np.tile(nodes, rounds))
+    )
 
 
-def either_sum(in_pairs: Array, wedge: Wedge, term: Term, rounds: int) -> Array:
-    return jnp.where(in_pairs, paired_sum(wedge, term, rounds), alternating_sum(wedge, term, rounds))
-
-
-def one_at_a_time(summation: Summation, wedge: Wedge, term: Term, rounds: int) -> Array:
-    """For a single wedge. A long term compiles much sooner as the body of a loop than unrolled in vectors."""
-    return summation(wedge, functools.partial(jax.lax.map, term), rounds)
+def either_sum(add: Adder, in_pairs: Array, wedge: Wedge, term: Term, rounds: int) -> Array:
+    return jnp.where(
+        in_pairs, paired_sum(add, wedge, term, rounds), alternating_sum(add, wedge, term, rounds)
+    )
 
 
 def is_close(wedge: Wedge, gap: Array) -> Array:
@@ -171,11 +175,15 @@ def exit_probability(wedge: Wedge, rounds: int) -> Array:
     return add_up(upper_exit(turned, 2 * rounds, 2 * rounds) for turned in (wedge, wedge.mirrored()))
 
 
-def compact_exit_probability(wedge: Wedge, rounds: int) -> Array:
-    """`exit_probability` with the images and the lines along axes: an eighth of the code, but slower."""
-    wedge = wedge.both_ways
-    upper, lower = alternating_sum(wedge, lambda offset: _probability(passage(wedge, offset)), rounds)
-    return upper + lower
+def compact_exit_probability(add: Adder, wedge: Wedge, rounds: int) -> Array:
+    """`exit_probability` as one sum over the images and the lines: an eighth of the code, but slower."""
+
+    def term(is_lower: Array, even: Array, odd: Array) -> Array:
+        turned = wedge.mirrored(is_lower == 1)
+        return _probability(passage(turned, offset_of(turned, even, odd)))
+
+    signs, evens, odds = (np.tile(x, 2) for x in _reflections(rounds))
+    return add(term, wedge.end_width, signs, np.repeat([0, 1], 2 * rounds), evens, odds)
 
 
 def _with_nearer_line_upper(wedge: Wedge) -> Wedge:
@@ -215,7 +223,8 @@ def anderson(wedge: Wedge, rounds: int) -> Array:
         last = passage(wedge, offset_of(wedge, 2 * rounds, 0))  # its reflection is not among them
         unreflected = jnp.where(wedge.upper_slope < 0, last.inner, last.outer)
         return (
-            alternating_sum(wedge, lambda offset: _probability(passage(wedge, offset)), rounds) + unreflected
+            alternating_sum(along_an_axis, wedge, lambda x: _probability(passage(wedge, x)), rounds)
+            + unreflected
         )
 
     return 1 - through_upper(wedge) - through_upper(wedge.mirrored())
@@ -227,7 +236,7 @@ def without_common_factor(wedge: Wedge) -> tuple[Array, tuple[Array, Array]]:
     return jnp.where(lead > 0, ever, on_line), (jnp.where(lead > 0, -(lead**2) / 2, 0), jnp.zeros_like(lead))
 
 
-def scaled_exit(wedge: Wedge, rounds: int, summation: Summation = alternating_sum) -> Scaled:
+def scaled_exit(wedge: Wedge, rounds: int, summation: Summation) -> Scaled:
     """The probability of leaving through the upper line, also where that underflows."""
     common, leading = without_common_factor(wedge)
     return Scaled(
@@ -235,6 +244,6 @@ def scaled_exit(wedge: Wedge, rounds: int, summation: Summation = alternating_su
     )
 
 
-def log_exit_probability(wedge: Wedge, rounds: int) -> Array:
+def log_exit_probability(add: Adder, wedge: Wedge, rounds: int) -> Array:
     """The log of `exit_probability`, also where that underflows."""
-    return log_add(*scaled_exit(wedge.both_ways, rounds).log)
+    return log_add(*scaled_exit(wedge.both_ways, rounds, functools.partial(alternating_sum, add)).log)

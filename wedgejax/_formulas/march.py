@@ -23,7 +23,7 @@ from wedgejax._numerics.special import exp, gauss_legendre, log, log_normal_dens
 NODES = {"float64": 16, "float32": 12}
 RISE = 20  # of ψ over a panel, which these nodes integrate to rounding
 SHORT_NODES = 8
-MAX_STEPS = 300  # about three times what the whole range of floats can take
+MAX_STEPS = 400  # about twice what an endless window beside a level line takes
 
 
 class _Shape(NamedTuple):
@@ -125,14 +125,14 @@ def log_integral(
     """
     info, (points, weights) = jnp.finfo(length.dtype), gauss_legendre(NODES[length.dtype.name])
     eps, shape = float(info.eps), _Shape(*lax.stop_gradient((lines, rate)))
-    start, meeting, length = shape.lines.t, shape.lines.meeting_time, at_most(length, float(info.max) * eps)
+    longest = float(info.max) * eps
+    start, meeting, length = shape.lines.t, shape.lines.meeting_time, at_most(length, longest)
     end, barrier = jnp.minimum(start + lax.stop_gradient(length), meeting), jnp.minimum(meeting, pole)
     peak = shape.peak(start, end)
     blur = 8 * eps * abs(peak)
-    negligible, has_one_peak = (
-        10 - math.log(eps) + blur,
-        (shape.decay >= 0) | (shape.lines.a1 <= -shape.lines.a2),
-    )
+    # For a line that is all but level, the derivative in its slope comes from far later than the value.
+    negligible = (10 - math.log(eps)) * jnp.where(length == longest, 2, jnp.ones_like(blur)) + blur
+    has_one_peak = (shape.decay >= 0) | (shape.lines.a1 <= -shape.lines.a2)
 
     def panel(progress: _Progress, width: Array, is_needed: Array) -> _Progress:
         is_whole, shares = width == length, column(points, width)
@@ -151,7 +151,8 @@ def log_integral(
         s = start + lax.stop_gradient(progress.offset)
         level, slope, bend = shape.at(s)
         depth = jnp.maximum(progress.peak - level, 0)
-        is_over = ~(s < meeting) | (depth > negligible) & (slope < 0) & has_one_peak
+        # Beside a level line ψ rises for ever, but so slowly that the level falls like -log(s)/2.
+        is_over = ~(s < meeting) | (depth > negligible) & (slope * s < 0.25) & has_one_peak
         is_needed = progress.goes_on & ~is_over & ~(depth > negligible + RISE)
         rise = blur + jnp.where(is_needed, RISE + jnp.where(slope < 0, 4 + depth, 0), depth - negligible)
         pace = (

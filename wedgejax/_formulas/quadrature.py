@@ -16,7 +16,7 @@ from jax import Array
 from wedgejax._formulas import grouped_images
 from wedgejax._formulas.sines import Modes
 from wedgejax._formulas.wedge import Wedge, far_away
-from wedgejax._numerics.floats import add_up, at_least, at_most, column, magnitude, once, weighted_sum
+from wedgejax._numerics.floats import Adder, add_up, at_least, at_most, column, magnitude, once, weighted_sum
 from wedgejax._numerics.special import Scaled, exp, gauss_legendre, log_normal_density
 
 # Gauss-Legendre nodes that integrate to rounding over a Gaussian's whole window, and wherever `is_narrow`.
@@ -70,19 +70,22 @@ def window_between(wedge: Wedge, low: Array, high: Array) -> Window:
     return Window(wedge, *map(once, (peak, clearance, first, last - first)))
 
 
-def survival_by_sines(wedge: Wedge, terms: int, extra_nodes: int = 0) -> Scaled:
+def survival_by_sines(add: Adder, wedge: Wedge, terms: int, extra_nodes: int = 0) -> Scaled:
     """The paper's alternative series, in its real form."""
-    return mass_by_sines(_window(wedge), terms, extra_nodes)
+    return mass_by_sines(add, _window(wedge), terms, extra_nodes)
 
 
-def mass_by_sines(window: Window, terms: int, extra_nodes: int = 0) -> Scaled:
+def mass_by_sines(add: Adder, window: Window, terms: int, extra_nodes: int = 0) -> Scaled:
     wedge = window.wedge
     points, weights = gauss_legendre(NODES[window.low.dtype.name] + extra_nodes)
     modes = Modes(wedge.start, wedge.end_width, terms)
-    position = window.low + window.length * column(points, window.low)
-    fraction = (window.clearance + position) * (1 / wedge.end_width)
-    integral = weighted_sum(weights, modes.shape(fraction, 1 - fraction, window.exponent(position)))
-    return modes.times(window.length * integral, window.log_height)
+
+    def integrand(point: Array) -> Array:
+        position = window.low + window.length * point
+        fraction = (window.clearance + position) * (1 / wedge.end_width)
+        return modes.shape(fraction, 1 - fraction, window.exponent(position))
+
+    return modes.times(window.length * add(integrand, window.low, weights, points), window.log_height)
 
 
 def _tilt_and_bend(wedge: Wedge) -> tuple[Array, Array]:
@@ -137,12 +140,12 @@ def narrow_survival(wedge: Wedge, terms: int) -> Scaled:
     return modes.times(wedge.end_width * integral, middle + 2 * modes.gamma * (modes.start - 0.5) ** 2)
 
 
-def survival_by_images(wedge: Wedge, rounds: int) -> Scaled:
+def survival_by_images(add: Adder, wedge: Wedge, rounds: int) -> Scaled:
     """For a small survival, which Anderson's series would leave as the difference of larger terms."""
-    return mass_by_images(_window(wedge), rounds)
+    return mass_by_images(add, _window(wedge), rounds)
 
 
-def mass_by_images(window: Window, rounds: int) -> Scaled:
+def mass_by_images(add: Adder, window: Window, rounds: int) -> Scaled:
     """B rises from each line over a distance 1/(2p), which may be thin, so each end has its own panel."""
     wedge, length = window.wedge, window.length
     lower_layer, upper_layer = (
@@ -152,14 +155,14 @@ def mass_by_images(window: Window, rounds: int) -> Scaled:
     rules = [gauss_legendre(n) for n in (count // 2, count, count // 2)]
     panel = np.repeat(range(3), [len(points) for points, _ in rules])
     points, weights = (np.concatenate(x) for x in zip(*rules, strict=True))
-    position, weight = window.low, jnp.zeros_like(length)
-    for i, size in enumerate([lower_layer, length - lower_layer - upper_layer, upper_layer]):
-        position = position + size * column(np.where(panel == i, points, panel > i), size)
-        weight = weight + size * column(np.where(panel == i, weights, 0), size)
-    below = window.clearance + position
-    end = at_most(below, far_away(below)), at_most(wedge.end_width - below, far_away(below))
-    bridges = grouped_images.bridge(wedge.start, end, rounds)
-    return Scaled(
-        window.log_height,
-        weighted_sum(np.ones(len(panel)), weight * exp(window.exponent(position)) * bridges),
-    )
+    body = length - lower_layer - upper_layer
+
+    def integrand(panel: Array, point: Array) -> Array:
+        size = jnp.where(panel == 0, lower_layer, jnp.where(panel == 1, body, upper_layer))
+        before = jnp.where(panel == 0, 0, jnp.where(panel == 1, lower_layer, lower_layer + body))
+        position = window.low + before + size * point
+        below = window.clearance + position
+        end = at_most(below, far_away(below)), at_most(wedge.end_width - below, far_away(below))
+        return size * exp(window.exponent(position)) * grouped_images.bridge(wedge.start, end, rounds)
+
+    return Scaled(window.log_height, add(integrand, length, weights, panel, points))

@@ -48,6 +48,17 @@ class Lines(NamedTuple):
         code = jnp.asarray(side)
         return self.mirrored(code != 1).until(self.t + 0 * code)  # an unknown code is NaN
 
+    def leaning_in(self, is_endless: Array) -> "Lines":
+        """With a level upper line turned inward by less than a rounding, if it is watched for ever.
+
+        Some paths escape a line that recedes at all, so its exits have a kink at the slope 0. A formula for a
+        late but finite time would give the mean of the derivatives on the two sides.
+        """
+        a1, b1, a2, b2, t = lax.stop_gradient(self)
+        has_kink = is_endless & (a2 == 0) & ((a1 > 0) | (b1 == jnp.inf))
+        size = b2 + jnp.where(b1 == jnp.inf, 0, b1) + jnp.sqrt(jnp.where(t < jnp.inf, abs(t), 0))
+        return self._replace(a2=self.a2 - jnp.where(has_kink, float(jnp.finfo(t.dtype).eps) / 4 / size, 0))
+
     @property
     def finite(self) -> "Lines":
         """With a huge and receding line for an absent one, and 1 for an endless time."""
@@ -306,10 +317,12 @@ def _scale_rule(primals: tuple[Array, Lines], tangents: tuple[Array, Lines]) -> 
     (root, _), (root_change, change) = primals, tangents
     scaled, rate = _scaled(*primals), 1 / root
     stretch = root_change * rate
-    parts = (
-        change.a1 * root + scaled[0] * stretch,
-        change.b1 * rate - scaled[1] * stretch,
-        change.a2 * root + scaled[2] * stretch,
-        change.b2 * rate - scaled[3] * stretch,
-    )
+
+    def of_line(a_change: Array, b_change: Array, slope: Array, gap: Array) -> tuple[Array, Array]:
+        """Times a stand-in's size, a change would overflow, and then meet a derivative of 0."""
+        is_real = gap < far_away(gap)
+        slope, gap, own_root, own_rate = (jnp.where(is_real, x, 0) for x in (slope, gap, root, rate))
+        return a_change * own_root + slope * stretch, b_change * own_rate - gap * stretch
+
+    parts = *of_line(*change[:2], *scaled[:2]), *of_line(*change[2:4], *scaled[2:4])
     return scaled, (*parts, (parts[0] + parts[2]) + (parts[1] + parts[3]))

@@ -8,7 +8,7 @@ is smooth.
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,11 @@ def row_of(x: Array, index: Array) -> Array:
 def capped(x: Array, limit: ArrayLike) -> Array:
     """Rounding may not carry a probability past 1, but the cap leaves its derivatives alone."""
     return with_derivatives_of(at_most(x, limit), x)
+
+
+def floored(x: Array, limit: ArrayLike) -> Array:
+    """`capped` from below, for a number that only rounding can take under the limit."""
+    return with_derivatives_of(at_least(x, limit), x)
 
 
 @jax.custom_jvp
@@ -123,6 +128,23 @@ def add_in_turn(term: Callable[..., _Tree], *columns: np.ndarray) -> _Tree:
     term, rows = jax.jit(term), [*map(jnp.asarray, columns)]
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, *(x[0] for x in rows)))
     return lax.scan(lambda total, row: (jax.tree.map(operator.add, total, term(*row)), None), zeros, rows)[0]
+
+
+class Adder(Protocol):
+    """A way to find Σ weights[n]·term(*(x[n] for x in columns)), for terms with the shape of `like`."""
+
+    def __call__(self, term: Callable[..., Array], like: Array, weights: Any, *columns: Any) -> Array: ...
+
+
+def along_an_axis(term: Callable[..., Array], like: Array, weights: Any, *columns: Any) -> Array:
+    """The `Adder` that runs fastest: the terms fill vectors."""
+    return weighted_sum(weights, term(*(column(x, like) for x in columns)))
+
+
+def in_a_loop(term: Callable[..., Array], like: Array, weights: Any, *columns: Any) -> Array:
+    """The `Adder` that compiles soonest, by a third: the program holds one term."""
+    rows = (np.asarray(x, like.dtype) for x in (weights, *columns))
+    return add_in_turn(lambda weight, *row: weight * term(*row), *rows)
 
 
 def add_up(terms: Iterable[Array]) -> Array:

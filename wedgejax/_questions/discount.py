@@ -10,7 +10,7 @@ from wedgejax._arguments import Real, Side
 from wedgejax._choice import one_side, window
 from wedgejax._choice.edges import any_nan
 from wedgejax._formulas.wedge import Lines, standardise
-from wedgejax._numerics.floats import add_up
+from wedgejax._numerics.floats import add_up, moved_to, slack
 from wedgejax._questions.checked import checked
 
 
@@ -33,7 +33,8 @@ def discounted_exit(
     The other arguments are those of `exit_probability`.
 
     Args:
-        rate: Of either sign. For t = inf a negative one can make the result infinite.
+        rate: Of either sign. For t = inf a negative one can make the result infinite. At the least rate
+            that does not, the derivative may be infinite, and is then given as a huge number.
 
     Examples:
         The Laplace transform of the exit time from ±1, which is 1/cosh(√(2·rate)):
@@ -54,23 +55,36 @@ def _through_upper(lines: Lines, rate: Array) -> Array:
     """A rate changes the line's speed to √(a2² + 2·rate). Where that is small or imaginary, integrate."""
     a1, b1, a2, b2, t = lines
     square, eps = a2**2 + 2 * rate, float(jnp.finfo(rate.dtype).eps)
+    square = jnp.where(abs(square) <= 2 * slack(a2**2), moved_to(jnp.zeros_like(square), square), square)
     reach = lax.stop_gradient(jnp.maximum(b2, jnp.minimum(b1 + b2, jnp.sqrt(abs(t)))))
     is_inside = ~lines.starts_outside & (b2 < jnp.inf) & (t > 0)
-    is_slow = is_inside & ~(square * jnp.minimum(reach, 1 / eps) ** 2 > eps**0.25)
+    # If paths can stay for ever, the result really is a function of the speed, and not of its square.
+    stays_open = (t == jnp.inf) & ((a1 + a2 > 0) | (b1 == jnp.inf))
+    is_fast = (square * jnp.minimum(reach, 1 / eps) ** 2 > eps**0.25) | stays_open & (square >= 0)
+    is_slow = is_inside & ~is_fast
 
     # The other line turns with it, since only the width between them enters the series.
-    speed = jnp.sqrt(jnp.where(is_slow | ~is_inside, 1, square))
-    turn = jnp.where(a2 < 0, 2 * rate / (speed + abs(a2)), speed + a2)
+    speed = _speed(a2, jnp.where(is_slow | ~is_inside, 1, square))
+    turn = jnp.where(a2 < 0, 2 * rate / jnp.where(a2 < 0, speed - a2, 1), speed + a2)
     turned = Lines(a1 + turn, b1, -speed, b2, jnp.where(is_slow, 0, t))
     by_turning = one_side.log_upper_exit(turned) - turn * jnp.where(is_inside, b2, 0)
 
-    squeeze = jnp.where(a1 + a2 == 0, (math.pi / (b1 + b2)) ** 2, 0)
-    is_endless = (
-        (t == jnp.inf)
-        & (lines.meeting_time == jnp.inf)
-        & ((square + squeeze < 0) | (square + squeeze == 0) & (squeeze > 0))
-    )
-    length = jnp.where(is_slow & ~is_endless, t, 0)
-    by_march = window.log_discounted_exit(lines.until(jnp.zeros_like(t)), length, rate)
-    value = jnp.where(is_slow & is_endless, jnp.inf, jnp.exp(jnp.where(is_slow, by_march, by_turning)))
+    squeeze = jnp.where((a1 + a2 == 0) & ~stays_open, (math.pi / (b1 + b2)) ** 2, 0)
+    is_infinite = (t == jnp.inf) & (lines.meeting_time == jnp.inf) & (square + squeeze <= 0)
+    # Turned until it is level, the line leaves no large terms to cancel against the rate at late times.
+    level = Lines(a1 + a2, b1, jnp.zeros_like(a2), b2, jnp.zeros_like(t))
+    by_march = window.log_discounted_exit(level, jnp.where(is_slow & ~is_infinite, t, 0), square / 2)
+    by_march -= a2 * jnp.where(is_inside, b2, 0)
+    value = jnp.where(is_slow & is_infinite, jnp.inf, jnp.exp(jnp.where(is_slow, by_march, by_turning)))
     return value * jnp.where(any_nan(*lines, rate), jnp.nan, 1)
+
+
+def _speed(slope: Array, square: Array) -> Array:
+    """√square. At 0 its derivative is huge but finite, as inf would make NaN of a tangent of 0.
+
+    Without a rate it is |slope|, which at 0 gets the derivative of one side.
+    """
+    least = float(jnp.finfo(square.dtype).tiny) ** 0.5
+    root = jnp.sqrt(jnp.where(square == 0, square + least, square))
+    at_zero = moved_to(jnp.zeros_like(root), root) + jnp.where(slope == 0, slope, 0)
+    return jnp.where(square == 0, at_zero, root)

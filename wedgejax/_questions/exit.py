@@ -10,9 +10,11 @@ from jax import Array, lax
 from wedgejax._arguments import Real, Side
 from wedgejax._choice import density, either_side, one_side, window
 from wedgejax._formulas.wedge import Lines, standardise
+from wedgejax._jax.rules import Partial
 from wedgejax._numerics.floats import at_most, capped
 from wedgejax._numerics.special import log_add
 from wedgejax._questions.checked import checked
+from wedgejax._questions.intervals import opening
 
 
 def log_probability(lines: Lines, by_side: bool) -> Array:
@@ -22,6 +24,10 @@ def log_probability(lines: Lines, by_side: bool) -> Array:
 
 def log_density(lines: Lines, by_side: bool) -> Array:
     return density.log_upper_density(lines) if by_side else density.log_exit_density(lines)
+
+
+def _density_at(by_side: bool, t: Array, *four: Array) -> Array:
+    return jnp.exp(log_density(Lines._make([*four, t]), by_side))
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -73,7 +79,9 @@ def exit_probability(
     """
     lines = standardise(a1, b1, a2, b2, t, x0, drift, sigma).facing(side)
     if after is not None:
-        return jnp.exp(_log_window(lines, jnp.asarray(after), side is not None))
+        after, by_side = jnp.asarray(after), side is not None
+        probability = jnp.exp(_log_window(lines, after, by_side))
+        return opening(Partial(_density_at, by_side), probability, after, lines.t, *lines[:4])
     return either_side.exit_probability(lines) if side is None else one_side.upper_exit(lines)
 
 

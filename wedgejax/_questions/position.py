@@ -10,6 +10,7 @@ from wedgejax._arguments import Real
 from wedgejax._choice import density, position
 from wedgejax._formulas.wedge import in_units_of, standardise
 from wedgejax._questions.checked import checked
+from wedgejax._questions.intervals import opening
 
 
 @checked
@@ -80,7 +81,15 @@ def position_probability(
         >>> print(wedgejax.position_probability(0, 1, 0, 1, 1.0, [-jnp.inf, 0.0], jnp.inf).round(4))
         [0.3708 0.1854]
     """
-    return jnp.exp(_log_probability(a1, b1, a2, b2, t, low, high, x0, drift, sigma))
+    probability = jnp.exp(_log_probability(a1, b1, a2, b2, t, low, high, x0, drift, sigma))
+    return opening(
+        _density_at, probability, *map(jnp.asarray, (low, high, a1, b1, a2, b2, t, x0, sigma, drift))
+    )
+
+
+def _density_at(x: Array, *others: Array) -> Array:
+    """From x, the lines, t, x0, sigma and the drift."""
+    return jnp.exp(density.log_position_density(*others[:5], x, *others[5:]))
 
 
 @checked

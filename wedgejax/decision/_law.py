@@ -12,7 +12,7 @@ from wedgejax._engine.elementwise import over_batch
 from wedgejax._engine.task import Arrays, Program
 from wedgejax._formulas.wedge import Lines
 from wedgejax._jax.rules import Partial
-from wedgejax._numerics.floats import add_up, at_least, capped, first_of
+from wedgejax._numerics.floats import add_up, capped, first_of, floored
 from wedgejax._numerics.special import log_add
 from wedgejax._questions import inversion, sampling
 from wedgejax.decision import _one_start, _starts
@@ -84,7 +84,7 @@ def draw(key: Array, model: Model, shape: tuple[int, ...]) -> sampling.Exit:
         a1, a2 = a1 + drift, a2 - drift
     if model.half_range is not None:
         start = model.half_range * jax.random.uniform(keys[1], shape, dtype, -1, 1)
-        b1, b2 = at_least(b1 + start, 0), at_least(b2 - start, 0)
+        b1, b2 = floored(b1 + start, 0), floored(b2 - start, 0)
     time, side = sampling.sample_exit(key, a1, b1, a2, b2, shape=shape)
     if model.delay_range is not None:
         time += model.delay_range * jax.random.uniform(keys[2], shape, dtype)

@@ -17,7 +17,7 @@ from wedgejax.decision._model import Model
 
 
 def _stretch(model: Model, t: Array) -> Array:
-    return 1 + (0 if model.variance is None else model.variance) * jnp.where((t > 0) & (t < jnp.inf), t, 0)
+    return 1 + (0 if model.variance is None else model.variance) * jnp.where((t >= 0) & (t < jnp.inf), t, 0)
 
 
 def _wedge_until(model: Model, t: Array) -> Lines:

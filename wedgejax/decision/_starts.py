@@ -18,7 +18,7 @@ from wedgejax._engine.elementwise import elementwise
 from wedgejax._engine.ragged import log_sum_of_terms
 from wedgejax._engine.task import Program
 from wedgejax._jax.rules import Partial
-from wedgejax._numerics.floats import add_up, at_least, column
+from wedgejax._numerics.floats import add_up, column, floored
 from wedgejax._numerics.special import gauss_legendre, log, log_sum
 from wedgejax.decision._model import Model
 
@@ -112,7 +112,7 @@ def _kernel(
         (_, b1, _, b2, t), half = model.lines, model.half_range
         width, is_needed = (high - low) / jnp.maximum(count, 1), rank < ends[-1]
         way = covered * half * (low + width * (rank - (end - count) + column(points, t)))
-        gaps = at_least((b1 + half) - way, 0), at_least(b2 - half, 0) + way
+        gaps = floored((b1 + half) - way, 0), floored(b2 - half, 0) + way
         # In a small batch, a trial that has all its panels comes along. It asks for a cheap edge case.
         lines = model.lines._replace(b1=gaps[0], b2=gaps[1], t=jnp.where(is_needed, t, -1))
         logs = law(model._replace(lines=lines).broadcast) + column(np.log(weights * covered / 2), t)

@@ -1,5 +1,6 @@
 """What the distributions share: trials with a delay, a deadline, guesses, and a side that may not show."""
 
+import inspect
 from collections.abc import Callable
 from math import inf
 from typing import Any, NamedTuple, Self
@@ -127,6 +128,18 @@ class TrialLaw(Distribution):
             for name, array in arrays.items():
                 setattr(self, name, _with_rank(array, len(batch_shape) + own[name]))
         super().__init__(batch_shape, (2,), validate_args=validate_args)
+
+    @classmethod
+    def infer_shapes(cls, *shapes: Any, **named: Any) -> tuple[tuple[int, ...], ...]:
+        """The batch shape and the event shape, from the shapes of the arguments. None stands for no array."""
+        table = cls.arg_constraints | cls.arg_constraints.optional
+        given = inspect.signature(cls.__init__).bind_partial(None, *shapes, **named).arguments
+        batches = {
+            name: tuple(shape[: max(len(shape) - table[name].event_dim, 0)])
+            for name, shape in given.items()
+            if name in table and shape is not None
+        }
+        return broadcast_shape(batches), (2,)
 
     def _log_density(self, path: dict[str, Any], t: Array, side: Side) -> Array:
         raise NotImplementedError

@@ -1,11 +1,9 @@
 """Trials between two straight lines."""
 
-from collections.abc import Sequence
 from math import inf
 from typing import Any, Self
 
 import jax
-import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
@@ -127,10 +125,6 @@ class WedgeExit(TrialLaw):
             broadcast_shape({name: array.shape for name, array in arrays.items()})
             keywords |= _model.as_wedge(arrays)
         return cls(**keywords)
-
-    @classmethod
-    def infer_shapes(cls, *shapes: Sequence[int], **named: Sequence[int]) -> tuple[tuple[int, ...], ...]:
-        return np.broadcast_shapes(*shapes, *named.values()), (2,)
 
     def validate_args(self, strict: bool = True) -> None:
         super().validate_args(strict)

@@ -1,0 +1,31 @@
+"""The derivatives of a probability over an interval that is empty."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from wedgejax._jax.primitives import Tangents
+from wedgejax._jax.rules import Partial, jvp, with_rule
+
+
+def opening(
+    density: Callable[..., Array], probability: Array, low: Array, high: Array, *others: Array
+) -> Array:
+    """The probability, which where low = high grows by density(low, *others) as the ends part.
+
+    It came from a log of -inf, and so has no derivative of its own there.
+    """
+    inputs = [jnp.broadcast_to(x, probability.shape) for x in (low, high, *others)]
+    return probability + with_rule(Partial(_rule, density), jnp.zeros_like(probability), *inputs)
+
+
+def _rule(density: Callable[..., Array], zero: Array, inputs: Sequence[Array], tangents: Tangents) -> Array:
+    def by_midpoint(low: Array, high: Array, *others: Array) -> Array:
+        is_empty = (low == high) & jnp.isfinite(low)
+        low, high = (jnp.where(is_empty, x, 0) for x in (low, high))
+        return (high - low) * density(low / 2 + high / 2, *others)
+
+    if tangents[0] is None and tangents[1] is None:  # which spares compiling the density
+        return jnp.zeros_like(zero)
+    return jvp(by_midpoint, inputs, tangents)[1]
