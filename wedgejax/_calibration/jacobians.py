@@ -11,6 +11,7 @@ from jax import Array
 
 from wedgejax._jax.primitives import Tangents
 from wedgejax._jax.rules import holding, with_rule
+from wedgejax._jax.types import is_on_mesh
 from wedgejax._numerics.floats import add_up
 
 FEW = 16  # parameters, for which forward mode is the quicker to compile and no slower to run
@@ -31,7 +32,8 @@ def linearise(function: Callable[[Array], Array], point: Array, outputs: int) ->
         return Sample(point, values, jacobian)
     # `jacfwd` would compile a dozen small programs of its own when it is not under `jit`.
     along = jax.vmap(lambda direction: jax.jvp(function, [point], [direction]), out_axes=(None, 1))
-    return Sample(point, *along(np.eye(point.size, dtype=point.dtype) + jnp.zeros_like(point)))
+    directions = np.eye(point.size, dtype=point.dtype)
+    return Sample(point, *along(directions + jnp.zeros_like(point) if is_on_mesh(point) else directions))
 
 
 def with_forward_mode(function: Callable[..., Array], *inputs: Array) -> Callable[..., Array]:

@@ -16,6 +16,7 @@ from wedgejax._calibration.box import Box
 from wedgejax._calibration.jacobians import Sample, linearise, with_forward_mode
 from wedgejax._calibration.optimizers import frozen
 from wedgejax._calibration.trees import flatten, leaves_like
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import on_their_mesh
 from wedgejax._jax.tracing import hoist, repeatable
 from wedgejax._jax.types import (
@@ -149,6 +150,7 @@ def solve(
     max_steps = min(check_count("max_steps", max_steps, 0), np.iinfo(np.int32).max)
     numbers, complete = _set_functions_aside(init)
     point, unravel = ravel_pytree(jax.tree.map(lambda x: unsplit(jnp.asarray(x)), numbers))
+    unravel = functools.partial(_unravelled, unravel)
     if not point.size:
         raise ValueError("init must hold at least one parameter")
     is_frozen = np.zeros(point.size, bool) if optimizer is None else frozen(optimizer, numbers, max_steps)
@@ -173,6 +175,11 @@ def solve(
         return method(problem.spoilt_if(is_wrong), unflatten)
 
     return on_their_mesh(inputs, on_the_mesh)
+
+
+@functools.partial(hurried_jit, static_argnums=0)  # one program, not two for each leaf
+def _unravelled(unravel: Callable[[Array], Any], point: Array) -> Any:
+    return unravel(point)
 
 
 def _set_functions_aside(init: Any) -> tuple[Any, Callable[[Any], Any]]:

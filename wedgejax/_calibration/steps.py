@@ -43,6 +43,14 @@ def within_unit_ball(slopes: Array, curvatures: Array, least_damping: Array) -> 
     return jnp.nan_to_num(-slopes / (curvatures + damping)), damping
 
 
+def _svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin decomposition. For one column it needs no LAPACK, which takes a third of a second to load."""
+    if matrix.shape[1] > 1:
+        return jnp.linalg.svd(matrix, full_matrices=False)
+    length = length_of(matrix)
+    return matrix / natural_unit(length), length[None], jnp.ones_like(matrix[:1])
+
+
 @jax.jit  # traced once, for all its uses in a step
 def least_squares_step(
     radius: Array, residual: Array, jacobian: Array, least_damping: Array
@@ -52,7 +60,7 @@ def least_squares_step(
     The damping is in units of the largest singular value squared.
     """
     jacobian = jnp.nan_to_num(jacobian, posinf=0, neginf=0)
-    left, singular, right = jnp.linalg.svd(jacobian, full_matrices=False)
+    left, singular, right = _svd(jacobian)
     eps, largest = jnp.finfo(singular.dtype).eps, natural_unit(singular[0])
     # Where columns cancel to rounding, the step would run far along a direction that gains nothing.
     cancelled = (abs(right) * abs(jacobian).sum(0)).sum(1)

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from wedgejax._choice import density, edges
-from wedgejax._choice.plan import ROUNDS, least_unscaled, plan_for, rewound
+from wedgejax._choice.plan import ROUNDS, least_gamma, least_unscaled, plan_for, rewound
 from wedgejax._engine.elementwise import elementwise
 from wedgejax._engine.regimes import Look, Regime, by_regime
 from wedgejax._engine.task import Program
 from wedgejax._formulas import images, moments
 from wedgejax._formulas.wedge import Lines, Wedge, root_of_time, scale, scale_by
 from wedgejax._jax.rules import Partial
-from wedgejax._numerics.floats import capped
+from wedgejax._numerics.floats import capped, in_a_loop
 from wedgejax._numerics.special import Scaled, log
+
+MOMENT_ROUNDS = 2 * ROUNDS  # of a moment's shortcut, which then leaves few wedges to the dear general series
 
 _Condition = Callable[[Array, Wedge], Array]  # of the value so far
 
@@ -68,9 +70,13 @@ def _log_moment_kernel(is_given_exit: bool, program: Program, *arguments: Array)
         """The probability has the same exponent, whose rounding would swamp a ratio taken afterwards."""
         return log(moment.factor / images.scaled_exit(*series).factor) if is_given_exit else moment.log
 
-    def two_rounds(wedge: Wedge) -> Array:
-        summation = functools.partial(images.alternating_sum, program.add)
-        return finish(moments.by_images(wedge, ROUNDS, summation), wedge, ROUNDS, summation)
+    def few_rounds(wedge: Wedge) -> Array:
+        """In a loop, which unlike an axis has a cheap reverse mode."""
+        summation = functools.partial(images.alternating_sum, in_a_loop)
+        return finish(moments.by_images(wedge, MOMENT_ROUNDS, summation), wedge, MOMENT_ROUNDS, summation)
+
+    def needs_many(_: Array, wedge: Wedge) -> Array:
+        return wedge.gamma < least_gamma(MOMENT_ROUNDS, wedge.gamma)
 
     # A few late exits weigh more in a mean than in a probability, so this goes on for longer.
     def many_rounds(summation: images.Summation, wedge: Wedge, formula: Any = moments.by_images) -> Array:
@@ -88,12 +94,10 @@ def _log_moment_kernel(is_given_exit: bool, program: Program, *arguments: Array)
     def is_pinched(value: Array, wedge: Wedge) -> Array:
         return _converges_slowly(value, wedge) & moments.is_pinched(*rewound(wedge, 2)[::2])
 
-    lines, shortcut = Lines(*arguments), Regime(two_rounds, has_axis=True)
+    lines, shortcut = Lines(*arguments), Regime(few_rounds)
     root, exception = root_of_time(lines), (is_pinched, Regime(pinched, has_axis=True))
     wedge = scale_by(root, lines)
-    return 2 * log(root) + _by_rounds(
-        program, wedge, many_rounds, is_close, shortcut, _converges_slowly, exception
-    )
+    return 2 * log(root) + _by_rounds(program, wedge, many_rounds, is_close, shortcut, needs_many, exception)
 
 
 def _converges_slowly(value: Array, wedge: Wedge) -> Array:
@@ -105,11 +109,11 @@ def _by_rounds(
     wedge: Wedge,
     many_rounds: Callable[[images.Summation, Wedge], Array],
     is_close: Callable[[Wedge], Array],
-    two_rounds: Regime,
+    shortcut: Regime,
     needs_many: _Condition,
     *exceptions: tuple[_Condition, Regime],
 ) -> Array:
-    """Many rounds serve every wedge, in pairs for a start close to a line. Two rounds are the shortcut."""
+    """Many rounds serve every wedge, in pairs for a start close to a line. A shortcut takes fewer."""
     paired, plain = (
         Regime(functools.partial(many_rounds, functools.partial(summation, program.add)), has_axis=True)
         for summation in (images.paired_sum, images.alternating_sum)
@@ -121,4 +125,4 @@ def _by_rounds(
         return [wedge.starts_inside & condition(value, wedge) for condition, _ in cases]
 
     look = Look(conditions, [regime for _, regime in cases])
-    return by_regime(program, wedge, plain if program.is_small else two_rounds, look)
+    return by_regime(program, wedge, plain if program.is_small else shortcut, look)

@@ -114,7 +114,7 @@ def _by_cancellation(program: Program, window: _Window, is_mean: bool = False) -
 
     shortcuts = look(by_images(1), (may_be_short, Regime(partial(_by_one_panel, is_mean))))
     general = look(by_images(_ROUNDS)), look((_has_exits, Regime(partial(_by_march, is_mean), has_axis=True)))
-    return by_regime(program, window, Regime(_unknown), *([] if program.is_small else [shortcuts]), *general)
+    return by_regime(program, window, Regime(_unknown), *([shortcuts] if program.is_huge else []), *general)
 
 
 def _unknown(point: tuple[Array, ...]) -> Array:

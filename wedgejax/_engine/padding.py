@@ -20,9 +20,11 @@ from jax import Array
 
 from wedgejax._engine import programs
 from wedgejax._engine.task import Arrays, Program, Task
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.primitives import Target
 
 FEW = 2 * programs.SMALL  # the same limit for a plain call, which has more overhead in any case
+HANDFUL = 8  # elements, for which even unoptimised code takes less time than the call
 LENGTH = 8 * programs.BLOCK  # elements in one call of the large program
 HUGE_LENGTH = 8 * programs.HUGE_BLOCK  # and of the huge one, which serves batches of two calls or more
 ALIGNMENT = 64  # bytes, for JAX to take over NumPy's memory without a copy
@@ -84,7 +86,8 @@ def _in_parts(task: Task, program: Program, size: int, flat: list[np.ndarray]) -
         )
 
     if size <= length:
-        return [np.asarray(x)[:size] for x in _up_to(task, program, *part(0))]
+        loop = _up_to_a_handful if size <= HANDFUL else _up_to
+        return [np.asarray(x)[:size] for x in loop(task, program, *part(0))]
 
     starts, results = range(0, size, length), [_aligned(size, x) for x in task.result_types(flat[0].dtype)]
 
@@ -139,6 +142,7 @@ def _padded(x: np.ndarray, count: int, length: int) -> np.ndarray:
 
 
 _up_to = jax.jit(programs.loop, static_argnums=(0, 1))
+_up_to_a_handful = hurried_jit(programs.loop, static_argnums=(0, 1))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -21,6 +21,7 @@ from wedgejax._jax.primitives import Target
 # Elements on each device. With fewer, a GPU would take longer to launch a kernel than to run it.
 GPU_CHUNK = 2**15
 CPU_CHUNK = 4160  # a kernel with an axis of 8 then hands on just one `programs.BLOCK`
+HUGE_CPU_CHUNK = 16704  # or one `programs.HUGE_BLOCK`, if a row holds two such chunks
 AXIS = 16  # the chunk of a kernel that has an axis of its own is this many times shorter
 CHUNKS = 32  # in a block
 
@@ -92,7 +93,8 @@ def overwrite_chosen(
 def _chunk(target: Target, shape: tuple[int, ...], has_axis: bool = False) -> int:
     """How many elements of each row a turn takes."""
     rows_on_a_device = math.ceil(math.prod(shape[:-1]) / target.devices)
-    chunk = CPU_CHUNK if target.is_cpu else GPU_CHUNK
+    is_huge = has_axis and not is_within(shape[-1], 2 * HUGE_CPU_CHUNK)
+    chunk = (HUGE_CPU_CHUNK if is_huge else CPU_CHUNK) if target.is_cpu else GPU_CHUNK
     return max(chunk // (AXIS if has_axis else 1) // rows_on_a_device, 1)
 
 
