@@ -4,7 +4,7 @@ JAX and optax have no root finder, and one from a library would see a single ele
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +64,9 @@ def sharpness_at(target: Array) -> Array:
     return at_least(exp(abs(target)) / 8, 1)
 
 
-def improve(guess: Array, residual: Callable[[Array], Array], slope: float) -> Array:
+def improve(
+    guess: Array, residual: Callable[[Array], Array], slope: float, steps: Any = ROUGH_STEPS
+) -> Array:
     """A few secant steps in log x on a cheap model of the residual, whose slope is about `slope`."""
 
     def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -76,7 +78,7 @@ def improve(guess: Array, residual: Callable[[Array], Array], slope: float) -> A
         return point * exp(step), value, step
 
     unknown = jnp.full_like(guess, jnp.nan)
-    return lax.fori_loop(0, ROUGH_STEPS, step, (guess, unknown, unknown))[0]
+    return lax.fori_loop(0, steps, step, (guess, unknown, unknown))[0]
 
 
 def start(guess: Array, low: Array, high: Array, wanted: Array) -> Search:

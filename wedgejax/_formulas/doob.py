@@ -21,7 +21,7 @@ def _each_alone(lines: Lines) -> tuple[Array, Array]:
     return exp(-2 * (a1 * b1)), exp(-2 * (a2 * b2))
 
 
-def exit_probability(lines: Lines) -> Array:
+def exit_probability(lines: Lines, rounds: int = ROUNDS) -> Array:
     """For t = inf and positive slopes."""
     (a1, b1, a2, b2, _), (lower, upper) = lines.finite, _each_alone(lines)
     first, second, both = exp(-4 * (a1 * b2)), exp(-4 * (a2 * b1)), lower * upper
@@ -29,7 +29,7 @@ def exit_probability(lines: Lines) -> Array:
     def from_round(n: int) -> Array:
         odd = 2 * n - 1
         own = lower**odd + upper**odd - both**odd * (first**n + second**n)
-        return own if n == ROUNDS else own + both**odd * (first * second) ** n * from_round(n + 1)
+        return own if n == rounds else own + both**odd * (first * second) ** n * from_round(n + 1)
 
     return from_round(1)
 

@@ -1,27 +1,32 @@
 """A rough exit probability at a fraction of the cost, for a search to start from."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from wedgejax._formulas import doob
 from wedgejax._formulas.wedge import Lines
 from wedgejax._numerics.floats import at_least, at_most, once
 from wedgejax._numerics.special import ROOT_TWO_PI, exp, log, mills
 
-LEAST_SURVIVAL = 1e-3  # below which Doob's few rounds say nothing
+ROUNDS = 5  # of Doob's formula
+LEAST_SURVIVAL = 1e-3  # down to which they keep nine digits
 
 
 def exit_probability(lines: Lines) -> Array:
     """That of the endless wedge, of two proportional lines, in which each line alone is met as often.
 
-    It is exact for one line and for Kolmogorov's law, and mostly within a few percent below a half.
+    It is exact for one line and for a batch in which all t are inf. Otherwise it is mostly within a few
+    percent below a half.
     """
     (a1, b1, a2, b2, t), is_endless = lines.finite, lines.t == jnp.inf
-    root = jnp.sqrt(t)
-    lower, upper = (
-        jnp.sqrt(_depth(once(a * root), once(b / root), is_endless) / 2) for a, b in ((a1, b1), (a2, b2))
-    )
-    return at_most(doob.exit_probability(Lines(lower, lower, upper, upper, t)), 1)
+
+    def endless_wedge() -> Lines:
+        root, both = jnp.sqrt(t), ((a1, b1), (a2, b2))
+        lower, upper = (jnp.sqrt(_depth(once(a * root), once(b / root), is_endless) / 2) for a, b in both)
+        return Lines(lower, lower, upper, upper, t)
+
+    endless = lax.cond(is_endless.all(), lambda: lines.finite, endless_wedge)
+    return at_most(doob.exit_probability(endless, ROUNDS), 1)
 
 
 def _depth(slope: Array, gap: Array, is_endless: Array) -> Array:

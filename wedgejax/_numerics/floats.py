@@ -124,8 +124,11 @@ def times_table(vector: Array, table: np.ndarray) -> Array:
 
 
 def add_in_turn(term: Callable[..., _Tree], *columns: np.ndarray) -> _Tree:
-    """Σ term(*row) as a loop. Unlike terms along an axis it suits reverse mode, and it compiles only one."""
-    term, rows = jax.jit(term), [*map(jnp.asarray, columns)]
+    """Σ term(*row) as a loop, which compiles only one term.
+
+    Reverse mode finds each term again: for a block of wedges, to store all that it needs takes twice as long.
+    """
+    term, rows = jax.checkpoint(term, prevent_cse=False), [*map(jnp.asarray, columns)]
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, *(x[0] for x in rows)))
     return lax.scan(lambda total, row: (jax.tree.map(operator.add, total, term(*row)), None), zeros, rows)[0]
 

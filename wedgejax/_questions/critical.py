@@ -56,7 +56,10 @@ def _guess(program: Program, log_target: Array, low: Array, high: Array, problem
     def residual(factor: Array) -> Array:
         return roots.straighten(-log1m(estimate.exit_probability(_lines(factor, *problem))))[0] - target
 
-    better = roots.improve(guess, residual, slope=2)
+    # Where the model is exact, two more steps on it leave the search nothing to do but confirm the root.
+    better = roots.improve(
+        guess, residual, slope=2, steps=roots.ROUGH_STEPS + jnp.where((t == inf).all(), 2, 0)
+    )
     return jnp.where((low < better) & (better < high), better, guess)
 
 
