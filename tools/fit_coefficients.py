@@ -76,6 +76,9 @@ def errors_of(fits: dict[str, tuple]) -> str:
 def main() -> None:
     half_line = [4 * s / (1 - s) for s in chebyshev_points(mp.mpf(1))]
     hazard = {d: fit(excess_hazard, half_line, n - 1, n) for d, n in {"float64": 11, "float32": 5}.items()}
+    # A fit's slope is far less accurate than its value, most of all at its ends.
+    longer = [z - mp.mpf(3) / 4 for z in half_line]
+    finer = {d: fit(excess_hazard, longer, n - 1, n) for d, n in {"float64": 13, "float32": 7}.items()}
     quarter = chebyshev_points(mp.mpf(1) / 4)
     sine = {d: fit(sine_over_argument, quarter, n, 0) for d, n in {"float64": 8, "float32": 4}.items()}
     octave = [x - mp.log(2) / 2 for x in chebyshev_points(mp.log(2))]
@@ -83,6 +86,9 @@ def main() -> None:
     print('"""Polynomial coefficients, lowest power first. Written by tools/fit_coefficients.py."""')
     show("HAZARD_NUMERATOR", "φ(z)/Φ(-z) - z on z ≥ 0 is a ratio.", {d: f[0] for d, f in hazard.items()})
     show("HAZARD_DENOMINATOR", errors_of(hazard), {d: f[1] for d, f in hazard.items()})
+    meaning = "The same on z ≥ -3/4, with digits to spare for its slope."
+    show("FINER_NUMERATOR", meaning, {d: f[0] for d, f in finer.items()})
+    show("FINER_DENOMINATOR", errors_of(finer), {d: f[1] for d, f in finer.items()})
     show("SINE", f"sin(πx)/x in x², on |x| ≤ 1/2.\n# {errors_of(sine)}", {d: f[0] for d, f in sine.items()})
     meaning = f"(exp(r) - 1 - r)/r², on |r| ≤ log(2)/2.\n# {errors_of(exponential)}"
     show("EXPONENTIAL", meaning, {d: f[0] for d, f in exponential.items()})

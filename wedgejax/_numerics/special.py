@@ -17,7 +17,14 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax._jax.rules import with_slope
-from wedgejax._numerics.coefficients import EXPONENTIAL, HAZARD_DENOMINATOR, HAZARD_NUMERATOR, SINE
+from wedgejax._numerics.coefficients import (
+    EXPONENTIAL,
+    FINER_DENOMINATOR,
+    FINER_NUMERATOR,
+    HAZARD_DENOMINATOR,
+    HAZARD_NUMERATOR,
+    SINE,
+)
 from wedgejax._numerics.floats import add_up, at_least, at_most, magnitude, weighted_sum
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -88,24 +95,23 @@ def _mills_derivative(z: Array) -> Array:
 
 @jax.jit
 def mills_drop(low: Array, high: Array) -> Array:
-    """(M(low) - M(high))/(high - low), however close they are. `low` may be a little below 0.
+    """(M(low) - M(high))/(high - low), however close they are, for -1/2 ≤ low ≤ high.
 
     It is M(low)·M(high) times the slope of z + R(z), and Horner's rule gives a polynomial's slope exactly.
     """
     far = float(jnp.finfo(low.dtype).eps) ** -0.5  # beyond which R is lost beside z
-    (x, low_top, low_bottom), (y, high_top, high_bottom) = (
-        _hazard_ratio(at_most(z, far)) for z in (low, high)
-    )
+    x, y = at_most(low, far), at_most(high, far)
 
-    def slope(coefficients: Sequence[float]) -> Array:
+    def ends_and_slope(coefficients: Sequence[float]) -> tuple[Array, Array, Array]:
         value, slope = jnp.full_like(y, coefficients[-1]), jnp.zeros_like(y)
         for coefficient in coefficients[-2::-1]:
             value, slope = value * y + coefficient, slope * x + value
-        return slope
+        return _polynomial(coefficients, x), value, slope
 
+    low_top, high_top, top_slope = ends_and_slope(FINER_NUMERATOR[x.dtype.name])
+    low_bottom, high_bottom, bottom_slope = ends_and_slope(FINER_DENOMINATOR[x.dtype.name])
     first, second = low_top / low_bottom, high_top / high_bottom
-    top, bottom = (slope(table[x.dtype.name]) for table in (HAZARD_NUMERATOR, HAZARD_DENOMINATOR))
-    return (1 + (top - second * bottom) / low_bottom) / (low + first) / (high + second)
+    return (1 + (top_slope - second * bottom_slope) / low_bottom) / (low + first) / (high + second)
 
 
 def _sinpi_slope(x: Array, _: Array) -> Array:
