@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 import wedgejax
 from tests import programs
+from wedgejax._jax import tracing
 
 gc.set_threshold(100_000)  # tracing makes millions of objects, and would spend a tenth of its time collecting
 jax.config.update("jax_enable_x64", True)
@@ -28,11 +29,21 @@ def _names_for_docstrings(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jax.numpy, wedgejax=wedgejax)
 
 
+# JAX's caches ignore the flag. Without this in their keys, a test could get a program compiled for another.
+_optimisation = jax.make_user_context(False)
+
+
 @pytest.fixture(autouse=True)
 def _quicker_compilation(request):
-    """Tests of accuracy compile as users do. Examples need fewer digits, and save a quarter of the time."""
-    is_quick = request.node.get_closest_marker("unoptimised") or isinstance(request.node, pytest.DoctestItem)
-    jax.config.update("jax_disable_most_optimizations", bool(is_quick))
+    """Tests of accuracy compile as users do. The others save half of the time."""
+    is_quick = bool(
+        request.node.get_closest_marker("unoptimised") or isinstance(request.node, pytest.DoctestItem)
+    )
+    if is_quick != jax.config.read("jax_disable_most_optimizations"):
+        tracing._programs.clear()
+    jax.config.update("jax_disable_most_optimizations", is_quick)
+    with _optimisation(is_quick):
+        yield
 
 
 @pytest.fixture
@@ -48,3 +59,5 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.name))
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker(pytest.mark.slow)

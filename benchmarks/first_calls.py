@@ -1,11 +1,10 @@
-"""Time the first call of some small jobs, and a later one. Each runs in a fresh process, with no cache."""
+"""Time the first call of some small jobs, and a later one. Each runs in a fresh process."""
 
 import argparse
-import contextlib
-import io
 import os
 import subprocess
 import sys
+import tempfile
 
 import jax
 import numpy as np
@@ -35,17 +34,24 @@ JOBS = {
     "the README's example": lambda: (wedgejax.survival(*POINT), wedgejax.calibrate(cusum, 1.0, 0.95)),
 }
 
+
+def in_a_fresh_process(job: str, cache: str) -> list[float]:
+    """The times of the job's first call and of a later one, with this folder of compiled programs."""
+    settings = {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    output = subprocess.check_output([sys.executable, __file__, "--here", job], env=os.environ | settings)
+    return [*map(float, output.splitlines()[-1].split())]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--here", choices=JOBS, help="run this job alone, in this process")
-    if job := parser.parse_args().here:
-        with contextlib.redirect_stdout(io.StringIO()):
-            start()
-        (first,), (later,) = seconds(JOBS[job], repeats=1), seconds(JOBS[job], repeats=20)
-        print(f"| {job} | {first:.1f} s | {later * 1e3:.2g} ms |")
-    else:
-        start()
-        print("| job | first call | later calls |\n| --- | --- | --- |", flush=True)
-        environment = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-        for job in JOBS:
-            subprocess.run([sys.executable, __file__, "--here", job], env=environment, check=True)
+    alone = parser.parse_args().here
+    start()
+    if alone:
+        print(*seconds(JOBS[alone], repeats=1), *seconds(JOBS[alone], repeats=20))
+        sys.exit()
+    print("| job | first call | later calls | first call of a second run, cached |\n" + "| --- " * 4 + "|")
+    for job in JOBS:
+        with tempfile.TemporaryDirectory() as cache:
+            (first, later), (cached, _) = (in_a_fresh_process(job, cache) for _ in range(2))
+        print(f"| {job} | {first:.1f} s | {later * 1e3:.2g} ms | {cached:.1f} s |", flush=True)

@@ -36,10 +36,9 @@ class Option(NamedTuple):
     expiry: Any = 0.5
 
 
-# Calls from Kunitomo and Ikeda, Pricing options with curved boundaries, Mathematical Finance 2 (1992).
-# These and the daily prices below were not compared with the printed tables.
+# Calls between curved barriers, by the series of Kunitomo and Ikeda in 60 digits: see tests/test_examples.py.
 WIDENINGS = 0.1, 0.0, -0.1
-KUNITOMO_IKEDA = {
+BY_SERIES = {
     (500, 1500): (67.78, 66.13, 62.75),
     (600, 1400): (64.63, 60.06, 52.50),
     (700, 1300): (55.20, 45.65, 33.45),
@@ -53,10 +52,9 @@ QUANTLIB = {
     "down-and-out put, rebate": (Option(900, sign=-1, rebate=10), 7.886489725705184),
     "up-and-out call, rebate, 1%": (Option(upper=1026, rebate=10, volatility=0.01), 14.222964768493599),
 }
-# Down-and-out calls that are checked 50 times, from Broadie, Glasserman and Kou, A continuity correction for
-# discrete barrier options, Mathematical Finance 7 (1997).
+# Down-and-out calls that are checked 50 times, by backward induction on a grid: see tests/test_examples.py.
 DAILY = Option(np.array([85, 95, 99.0]), strike=100, volatility=0.3, spot=100, rate=0.1, expiry=0.2)
-BROADIE_GLASSERMAN_KOU = 6.322, 4.907, 2.337
+BY_INDUCTION = 6.32224, 4.906789, 2.336387
 
 
 def _payoff(option: Option, probability: Any) -> Array:
@@ -67,6 +65,7 @@ def _payoff(option: Option, probability: Any) -> Array:
     return option.sign * (option.spot * share - option.strike * jnp.exp(-option.rate * option.expiry) * cash)
 
 
+@jax.jit
 def price(option: Option) -> Array:
     """With barriers that are watched all the time."""
     lines = option.widening, -jnp.log(option.lower), option.widening, jnp.log(option.upper), option.expiry
@@ -81,7 +80,7 @@ def price_with_checks(option: Option, checks: int) -> Array:
     times = option.expiry * np.linspace(0, 1, checks + 1)
     shifts = option.widening * times
     corridor = times, jnp.log(option.lower) - shifts, jnp.log(option.upper) + shifts
-    path = {"x0": jnp.log(option.spot), "sigma": option.volatility, "monitoring": "discrete", "panels": 0}
+    path = {"x0": jnp.log(option.spot), "sigma": option.volatility, "monitoring": "discrete"}
 
     def probability(low: Array, high: Array, drifts: Array) -> Array:
         return piecewise.position_probability(*corridor, low=low, high=high, drift=drifts[:, None], **path)
@@ -92,8 +91,12 @@ def price_with_checks(option: Option, checks: int) -> Array:
     )
 
 
+@jax.jit
 def greeks(option: Option) -> dict[str, Array]:
-    """Per unit of spot, of volatility and of time in years. The barriers move on as time passes."""
+    """Per unit of spot, of volatility and of time in years. The barriers move on as time passes.
+
+    Gamma is a difference of exact deltas, as a Hessian would take three times as long to compile.
+    """
 
     def shifted(shift: Array) -> Array:
         growth = jnp.exp(option.widening * shift[2])
@@ -101,20 +104,17 @@ def greeks(option: Option) -> dict[str, Array]:
         market = {"spot": option.spot + shift[0], "volatility": option.volatility + shift[1]}
         return price(option._replace(**barriers, **market, expiry=option.expiry - shift[2]))
 
-    (value, slopes), (_, bends) = jax.jvp(jax.value_and_grad(shifted), [jnp.zeros(3)], [np.eye(3)[0]])
-    return {"price": value, "delta": slopes[0], "gamma": bends[0], "vega": slopes[1], "theta": slopes[2]}
+    step = 1e-4 * option.spot
+    values, slopes = jax.vmap(jax.value_and_grad(shifted))(step * np.outer([0, -2, -1, 1, 2], [1, 0, 0]))
+    (delta, vega, theta), gamma = slopes[0], np.array([1.0, -8, 8, -1]) @ slopes[1:, 0] / (12 * step)
+    return {"price": values[0], "delta": delta, "gamma": gamma, "vega": vega, "theta": theta}
 
 
 def for_each(function: Any, option: Option) -> Any:
-    """Of an option whose fields are arrays that broadcast."""
+    """The results for an option whose fields broadcast. Taken one by one, all shapes share a program."""
     fields = np.broadcast_arrays(*(np.asarray(x, float) for x in option))
-    results = _mapped(function)(Option(*(x.ravel() for x in fields)))
-    return jax.tree.map(lambda x: np.asarray(x).reshape(fields[0].shape), results)
-
-
-@functools.cache
-def _mapped(function: Any) -> Any:
-    return jax.jit(jax.vmap(function))
+    results = [function(Option(*one)) for one in zip(*(x.ravel() for x in fields), strict=True)]
+    return jax.tree.map(lambda *x: np.reshape(x, fields[0].shape), *results)
 
 
 def plot(spots: np.ndarray, curves: dict[str, np.ndarray], file: str) -> None:
@@ -136,11 +136,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
 
-    print("barriers " + "".join(f"{f'widening {x:.0%}':>18}" for x in WIDENINGS) + "  (Kunitomo and Ikeda)")
-    levels = np.array(list(KUNITOMO_IKEDA))
+    print("barriers " + "".join(f"{f'widening {x:.0%}':>18}" for x in WIDENINGS) + "  (by series)")
+    levels = np.array(list(BY_SERIES))
     calls = for_each(price, Option(levels[:, :1], levels[:, 1:], WIDENINGS))
-    for ((lower, upper), published), row in zip(KUNITOMO_IKEDA.items(), calls, strict=True):
-        cells = (f"{ours:10.4f} ({theirs:5.2f})" for ours, theirs in zip(row, published, strict=True))
+    for ((lower, upper), expected), row in zip(BY_SERIES.items(), calls, strict=True):
+        cells = (f"{ours:10.4f} ({theirs:5.2f})" for ours, theirs in zip(row, expected, strict=True))
         print(f"{lower}, {upper}" + "".join(cells), flush=True)
 
     print(f"\n{'':32}{'wedgejax':>16}{'QuantLib':>16}")
@@ -151,10 +151,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     quiet = for_each(price, Option(990, 1026, volatility=[0.01, 0.002, 1e-3, 1e-4, 1e-6]))
     print("The third at 1%, 0.2%, 0.1%, 0.01% and 0.0001%:", *quiet.round(6), flush=True)
 
+    # Without `jit`, the slower method for corridors is compiled only if it turns out to be needed.
     daily = for_each(functools.partial(price_with_checks, checks=50), DAILY)
-    print("\nDown-and-out calls that are checked daily (Broadie, Glasserman and Kou)")
-    for lower, ours, theirs in zip(DAILY.lower, daily, BROADIE_GLASSERMAN_KOU, strict=True):
-        print(f"{lower:.0f} {ours:9.4f} ({theirs})", flush=True)
+    print("\nDown-and-out calls that are checked daily (by induction)")
+    for lower, ours, theirs in zip(DAILY.lower, daily, BY_INDUCTION, strict=True):
+        print(f"{lower:.0f} {ours:10.6f} ({theirs})", flush=True)
 
     spots = np.linspace(801, 1199, 17)
     option = Option(800, 1200, np.array(WIDENINGS)[:, None], rebate=10, spot=spots)
@@ -169,10 +170,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         plot(spots, curves, args.plot)
 
     checks = {
-        "Kunitomo and Ikeda's prices": abs(calls - list(KUNITOMO_IKEDA.values())).max() < 0.005,
+        "the series": abs(calls - list(BY_SERIES.values())).max() < 0.005,
         "QuantLib's prices": abs(prices - expected).max() < 1e-9,
         "the limit of no volatility": abs(quiet[-1] - 1000 * -np.expm1(-0.025)) < 1e-9,
-        "the daily prices": abs(daily - BROADIE_GLASSERMAN_KOU).max() < 1e-3,  # they come from a lattice
+        "the daily prices": abs(daily - BY_INDUCTION).max() < 1e-6,
         "the Black-Scholes equation": abs(residual).max() < 1e-8,
     }
     if failed := [name for name, passed in checks.items() if not passed]:

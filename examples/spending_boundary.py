@@ -1,7 +1,7 @@
 """Calibrate a boundary with 20 knots to an O'Brien–Fleming spending function.
 
-A trial is monitored continuously, and stops when its score leaves ±boundary. Without an effect, it should
-have stopped by the information fraction t with probability 2·Φ(-z/√t), where Φ(-z) is half the size.
+A trial is monitored continuously, and stops when its score reaches the boundary. Without an effect, it should
+have stopped by the information fraction t with probability Φ(-z/√t), where Φ(-z) is the one-sided size.
 """
 
 import argparse
@@ -17,32 +17,29 @@ from scipy.stats import norm
 
 import wedgejax
 
-SIZE = 0.05
-Z = norm.isf(SIZE / 2)
+SIZE = 0.025
+Z = norm.isf(SIZE)
 TIMES = np.linspace(0, 1, 20)
 PATHS = 400_000  # simulated for the check
 
 
 def log_spending(t: np.ndarray) -> np.ndarray:
-    return np.log(2) + norm.logsf(Z / np.sqrt(t))
+    return norm.logsf(Z / np.sqrt(t))
 
 
 def log_spent(later_knots: Array) -> Array:
     """By each knot. The boundary starts at z, as it must to follow the spending function at short times."""
     upper = jnp.append(Z, later_knots)
-    one_side = wedgejax.piecewise.log_exit_probability(TIMES, -upper, upper, TIMES[1:], side="upper")
-    return np.log(2) + one_side
+    return wedgejax.piecewise.log_exit_probability(TIMES, -np.inf, upper, TIMES[1:], side="upper")
 
 
 def simulate(upper: np.ndarray) -> np.ndarray:
-    """The share of paths that have left by each knot. Between knots, a bridge may touch either line."""
+    """The share of paths that have left by each knot. Between knots, a bridge may touch the line."""
     random, step = np.random.default_rng(0), TIMES[1]
     position, inside, spent = np.zeros(PATHS), np.ones(PATHS), []
     for start, end in itertools.pairwise(upper):
         before, position = position, position + random.normal(0, np.sqrt(step), PATHS)
-        for sign in (-1, 1):
-            gaps = np.maximum(start - sign * before, 0) * np.maximum(end - sign * position, 0)
-            inside *= -np.expm1(-2 * gaps / step)
+        inside *= -np.expm1(-2 * np.maximum(start - before, 0) * np.maximum(end - position, 0) / step)
         spent.append(1 - inside.mean())
     return np.array(spent)
 
@@ -53,7 +50,7 @@ def plot(upper: np.ndarray, spent: np.ndarray, file: str) -> None:
     figure = Figure(figsize=(10, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
     left.plot(TIMES, upper, "o-")
-    left.set(title="The upper boundary", xlabel="information fraction", ylabel="score")
+    left.set(title="The boundary", xlabel="information fraction", ylabel="score")
     t = np.linspace(0.01, 1, 200)
     right.plot(t, np.exp(log_spending(t)), label="spending function")
     right.plot(TIMES[1:], spent, "o", label="exit probability")

@@ -12,7 +12,7 @@ from scipy import special, stats
 from tests import families, oracle, programs, scoring
 from tests.programs import run, value
 
-pytestmark = [programs.shared, programs.on_both, pytest.mark.usefixtures("program")]
+pytestmark = [pytest.mark.slow, programs.shared, programs.on_both, pytest.mark.usefixtures("program")]
 EACH = 2  # wedges from each pair of traits
 PUBLISHED = [
     json.loads(line) for line in Path(__file__).with_name("published.jsonl").read_text().splitlines()

@@ -21,6 +21,7 @@ import wedgejax
 from examples import calibrate as example
 from wedgejax import calibrate
 
+pytestmark = pytest.mark.slow
 COUNT = 1000
 TIMES = np.array([0.5, 1.0, 4.0])
 

@@ -12,7 +12,7 @@ from scipy.stats import norm
 from tests import corridors
 from wedgejax import piecewise
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
 *CORRIDOR, DRIFT = corridors.corridor(np.random.default_rng(3), "even")
 TIMES, LOWER, UPPER = CORRIDOR
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(24)

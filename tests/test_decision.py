@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests import corridors
 from wedgejax import decision
 
+pytestmark = pytest.mark.slow
 NAMES = "v", "a", "z", "collapse", "t", "sigma", "non_decision_time", "sv", "sz", "st"
 USUAL = dict(zip(NAMES, (0.8, 1.8, 0.45, 0.3, 0.9, 1.1, 0.2, 0.7, 0.3, 0.15), strict=True))
 CASES = {

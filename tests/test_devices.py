@@ -9,6 +9,7 @@ import pytest
 
 from tests import sharded
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 
 

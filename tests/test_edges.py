@@ -14,7 +14,7 @@ import wedgejax
 from tests import oracle, programs
 from tests.programs import run
 
-pytestmark = programs.shared
+pytestmark = [pytest.mark.slow, programs.shared]
 # (name, side, further arguments)
 CALLS = [
     ("survival", None, {}),

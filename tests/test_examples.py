@@ -11,8 +11,9 @@ import pytest
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 from scipy import optimize
+from scipy.stats import norm
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
 TABLE = "subject,rt,response,coh\nZoë,0.512,1,0.25\nZoë,1.25,0,0\nAl,0.75,1,-0.5\n"
 
 
@@ -48,7 +49,7 @@ def row(output, label):
 def test_spending_boundary(run):
     output = run("spending_boundary")
     assert "Check passed" in output
-    # Early on the two sides do not interact, and the boundary is the line z + t·ln(2)/z.
+    # Early on the boundary is the line z + t·ln(2)/z.
     assert_allclose(row(output, "0.053")[0], 1.959964 + np.log(2) / 1.959964 / 19, atol=2e-4)
 
 
@@ -145,9 +146,25 @@ def kunitomo_ikeda_call(lower, upper, widening, volatility):
         return float(1000 * price)
 
 
+def daily_call(barrier):
+    """Down and out, at 50 checks in 0.2 years. Spot and strike are 100, the rate 10% and volatility 30%."""
+    nodes, weights = np.polynomial.legendre.leggauss(400)
+    low, high, step = np.log(barrier), np.log(100) + 1.4, 0.2 / 50
+    logs, weights = low + (high - low) * (nodes + 1) / 2, weights * (high - low) / 2
+    mean, deviation = (0.1 - 0.3**2 / 2) * step, 0.3 * step**0.5
+    z = (logs + mean - np.log(100)) / deviation
+    value = np.exp(logs + 0.1 * step) * norm.cdf(z + deviation) - 100 * norm.cdf(z)  # one check before expiry
+    value = np.linalg.matrix_power(norm.pdf(logs, logs[:, None] + mean, deviation) * weights, 48) @ value
+    return np.exp(-0.02) * (norm.pdf(logs, np.log(100) + mean, deviation) * weights) @ value
+
+
 def test_knock_out(run, example):
     assert "Check passed" in run("knock_out")
     options = example("knock_out")
+    assert_allclose(options.BY_INDUCTION, [daily_call(x) for x in options.DAILY.lower], atol=5e-7, rtol=0)
+    for barriers, prices in options.BY_SERIES.items():
+        expected = [kunitomo_ikeda_call(*barriers, x, 0.2) for x in options.WIDENINGS]
+        assert_allclose(prices, expected, atol=0.005, rtol=0)
     rows = [(850, 1150, -0.1, 0.2), (900, 1100, -0.1, 0.2), (900, 1100, 0.1, 0.2)]
     rows += [(990, 1026, 0, 0.01), (990, 1026, 0, 0.002)]
     *barriers, volatility = zip(*rows, strict=True)

@@ -14,6 +14,8 @@ import wedgejax
 from tests import programs
 from wedgejax import bounds, decision, piecewise, series
 
+pytestmark = pytest.mark.slow
+
 
 def _call(function, x):
     """With x in place of every required argument."""

@@ -15,7 +15,7 @@ from scipy import optimize
 import wedgejax
 from wedgejax import fit
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
 X = np.linspace(0, 4, 25)
 NOISE = 0.02 + 0.01 * X
 TRUTH = np.array([2.5, 1.3, 0.5])

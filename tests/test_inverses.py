@@ -12,7 +12,7 @@ import wedgejax
 from tests import families, oracle, programs
 from tests.programs import run, value
 
-pytestmark = [programs.shared, programs.on_both, pytest.mark.usefixtures("program")]
+pytestmark = [pytest.mark.slow, programs.shared, programs.on_both, pytest.mark.usefixtures("program")]
 ROWS = families.wedges(10)[1][:, :5]
 FOUR = "a1", "b1", "a2", "b2"
 

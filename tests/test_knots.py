@@ -14,7 +14,7 @@ from tests import corridors
 from wedgejax import piecewise
 from wedgejax.piecewise._methods.grid import Grid
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
 QUESTIONS = {
     "survival": lambda module, *where, p, **keywords: module.survival(*where, **keywords),
     "exit": lambda module, *where, p, **keywords: module.exit_probability(*where, side="upper", **keywords),

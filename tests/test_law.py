@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import wedgejax
 from tests import families, oracle, programs
 
+pytestmark = pytest.mark.slow
 TRUTHS = {
     "log_exit_probability": oracle.exit_upper_after,
     "log_position_probability": oracle.position_probability,

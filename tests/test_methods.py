@@ -8,6 +8,7 @@ from tests import corridors
 from wedgejax import piecewise
 from wedgejax.piecewise._methods import Grid, Modes, Panels
 
+pytestmark = pytest.mark.slow
 KNOTS, COUNT = 7, 400
 
 

@@ -12,7 +12,7 @@ from scipy import optimize
 
 from wedgejax import calibrate
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
 
 
 def crossing(line):

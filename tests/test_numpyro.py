@@ -17,8 +17,9 @@ from numpyro.infer.util import unconstrain_fn
 from scipy import stats
 
 import wedgejax.numpyro
-from wedgejax.numpyro import WedgeExit
+from wedgejax.numpyro import CorridorExit, WedgeExit
 
+pytestmark = pytest.mark.slow
 KEY = jax.random.key(0)
 DRAWS = 20_000
 
@@ -199,6 +200,9 @@ def test_shapes():
     law = WedgeExit(0, np.ones((3, 1)), 0, 1, deadline=[1, 2])
     assert (law.batch_shape, law.event_shape) == ((3, 2), (2,))
     assert WedgeExit.infer_shapes((), (3, 1), (), (), deadline=(2,)) == ((3, 2), (2,))
+    assert WedgeExit.infer_shapes(a1=(4,), guess_time=None, unobserved=None) == ((4,), (2,))
+    corridor = {"times": (3, 1, 6), "lower": (), "upper": (6,), "drift": (2, 5), "x0": (4, 1, 1)}
+    assert CorridorExit.infer_shapes(**corridor, segment_sigma=None) == ((4, 3, 2), (2,))
     wider = law.expand((4, 3, 2))
     draws = jax.eval_shape(lambda: wider.sample(jax.random.PRNGKey(0), (5,)))
     assert draws.shape == (5, 4, 3, 2, 2)

@@ -13,7 +13,7 @@ from tests.test_numpyro import strip_density, strip_survival
 from wedgejax import decision
 from wedgejax.numpyro import CorridorExit, WedgeExit
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
 MODEL, KEY = (0.4, 2.1, 0.55), jax.random.key(0)
 TRIALS = np.array([[0.1, 1], [1.4, 1], [1.4, -1], [inf, 0]])
 DECIDED = np.array([0, *(strip_density(1.1, side, *MODEL) for side in (1, -1)), strip_survival(1.7, *MODEL)])

@@ -21,6 +21,7 @@ from wedgejax.piecewise import _methods
 from wedgejax.piecewise._methods import grid, modes
 from wedgejax.piecewise._nodes import widest
 
+pytestmark = pytest.mark.slow
 EVEN = np.linspace(0, 1, 6)
 
 

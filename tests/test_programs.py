@@ -18,6 +18,7 @@ import wedgejax
 from tests import families, programs, scoring
 from wedgejax._engine import padding
 
+pytestmark = pytest.mark.slow
 ROWS = families.wedges(2)[1][:, :5]
 KEY = jax.random.key(0)
 
@@ -170,12 +171,12 @@ def compilations():
 
 
 @pytest.mark.newest
-def test_without_jit_two_programs_serve_every_shape():
+def test_without_jit_three_programs_serve_every_shape():
     def kolmogorov(c):
         return wedgejax.series.wedge_density_sines(0, c, 0, c, 1, 0, terms=7)
 
     with compilations() as first:
-        few, many = (kolmogorov(np.linspace(0.5, 1, n)) for n in (2, 40_001))
+        few, _, many = (kolmogorov(np.linspace(0.5, 1, n)) for n in (2, 20, 40_001))
     with compilations() as later:
         for c in (
             1,
@@ -188,7 +189,7 @@ def test_without_jit_two_programs_serve_every_shape():
             np.ones(70_000),
         ):
             assert_allclose(kolmogorov(c), np.asarray(few)[-1], rtol=1e-14)
-    assert (len(first), later) == (2, [])
+    assert (len(first), later) == (3, [])
     assert_allclose(np.asarray(many)[[0, -1]], few, rtol=1e-14)
 
 

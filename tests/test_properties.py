@@ -12,7 +12,7 @@ from tests import programs
 from tests.programs import run, value
 from wedgejax import bounds
 
-pytestmark = programs.shared
+pytestmark = [pytest.mark.slow, programs.shared]
 slopes = st.floats(-3, 3).map(lambda a: round(a, 12))
 sizes = st.floats(-3, 2).map(np.exp)
 wedges = st.tuples(slopes, sizes, slopes, sizes, sizes)

@@ -12,7 +12,7 @@ import wedgejax
 from tests import programs
 from tests.programs import value
 
-pytestmark = programs.shared
+pytestmark = [pytest.mark.slow, programs.shared]
 KEY, DRAWS = jax.random.key(0), 100_000
 
 

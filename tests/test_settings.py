@@ -10,7 +10,7 @@ import wedgejax
 from wedgejax import decision, piecewise
 from wedgejax.numpyro import WedgeExit
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
 COLUMN, KEY = np.array([[1.0], [2.0]]), jax.random.key(0)
 CALLS = {
     "survival": lambda x: wedgejax.survival(x, 1, COLUMN, 1, 1),

@@ -12,6 +12,8 @@ from scipy.stats import norm
 from tests import curves
 from wedgejax import piecewise
 
+pytestmark = pytest.mark.slow
+
 
 def mirrored(upper):
     return lambda t: -upper(t), upper

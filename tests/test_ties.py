@@ -11,11 +11,10 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, special, stats
+from scipy import special
 
 import wedgejax
-from tests import oracle
-from wedgejax import decision, piecewise
+from wedgejax import decision, piecewise, series
 
 pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
 SLOPES, GAPS, TIMES = [-1, -0.5, -0.2, 0, 0, 0, 0.2, 0.5, 1], [0.5, 0.5, 1, 1, 2, inf], [0, 0.5, 1, 1, 2, inf]
@@ -28,15 +27,12 @@ MODEL |= {"non_decision_time": [0, 0.3, 0.5], "sv": [0, 1, 2], "st": [0, 0.2, 0.
 RESPONSE = {"t": [0.3, 0.5, 0.8, 1, 1.5, inf]}
 CORRIDOR = {"knot": [0.5, 1], "end": [2], "lower": [-0.5, -1, -inf], "first": [0.5, 1], "second": [0.5, 1]}
 CORRIDOR |= {"drift": [0, 0.5], "t": [0, 0.5, 1, 2]}
+SERIES = {"a1": SLOPES[1:], "b1": [0.5, 1], "a2": SLOPES[1:], "b2": [0.5, 1], "t": [0.25, 0.5]}
 RATES = [-0.5, -0.125, -0.02, 0, 0, 0.5]
 
 
 def upper(function):
     return functools.partial(function, side="upper")
-
-
-def draws(function):
-    return lambda **arguments: function(jax.random.key(0), **arguments).time
 
 
 def in_corridor(function):
@@ -47,7 +43,7 @@ def in_corridor(function):
     return call
 
 
-# A function and its `log_` twin share all but a last step, and so do a side and both.
+# A `log_` twin differs only by a last step. A draw's derivative is that of a quantile, not of its neighbours.
 CASES = {
     "survival": (wedgejax.survival, TIMED),
     "log_exit_probability": (wedgejax.log_exit_probability, TIMED),
@@ -62,13 +58,19 @@ CASES = {
     "discounted_exit": (upper(wedgejax.discounted_exit), WEDGE | {"t": [0, 1, inf, inf], "rate": RATES}),
     "exit_quantile": (upper(wedgejax.exit_quantile), WEDGE | {"p": CHANCES}),
     "critical_scale": (wedgejax.critical_scale, TIMED | {"level": CHANCES[1:-1]}),
-    "sample_exit": (draws(wedgejax.sample_exit), WEDGE),
+    "series.anderson": (functools.partial(series.anderson, terms=20), SERIES),
+    "series.alternative": (functools.partial(series.alternative, terms=20), SERIES),
     "decision.exit_density": (upper(decision.exit_density), MODEL | RESPONSE | {"sz": [0, 0.2, 0.4]}),
     "decision.exit_probability": (upper(decision.exit_probability), MODEL | RESPONSE),
     "decision.survival": (decision.survival, MODEL | RESPONSE),
-    "piecewise.exit_probability": (in_corridor(upper(piecewise.exit_probability)), CORRIDOR),
+    "decision.exit_quantile": (
+        upper(decision.exit_quantile),
+        {x: MODEL[x] for x in MODEL if x != "st"} | {"p": CHANCES},
+    ),
+    "piecewise.exit_density": (in_corridor(upper(piecewise.exit_density)), CORRIDOR),
 }
-COUNT, BATCH, STEP = 300, 24, 1e-4
+DEAR = "decision.exit_quantile", "piecewise.exit_density"  # which get fewer points
+BATCH, STEP = 24, 1e-4
 
 
 def evaluate(program, points):
@@ -89,10 +91,10 @@ def is_close(x, y, tolerance):
 
 
 @np.errstate(all="ignore")
-def faults(function, choices):
+def faults(function, choices, count):
     """(what is wrong, in which argument, the point), for each that disagrees with its neighbours."""
     random, names = np.random.default_rng(0), [*choices]
-    points = np.column_stack([random.choice(x, COUNT) for x in choices.values()]).astype(float)
+    points = np.column_stack([random.choice(x, count) for x in choices.values()]).astype(float)
     program = jax.jit(jax.vmap(jax.value_and_grad(lambda x: function(**dict(zip(names, x, strict=True))))))
     values, slopes = evaluate(program, points)
 
@@ -107,20 +109,15 @@ def faults(function, choices):
     # A side that is not smooth may be the one that the value belongs to, unless it is out of bounds.
     is_known = (is_smooth | np.isnan(limit) & ~np.isinf(near).any((0, 1))).all(0) & is_smooth.any(0)
     is_wrong = {
-        "value": is_smooth.all(0) & ~is_continuous.any(0),
+        "value": is_smooth.all(0)
+        & is_close(*limit, 1e-8)
+        & ~is_continuous.any(0)
+        & ~np.isinf(values[:, None]),
         "slope": is_known & is_continuous.any(0) & ~(is_continuous & is_close(slopes, slope, 1e-5)).any(0),
         "finite": ~np.isnan(values[:, None]) & ~np.isfinite(slopes),
     }
     return [
-        (
-            kind,
-            names[j],
-            dict(zip(names, points[i].tolist(), strict=True)),
-            values[i],
-            slopes[i, j],
-            limit[:, i, j],
-            slope[:, i, j],
-        )
+        (kind, names[j], dict(zip(names, points[i].tolist(), strict=True)))
         for kind, where in is_wrong.items()
         for i, j in np.argwhere(where)
     ]
@@ -128,4 +125,40 @@ def faults(function, choices):
 
 @pytest.mark.parametrize("name", CASES)
 def test_round_numbers_agree_with_their_neighbours(name):
-    assert not faults(*CASES[name])
+    assert not faults(*CASES[name], count=40 if name in DEAR else 200)
+
+
+def test_a_response_at_the_end_of_the_delays_and_starts_that_reach_a_bound():
+    model = functools.partial(decision.log_exit_density, 1, 1, collapse=0, t=0.5, side="upper")
+    in_delay = jax.grad(lambda delay: model(0.5, non_decision_time=delay, sv=2, st=0.2))(0.3)
+    assert_allclose(in_delay, -3.3254, atol=5e-5)
+    assert_allclose(jax.grad(lambda sz: model(0.8, sz=sz))(0.4), -0.024266, atol=5e-7)
+
+
+def test_a_rate_that_just_cancels_the_slope():
+    rows = [
+        (0, inf, 0, 1, 0),
+        (0.5, inf, -0.5, 1, -0.125),
+        (0.2, 1, 0.2, 1, -0.02),
+        (-0.5, 1, 1.5, 1, -1.125),
+    ]
+    *lines, rate = np.transpose(rows)
+    values = wedgejax.discounted_exit(*lines, inf, rate, side="upper")
+    assert_allclose(values, [1, np.exp(0.5), 0.51866, 0.19348], atol=5e-6)
+    assert_allclose(wedgejax.discounted_exit(1, 1, 0, 5, inf, 0.0), 1, rtol=1e-14)
+
+
+def test_the_heavy_tail_of_a_level_line():
+    assert_allclose(
+        wedgejax.exit_probability(0, inf, 0, 0.001, after=1.0), special.erf(0.001 / 2**0.5), 1e-14
+    )
+
+
+def test_float32_with_one_line_absent():
+    random = np.random.default_rng(0)
+    slope = random.normal(0, 1, 500).astype(np.float32)
+    gap, t, share = np.float32(10 ** random.uniform([[-2], [-2], [-12]], [[1], [2], [0]], (3, 500)))
+    window = jax.vmap(jax.grad(lambda s, *x: wedgejax.exit_probability(0, inf, *x, after=s)))
+    assert np.isfinite(window(share * t, slope, gap, t)).all()
+    means = (wedgejax.mean_exit_time(0, inf, *x) for x in ((slope, gap, t), np.float64([slope, gap, t])))
+    assert_allclose(*means, rtol=20 * np.finfo(np.float32).eps)

@@ -12,6 +12,7 @@ import wedgejax
 from tests import families, oracle, programs
 from wedgejax._engine.programs import BLOCK
 
+pytestmark = pytest.mark.slow
 ROWS = families.wedges(5)[1][:, :5]
 
 

@@ -135,7 +135,7 @@ def bridge_survival(feels_both: Array, *gaps: Array) -> Scaled:
 
     The gaps are in deviations of the step. Only the result's factor has a derivative.
     """
-    return lax.cond(feels_both, _between_two_lines, _beside_one_line, *gaps)
+    return lax.cond(feels_both, _between_two_lines, beside_one_line, *gaps)
 
 
 @bridge_survival.defjvp
@@ -146,7 +146,7 @@ def _survival_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
         value, pull_back = jax.vjp(function, *gaps)
         return value, pull_back(Scaled(jnp.zeros_like(value.factor), jnp.ones_like(value.factor)))
 
-    branches = (functools.partial(with_partials, f) for f in (_between_two_lines, _beside_one_line))
+    branches = (functools.partial(with_partials, f) for f in (_between_two_lines, beside_one_line))
     value, partials = lax.cond(primals[0], *branches, *primals[1:])
     change = add_up(partial * x for partial, x in zip(partials, tangents[1:], strict=True))
     return value, Scaled(jnp.zeros_like(change), change)
@@ -159,7 +159,8 @@ def _between_two_lines(*gaps: Array) -> Scaled:
     return Scaled(fixed, factor * jnp.exp(exponent - fixed))
 
 
-def _beside_one_line(*gaps: Array) -> Scaled:
+def beside_one_line(*gaps: Array) -> Scaled:
+    """`bridge_survival` where only the likelier line matters."""
     low, high = gaps[0] * gaps[2], gaps[1] * gaps[3]
     factor = rise(2 * at_least(jnp.where(low < high, low, high), 0))
     return Scaled(jnp.zeros_like(factor), factor)

@@ -52,6 +52,8 @@ class Sources(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
+    lines: int = 2  # the most that act between knots. The bridge between two takes the longest to compile
+
     follows_jumps = True
     interpolates = False
     size = BLOCKS * NODES
@@ -70,10 +72,10 @@ class Grid:
         masses, pair = jnp.zeros((BLOCKS, NODES), one.dtype), Span(-one, one)
         blocks = (~_has_short_step(corridor.length, one.dtype)).astype(np.int32)
         start = Sources(masses, blocks, pair, pair, Span(no, no), pair, one, one, one, one, one, 0 * one)
-        return knot_by_knot(functools.partial(_step, is_continuous), start, corridor, last)
+        return knot_by_knot(functools.partial(_step, self.lines * is_continuous), start, corridor, last)
 
     def integrate(self, paths: Sources, integral: Integral, is_continuous: bool) -> Result:
-        return _integrate(is_continuous, paths, integral)
+        return _integrate(self.lines * is_continuous, paths, integral)
 
 
 def _has_short_step(lengths: Any, dtype: np.dtype) -> Any:
@@ -88,9 +90,7 @@ def _places(span: Span, blocks: Array, block: Array) -> Span:
     return Span(width * (below + shares), width * (above + shares[::-1]))
 
 
-def _bridge_survival_at(
-    is_continuous: bool, sources: Sources, y: Array, gaps: Span, is_wanted: Array
-) -> Array:
+def _bridge_survival_at(lines: int, sources: Sources, y: Array, gaps: Span, is_wanted: Array) -> Array:
     """g at the rising positions y, which have these gaps to the lines."""
     span, root, centres = sources.span, jnp.sqrt(sources.length), y * sources.past
     reach = REACH[y.dtype.name] * sources.deviation
@@ -108,23 +108,25 @@ def _bridge_survival_at(
     def from_block(index: Array) -> Array:
         places = _places(span, sources.blocks, first + index)
         kernel = exp(-((targets - (places.low / sources.deviation)[:, None]) ** 2) / 2)
-        if is_continuous:
+        if lines:
             leaving = in_steps(Span(*(gap + x for gap, x in zip(sources.gaps, places, strict=True))))
-            kernel *= _survival_between(sources.has_line, leaving, landing)
+            kernel *= _survival_between(lines, sources.has_line, leaving, landing)
         return jnp.matmul(row_of(sources.masses, first + index), kernel, precision="highest")
 
     return sum_over(from_block, count)
 
 
-def _survival_between(has_line: Span, leaving: Span, landing: Span) -> Array:
+def _survival_between(lines: int, has_line: Span, leaving: Span, landing: Span) -> Array:
     """The survival of a bridge for each pair of nodes, from their gaps in deviations of the step."""
+    gaps = jnp.broadcast_arrays(*(x[:, None] for x in leaving), *landing)
+    if lines == 1:
+        return _kernels.beside_one_line(*gaps).factor
     nearest = jnp.maximum(leaving.low[0] * landing.low[0], leaving.high[-1] * landing.high[-1])
     feels_both = has_line.low & has_line.high & (nearest < DEPTH[nearest.dtype.name] / 2)
-    gaps = jnp.broadcast_arrays(*(x[:, None] for x in leaving), *landing)
     return _kernels.bridge_survival(anywhere(feels_both), *gaps).value
 
 
-def _step(is_continuous: bool, sources: Sources, segment: Segment, _: Array, is_used: Array) -> Sources:
+def _step(lines: int, sources: Sources, segment: Segment, _: Array, is_used: Array) -> Sources:
     """The paths at the end of a segment, from those at its start."""
     dtype, is_start = segment.time.dtype, segment.time == 0
     one, weights = jnp.ones((), dtype), gauss_legendre(NODES)[1].astype(dtype)
@@ -143,7 +145,7 @@ def _step(is_continuous: bool, sources: Sources, segment: Segment, _: Array, is_
     def to_block(block: Array) -> Array:
         places = _places(span, blocks, block)
         gaps = Span(span.low - sources.lines.low + places.low, sources.lines.high - span.high + places.high)
-        g = _bridge_survival_at(is_continuous, sources, span.low + places.low, gaps, is_valid)
+        g = _bridge_survival_at(lines, sources, span.low + places.low, gaps, is_valid)
         return lax.dynamic_update_index_in_dim(jnp.zeros_like(sources.masses), g * weights * scale, block, 0)
 
     return Sources(
@@ -186,7 +188,7 @@ def _pieces(sources: Sources, integral: Integral) -> tuple[Span, Array]:
     return by_side(is_short, hull, integral.frame.limits), jnp.ceil(count).astype(np.int32)
 
 
-def _integrate(is_continuous: bool, sources: Sources, integral: Integral) -> Result:
+def _integrate(lines: int, sources: Sources, integral: Integral) -> Result:
     is_start, (whole, count) = integral.frame.is_start, _pieces(sources, integral)
     width = whole.width / jnp.maximum(count, 1).astype(whole.low.dtype)
 
@@ -196,7 +198,7 @@ def _integrate(is_continuous: bool, sources: Sources, integral: Integral) -> Res
         nodes = Nodes.place(integral, anchor, Span(0 * width, width), NODES)
         gaps = (nodes.gap_to(side, sources.lines[side]) for side in (0, 1))
         offsets, y, below, above = nodes.along(nodes.offset, nodes.above(0), *gaps)
-        g = _bridge_survival_at(is_continuous, sources, y, Span(below, above), ~is_start)
+        g = _bridge_survival_at(lines, sources, y, Span(below, above), ~is_start)
         exponent, terms = nodes.terms(offsets, jnp.zeros_like(y), nodes.step_factor)
         error = jnp.where(is_start, 0, _error_at(*lax.stop_gradient((sources, y))))
         sums = nodes.sum(terms * jnp.where(is_start, 1, g)), nodes.sum(lax.stop_gradient(terms) * error)

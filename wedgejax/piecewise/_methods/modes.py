@@ -69,8 +69,6 @@ class Modes:
         """False if the arguments that are not traced rule it out, which spares compiling it."""
         names = "times", "lower", "upper", "sigma", "segment_sigma"
         times, lower, upper, sigma, segment_sigma = (in_sight.get(name, np.ones(())) for name in names)
-        if not is_continuous or any(x is not None and np.isinf(x).all() for x in (lower, upper)):
-            return False
         if times is None or lower is None or upper is None or sigma is None or segment_sigma is None:
             return True
         with np.errstate(invalid="ignore"):

@@ -1,0 +1,15 @@
+"""The code in the README and in the manual that is no doctest."""
+
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+def python_block(page):
+    (block,) = python_blocks(page)
+    return block
