@@ -1,135 +1,101 @@
-"""Calibrate four group-sequential designs to their size and power, and compare their sample sizes.
-
-Against the information fraction t, the score z·√t is Brownian motion that is seen only at the looks. Its
-drift is the effect in units of the final standard error. Three designs are two-sided: O'Brien and Fleming's
-has a constant score, Pocock's a constant z, and Lan and DeMets's spends its error by a function. The fourth
-adds to the upper half of that one a futility bound, which spends the type II error and is not binding.
-"""
+"""Plan a trial of two means with interim looks, follow it when a look comes late, and analyse its stop."""
 
 import argparse
 import sys
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.stats import norm
+from scipy.optimize import minimize
 
-import wedgejax
+from wedgejax import sequential
 
-DESIGNS = "O'Brien-Fleming", "Pocock", "Lan-DeMets", "with futility"
+FUTILITY = sequential.hwang_shih_decani(-2)
 TRIALS = 400_000  # simulated for the check
 
 
-class Designs(NamedTuple):
-    final_z: Array  # of the first two
-    spending_z: Array
-    futility_z: Array  # before the last look
-    drifts: Array  # at which each has its power
-
-    @jax.jit
-    def bounds(self) -> tuple[Array, Array]:
-        """The lower and the upper z of each design at each look."""
-        z, t = self.spending_z, fractions(len(self.spending_z))
-        upper = jnp.stack([self.final_z[0] / np.sqrt(t), self.final_z[1] + 0 * t, z, z])
-        return jnp.vstack([-upper[:3], jnp.append(self.futility_z, z[-1])]), upper
+def mean_size(design: sequential.Design, effects: np.ndarray) -> Array:
+    """Over a fixed-size test's, at these multiples of the effect that has the power."""
+    return design.inflation * sequential.expected_fraction(design, effects * design.drift)
 
 
-@jax.jit
-def stops(designs: Designs) -> Array:
-    """The chance of having stopped, by (effect or none, lower or upper side, design, look)."""
-    t = fractions(len(designs.spending_z))
-    lower, upper = (
-        jnp.pad(z * np.sqrt(t), [(0, 0), (1, 0)], constant_values=start)[:, None]
-        for z, start in zip(designs.bounds(), (-np.inf, np.inf), strict=True)
-    )
-    drift, side = (np.array([[1], [0]]) * designs.drifts).reshape(2, 1, -1, 1, 1), np.array([[[-1]], [[1]]])
-    return wedgejax.piecewise.exit_probability(
-        np.append(0, t), lower, upper, t, side=side, drift=drift, monitoring="discrete"
-    )
+def best_times(looks: int, alpha: float, power: float) -> tuple[np.ndarray, float]:
+    """The fractions with the least mean size at the effect, found by its gradient; and that size."""
+
+    def size(log_steps: Array) -> Array:
+        design = sequential.design(jnp.exp(log_steps).cumsum(), alpha, power, futility=FUTILITY)
+        return mean_size(design, np.ones(()))
+
+    found = minimize(jax.jit(jax.value_and_grad(size)), np.zeros(looks), jac=True, bounds=[(-2, 2)] * looks)
+    return np.exp(found.x).cumsum() / np.exp(found.x).sum(), found.fun
 
 
-def fractions(looks: int) -> np.ndarray:
-    return np.arange(1, looks + 1) / looks
+def simulated_power(design: sequential.Design) -> float:
+    t, lower, upper = map(np.asarray, (design.fractions, design.lower, design.upper))
+    noise = np.random.default_rng(0).normal(0, np.sqrt(np.diff(t, prepend=0)), (TRIALS, len(t)))
+    z = (noise.cumsum(1) + float(design.drift) * t) / np.sqrt(t)
+    return (z >= upper)[np.arange(TRIALS), ((z <= lower) | (z >= upper)).argmax(1)].mean()
 
 
-def spending(total: float, t: np.ndarray) -> np.ndarray:
-    """Lan and DeMets's function of the O'Brien–Fleming type."""
-    return 2 * norm.sf(norm.isf(total / 2) / np.sqrt(t))
-
-
-@jax.jit
-def errors(designs: Designs) -> tuple[Array, ...]:
-    (futile, successful), (_, false) = stops(designs)
-    return false[:2, -1], false[2], futile[3, :-1], successful[:, -1]
-
-
-def simulate(designs: Designs, t: np.ndarray) -> np.ndarray:
-    """The power of each design, by plain random walks."""
-    noise = np.random.default_rng(0).normal(0, np.sqrt(t[0]), (TRIALS, 1, len(t))).cumsum(-1)
-    z, (lower, upper) = (noise + np.outer(designs.drifts, t)) / np.sqrt(t), map(np.asarray, designs.bounds())
-    last = ((z <= lower) | (z >= upper) | (t == 1)).argmax(-1)
-    return np.take_along_axis(z >= upper, last[..., None], -1).mean(0).ravel()
-
-
-def plot(t: np.ndarray, lower: np.ndarray, upper: np.ndarray, file: str) -> None:
+def plot(designs: dict[str, sequential.Design], file: str) -> None:
     from matplotlib.figure import Figure
 
-    axes = (figure := Figure(figsize=(7, 4), layout="constrained")).subplots()
-    for name, z in zip((*DESIGNS[:3], "futility"), (*upper[:3], lower[3]), strict=True):
-        axes.plot(t, z, "o:", label=name)
-    axes.set(title="Stopping bounds", xlabel="information fraction", ylabel="z")
-    axes.legend()
+    left, right = (figure := Figure(figsize=(10, 4), layout="constrained")).subplots(1, 2)
+    effects = np.linspace(-0.5, 2, 51)
+    for name, design in designs.items():
+        (line,) = right.plot(effects, mean_size(design, effects), label=name)
+        left.plot(design.fractions, np.column_stack([design.lower, design.upper]), "o:", c=line.get_color())
+    left.set(title="Stopping bounds", xlabel="information fraction", ylabel="z")
+    right.set(title="Mean size, over a fixed-size test's", xlabel="true effect, over the planned one")
+    right.legend()
     figure.savefig(file, dpi=100)
     print(f"Saved {file}")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--looks", type=int, default=5, help="equally spaced looks (%(default)s)")
-    parser.add_argument("--size", type=float, default=0.05, help="two-sided type I error (%(default)s)")
-    parser.add_argument("--power", type=float, default=0.9, help="power at the effect (%(default)s)")
-    parser.add_argument(
-        "--plot", nargs="?", const="group_sequential.png", metavar="FILE", help="save a picture"
-    )
+    add = parser.add_argument
+    add("--looks", type=int, default=5, help="equally spaced looks (%(default)s)")
+    add("--size", type=float, default=0.05, help="twice the one-sided type I error (%(default)s)")
+    add("--power", type=float, default=0.9, help="power at the effect (%(default)s)")
+    add("--effect", type=float, default=4.0, help="the difference of means to detect (%(default)s)")
+    add("--deviation", type=float, default=12.0, help="of one patient's outcome (%(default)s)")
+    add("--plot", nargs="?", const="group_sequential.png", metavar="FILE", help="save a picture")
     args = parser.parse_args(argv)
     if not 2 <= args.looks <= 20:
         parser.error("--looks must be between 2 and 20")
     if not 0 < args.size < 0.5 <= args.power < 1:
         parser.error("--size must be between 0 and 0.5, and --power between 0.5 and 1")
+    if not 0 < args.effect <= args.deviation < np.inf:
+        parser.error("--effect must be positive, and at most --deviation")
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)  # nearly all of the time goes on compiling
 
-    print(f"Calibrating {args.looks} looks to size {args.size} and power {args.power} ...", flush=True)
-    t, half = fractions(args.looks), args.size / 2
-    fixed, alpha, beta = norm.isf(half) + norm.ppf(args.power), spending(half, t), spending(1 - args.power, t)
-    # Start from the bounds that each look would have if it were the only one.
-    start = Designs(
-        np.full(2, norm.isf(half)),
-        norm.isf(alpha),
-        (fixed * np.sqrt(t) + norm.ppf(beta))[:-1],
-        np.full(4, fixed),
-    )
-    fit = wedgejax.calibrate(errors, start, (half, alpha, beta[:-1], args.power), tolerance=1e-9)
-    if not fit.converged:
-        sys.exit("The calibration did not converge.")
+    rates = args.size / 2, args.power
+    planned = sequential.design(args.looks, *rates, futility=FUTILITY)
+    # With n patients in two equal arms the information is n/(4·deviation²), and the drift is effect·√that.
+    patients = np.asarray(planned.fractions * (2 * args.deviation * planned.drift / args.effect) ** 2)
+    print(planned, "\nPatients at each look:", *(2 * np.ceil(patients / 2)).astype(int), flush=True)
 
-    lower, upper = map(np.asarray, fit.params.bounds())
-    for name, z in zip((*DESIGNS[:3], "futility"), (*upper[:3], lower[3]), strict=True):
-        print(f"{name:16}" + "".join(f"{x:8.3f}" for x in z))
-    stopped, most = np.asarray(stops(fit.params)).sum(1), (np.asarray(fit.params.drifts) / fixed) ** 2
-    expected, simulated = most * (1 - stopped[..., :-1].sum(-1) / args.looks), simulate(fit.params, t)
-    print("\nSample sizes, as shares of a fixed-size test's:")
-    print(f"{'':16}    most  mean, effect  mean, none  simulated power")
-    for row in zip(DESIGNS, most, *expected, simulated, strict=True):
-        print("{:16}{:8.3f}{:14.3f}{:12.3f}{:17.4f}".format(*row))
+    patients = patients + (np.arange(args.looks) == 0) * patients[0] / 4
+    actual = sequential.design(patients, *rates, futility=FUTILITY)
+    print(f"\nThe first look comes late, at {patients[0]:.0f} patients:\n{actual}")
+    chance, z = sequential.conditional_power(actual, 0, 1.5, actual.drift), actual.upper[1] + 0.2
+    print(f"There z is 1.5, and the conditional power {chance:.3f}. The next look stops at z = {z:.2f}.")
+    p_value, *drifts = sequential.analyse(actual, 1, z)
+    effects = np.array(drifts) * 2 * args.deviation / np.sqrt(patients[-1])
+    print("p = {:.2g}; the effect is {:.2f}, with 95% limits {:.2f} and {:.2f}.\n".format(p_value, *effects))
+
+    times, least = best_times(args.looks, *rates)
+    print(f"Mean size at the effect: {mean_size(planned, np.ones(())):.3f} of a fixed-size test's;", end=" ")
+    print(f"{least:.3f} with looks at", *times.round(2), flush=True)
     if args.plot:
-        plot(t, lower, upper, args.plot)
+        best = sequential.optimal(args.looks, *rates, inflation=planned.inflation)
+        plot({"spending": planned, "optimal, with the same greatest size": best}, args.plot)
 
-    if not (abs(simulated - args.power) < 4 * np.sqrt(args.power * (1 - args.power) / TRIALS)).all():
-        sys.exit("Check failed: the designs do not have their power in simulation.")
+    if not abs(simulated_power(actual) - args.power) < 4 * np.sqrt(args.power * (1 - args.power) / TRIALS):
+        sys.exit("Check failed: the design does not have its power in simulation.")
     print("Check passed.")
 
 

@@ -46,7 +46,8 @@ def within_unit_ball(slopes: Array, curvatures: Array, least_damping: Array) -> 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin decomposition. For one column it needs no LAPACK, which takes a third of a second to load."""
     if matrix.shape[1] > 1:
-        return jnp.linalg.svd(matrix, full_matrices=False)
+        left, singular, right = jnp.linalg.svd(matrix, full_matrices=False)
+        return left, singular, right
     length = length_of(matrix)
     return matrix / natural_unit(length), length[None], jnp.ones_like(matrix[:1])
 

@@ -1,0 +1,212 @@
+"""A trial's bounds, and the chances that it stops at each."""
+
+import dataclasses
+import functools
+from math import inf
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wedgejax._arguments import (
+    Numbers,
+    Real,
+    broadcast_shape,
+    check_count,
+    first_where,
+    is_hidden,
+    of_constant,
+    promote,
+    require,
+    require_at_most,
+)
+from wedgejax._jax.hurried import hurried_jit
+from wedgejax._jax.settings import shielded
+from wedgejax.sequential._recursion import Side, sweep
+from wedgejax.sequential._tools import as_one_problem
+
+MOST_LOOKS = 2000  # the time grows as their square
+CLOSEST = 1e-4  # the least share of its information that a look must add, for a table to hold its nodes
+
+
+class Stopping(NamedTuple):
+    """The result of `stopping`: for each side, the chance of a stop at each look, along the last axis."""
+
+    lower: Array
+    upper: Array
+
+
+@dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
+class Design:
+    """The bounds of a trial, which stops at the first look with z at or beyond one. It prints as a table.
+
+    It is a pytree. `design` and `optimal` make one, and `Design(fractions, lower, upper)` holds your own.
+    That counts as two-sided if `lower` is `-upper`.
+
+    Args:
+        fractions: Rising information in any unit, which is divided by the last.
+        lower: A z for each look, or one for all; -inf for none.
+        upper: The same, with inf for none.
+        drift: That at which it has its power, if known.
+        inflation: The greatest information over a fixed-size test's, if known.
+        binding: False if the lower bounds are only advice to stop for futility, which `analyse` ignores.
+
+    Examples:
+        Five tests at the usual two-sided 5% have a far larger error:
+
+        >>> from wedgejax import sequential
+        >>> naive = sequential.Design([1, 2, 3, 4, 5], -1.96, 1.96)
+        >>> print(f"{sum(sequential.stopping(naive, 0)).sum():.3f}")
+        0.142
+    """
+
+    fractions: Array
+    lower: Array
+    upper: Array
+    drift: Any
+    inflation: Any
+    binding: bool
+
+    @shielded
+    def __init__(
+        self,
+        fractions: Real,
+        lower: Real,
+        upper: Real,
+        drift: Real | None = None,
+        inflation: Real | None = None,
+        binding: bool = True,
+    ) -> None:
+        given = {
+            "fractions": fractions,
+            "lower": lower,
+            "upper": upper,
+            "drift": drift,
+            "inflation": inflation,
+        }
+        arrays, _ = promote({name: x for name, x in given.items() if x is not None})
+        arrays["fractions"] = as_fractions("fractions", arrays["fractions"])
+        shape = broadcast_shape({name: arrays[name].shape for name in ("fractions", "lower", "upper")})
+        if shape[-1] != arrays["fractions"].shape[-1]:
+            raise ValueError(f"lower and upper must have one z for each of fractions, not {shape[-1]}")
+        arrays["lower"] = require_at_most("lower", arrays["lower"], "upper", arrays["upper"])
+        with jax.ensure_compile_time_eval():  # constants can then be checked under `jit` too
+            bounds = [jnp.broadcast_to(arrays[name], shape) for name in ("fractions", "lower", "upper")]
+            known = [jnp.asarray(arrays[name]) if name in arrays else None for name in ("drift", "inflation")]
+        _fill(self, bool(binding), *bounds, *known)
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        if (
+            all(isinstance(x, Array | np.ndarray) and not is_hidden(x) for x in leaves)
+            and np.ndim(self.upper) == 1
+        ):
+            return _table(self)
+        return f"Design({', '.join(f'{name}={x!r}' for name, x in vars(self).items())})"
+
+
+_ARRAYS = "fractions", "lower", "upper", "drift", "inflation"
+
+
+def _fill(design: Design, binding: bool, *arrays: Any) -> Design:
+    vars(design).update(zip(_ARRAYS, arrays, strict=True), binding=binding)
+    return design
+
+
+def unchecked(binding: bool, arrays: Any) -> Design:
+    """A `Design` from its five arrays, or from whatever JAX puts in their place."""
+    return _fill(object.__new__(Design), binding, *arrays)
+
+
+jax.tree_util.register_pytree_with_keys(
+    Design,
+    lambda design: ([(jax.tree_util.GetAttrKey(x), getattr(design, x)) for x in _ARRAYS], design.binding),
+    unchecked,
+)
+
+
+def as_fractions(name: str, information: Numbers) -> Numbers:
+    """Rising information over its last value. When it is traced, a mistake makes all NaN."""
+    if not information.ndim or not 0 < information.shape[-1] <= MOST_LOOKS:
+        raise ValueError(f"{name} must hold from 1 to {MOST_LOOKS} looks, but has shape {information.shape}")
+    information = require(name, information, "positive and finite", lambda x: ~((x > 0) & (x < inf)))
+
+    def is_early(earlier: Any, later: Any) -> Any:
+        return later - earlier < CLOSEST * (1 - 1e-2) * later
+
+    if is_hidden(information):
+        is_wrong = is_early(information[..., :-1], information[..., 1:]).any(-1) | jnp.isnan(information).any(
+            -1
+        )
+        return information / information[..., -1:] * jnp.where(is_wrong, jnp.nan, 1)[..., None]
+    if wrong := first_where(is_early, *of_constant(lambda x: (x[..., :-1], x[..., 1:]), information)):
+        raise ValueError(
+            f"{name} must rise by a share of {CLOSEST} or more, but {wrong[1]} follows {wrong[0]}"
+        )
+    return of_constant(lambda x: x / x[..., -1:], information)
+
+
+def plan(looks: Any, **numbers: Any) -> dict[str, Any]:
+    """The checked fractions, as `looks`, with `alpha`, `power` and any other single numbers, in one type."""
+    is_count = np.ndim(looks) == 0 if not isinstance(looks, list | tuple) else False
+    arrays, _ = promote(numbers if is_count else numbers | {"looks": looks})
+    if is_count:
+        count = min(check_count("looks", looks), MOST_LOOKS + 1)
+        arrays["looks"] = np.arange(1, count + 1, dtype=arrays["alpha"].dtype)
+    for name, x in arrays.items():
+        if x.ndim > (name == "looks"):
+            raise ValueError(f"{name} has shape {x.shape}; use jax.vmap for several designs")
+    for name in ("alpha", "power"):
+        arrays[name] = require(name, arrays[name], "between 0 and 1", lambda x: ~((x > 0) & (x < 1)))
+    margin = require("power - alpha", arrays["power"] - arrays["alpha"], "positive", lambda x: x <= 0)
+    return arrays | {"looks": as_fractions("looks", arrays["looks"]), "power": arrays["power"] + 0 * margin}
+
+
+def _log_exits(fractions: Array, lower: Array, upper: Array, drift: Array) -> list[Array]:
+    return [*sweep(fractions, Side(drift, lower), Side(drift, upper))[2:]]
+
+
+@functools.partial(hurried_jit, level=1)
+@functools.partial(jnp.vectorize, signature="(k),(k),(k),()->(k),(k)")
+def log_exits(*arrays: Array) -> tuple[Array, ...]:
+    """The logs of `stopping`, from the fractions, the lower bounds, the upper bounds and the drift."""
+    spoilt = spoilt_by(*arrays)
+    return tuple(x * spoilt for x in as_one_problem(_log_exits, [arrays[0].shape] * 2, *arrays))
+
+
+def spoilt_by(*arrays: Array) -> Array:
+    """NaN if any element is, and otherwise 1."""
+    return jnp.where(jnp.stack([jnp.isnan(x).any() for x in arrays]).any(), jnp.nan, 1)
+
+
+def is_two_sided(lower: Any, upper: Any) -> Any:
+    return (lower == -upper).all(-1)
+
+
+def _table(design: Design) -> str:
+    from scipy.special import ndtr  # JAX needs SciPy too, but it takes a while to import
+
+    fractions, lower, upper = map(np.asarray, (design.fractions, design.lower, design.upper))
+    sides = 2 if is_two_sided(lower, upper) else 1
+    has_futility = sides == 1 and np.isfinite(lower[:-1]).any()
+
+    def spent(side: int, lower: np.ndarray, drift: Any) -> np.ndarray:
+        return np.exp(log_exits(fractions, lower, upper, np.asarray(drift, upper.dtype))[side]).cumsum()
+
+    alpha = sides * spent(1, lower if design.binding else np.full_like(lower, -inf), 0)
+    columns = {"look": range(len(upper)), "fraction": fractions, "lower": lower, "upper": upper}
+    columns |= {"nominal p": sides * ndtr(-upper), "alpha spent": alpha}
+    title = f"{'Two' if sides == 2 else 'One'}-sided design with alpha {alpha[-1]:.4g}"
+    if design.drift is not None:
+        title += f", power {spent(1, lower, design.drift)[-1]:.4g} at drift {design.drift:.4f}"
+        columns |= {"beta spent": spent(0, lower, design.drift)} if has_futility else {}
+    title += "" if design.inflation is None else f", inflation {design.inflation:.4f}"
+    title += f"; futility is {'' if design.binding else 'not '}binding" if has_futility else ""
+    formats = "d", ".4f", ".4f", ".4f", "#.4g", "#.4g", "#.4g"
+    cells = [
+        [name, *(format(x, f) for x in xs)] for (name, xs), f in zip(columns.items(), formats, strict=False)
+    ]
+    aligned = [[x.rjust(max(map(len, column))) for x in column] for column in cells]
+    return "\n".join([title, *map("  ".join, zip(*aligned, strict=True))])

@@ -1,0 +1,168 @@
+"""The design that stops soonest, as a Bayes problem with a price on each wrong decision.
+
+Backward induction gives the best bounds for given prices, and `calibrate` finds the prices at which those
+have the right errors. Costs are taken without drift, so a cost under the drift μ has the factor
+exp(μ·score - μ²·t/2). All are in units of the price of a false rejection.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from wedgejax._arguments import Real, holds_anywhere, promote, require
+from wedgejax._calibration.calibrate import calibrate
+from wedgejax._jax.hurried import hurried_jit
+from wedgejax._jax.settings import shielded
+from wedgejax._numerics.floats import at_most
+from wedgejax._numerics.special import exp, log_normal_density, log_normal_tail, log_sum
+from wedgejax.sequential._analysis import mean_fraction
+from wedgejax.sequential._design import Design, log_exits, plan, unchecked
+from wedgejax.sequential._planning import design, fixed_size_drift
+from wedgejax.sequential._tools import Table, as_one_problem, root
+
+WIDEST = 20  # the farthest that a bound can be from the score at which both decisions cost the same
+
+
+class _Later(NamedTuple):
+    """The next look."""
+
+    time: Array
+    low: Array
+    high: Array
+    costs: Table  # of going on from between those scores
+
+
+def _best_bounds(fractions: Array, drift: Array, effects: Array, log_prices: Array) -> list[Array]:
+    """The lower and the upper z, for the prices of a false rejection and of a false acceptance."""
+
+    def log_ratio(mean: Array, time: Array, scores: Array) -> Array:
+        return mean * (scores - mean * time / 2)
+
+    def log_accepting(time: Array, scores: Array) -> Array:
+        return log_prices[1] - log_prices[0] + log_ratio(drift, time, scores)
+
+    def even_score(time: Array) -> Array:
+        return -log_accepting(time, 0 * time) / drift
+
+    def going_on(time: Array, later: _Later, scores: Array) -> Array:
+        length, spread = later.time - time, jnp.sqrt(later.time - time)
+        log_sampling = log_ratio(effects[:, None] * drift, time, scores) - log_prices[0]
+        sampling = length * jnp.exp(at_most(log_sampling, 80)).mean(0)
+        rejecting = jnp.exp(log_normal_tail((later.high - scores) / spread))
+        log_below = log_normal_tail((scores + drift * length - later.low) / spread)
+        between = later.costs.integrate(lambda x: exp(log_normal_density((x[:, None] - scores) / spread)))
+        return sampling + rejecting + jnp.exp(log_accepting(time, scores) + log_below) + between / spread
+
+    def look(later: _Later, inputs: tuple[Array, Array]) -> tuple[_Later, Array]:
+        (time, length), middle = inputs, even_score(inputs[0])
+
+        def bound(sign: Array) -> Array:
+            def log_regret(distance: Array) -> Array:
+                score = middle + sign * distance
+                log_stopping = jnp.where(sign > 0, 0, log_accepting(time, score))
+                return jnp.log(going_on(time, later, score[None])[0]) - log_stopping
+
+            distance = root(log_regret, jnp.full_like(time, 0.3), 1, 0, WIDEST)
+            return middle + sign * jnp.where(distance > float(jnp.finfo(time.dtype).eps) ** 0.5, distance, 0)
+
+        low, high = both = lax.map(bound, np.array([-1, 1], time.dtype))
+        costs = Table.of(
+            functools.partial(going_on, time, later), low, high, 1 / length + 1 / (later.time - time)
+        )
+        return _Later(time, low, high, costs), both / jnp.sqrt(time)
+
+    end, final = fractions[-1], even_score(fractions[-1])
+    inputs = fractions[:-1], jnp.diff(fractions, prepend=0)[:-1]
+    bounds = lax.scan(look, _Later(end, final, final, Table.point(0 * end)), inputs, reverse=True)[1]
+    return [jnp.append(x, final) for x in bounds.T]
+
+
+class _Problem(NamedTuple):
+    fractions: Array
+    alpha: Array
+    beta: Array
+    effects: Array
+    inflation: Array | None
+
+
+@functools.partial(hurried_jit, level=1)
+def _evaluate(problem: _Problem, unknowns: Array) -> tuple[Design, Array, Array]:
+    """The best design for some prices, the logs of its two errors, and its mean information.
+
+    The unknowns are 0 at a first guess: each price as for a fixed-size test, and an inflation of 1.25.
+    """
+    fractions, alpha, beta, effects, inflation = problem
+    inflation = 1 + jnp.exp(unknowns[2]) / 4 if inflation is None else inflation
+    fixed = fixed_size_drift(alpha, beta)
+    drift = fixed * jnp.sqrt(inflation)
+    log_prices = (
+        unknowns[:2] - jnp.log(fixed * inflation) - log_normal_density(ndtri(jnp.stack([alpha, beta])))
+    )
+    bounds = as_one_problem(_best_bounds, [fractions.shape] * 2, fractions, drift, effects, log_prices)
+    lower, upper = log_exits(fractions, *bounds, drift * jnp.append(np.arange(2, dtype=drift.dtype), effects))
+    mean = inflation * mean_fraction(fractions, lower[2:], upper[2:]).mean()
+    errors = log_sum(jnp.stack([upper[0], lower[1]], 1))
+    return unchecked(True, (fractions, *bounds, drift, inflation)), errors, mean
+
+
+@shielded
+def optimal(
+    looks: int | Real,
+    alpha: Real = 0.025,
+    power: Real = 0.9,
+    *,
+    effects: Real = (0, 1),
+    inflation: Real | None = None,
+) -> Design:
+    """The one-sided design with binding futility whose mean information at the stop is least.
+
+    Args:
+        looks: A count of equal steps, or rising information in any unit.
+        alpha: The type I error.
+        power: The chance of an upper stop, at the design's `drift`.
+        effects: The multiples of that drift over which the information is averaged.
+        inflation: The greatest information over a fixed-size test's. By default that is optimised too.
+
+    Returns:
+        A `Design`. When traced, it holds NaN if the input is wrong or the search has not converged.
+
+    Examples:
+        >>> from wedgejax import sequential
+        >>> best = sequential.optimal(2, 0.05, inflation=1.1)
+        >>> print(best.lower.round(3), best.upper.round(3))
+        [0.454 1.707] [2.065 1.707]
+    """
+    arrays = plan(looks, alpha=alpha, power=power, **({} if inflation is None else {"inflation": inflation}))
+    fractions, alpha, beta = arrays["looks"], arrays["alpha"], 1 - arrays["power"]
+    effects = require(
+        "effects", promote({"effects": effects})[0]["effects"], "finite", lambda x: ~(abs(x) < np.inf)
+    )
+    if effects.ndim > 1 or not effects.size:
+        raise ValueError(f"effects must be one number or a list of them, but has shape {effects.shape}")
+    if len(fractions) == 1 and inflation is None:
+        return design(fractions, alpha, arrays["power"])
+    if inflation is not None:
+        inflation = require(
+            "inflation", arrays["inflation"], "above 1 and finite", lambda x: ~((x > 1) & (x < np.inf))
+        )
+    parts: Any = fractions, alpha, beta, effects.reshape(-1).astype(fractions.dtype), inflation
+    problem = _Problem(*parts)
+
+    found = calibrate(
+        lambda unknowns: _evaluate(problem, unknowns)[1],
+        np.zeros(3 if inflation is None else 2, fractions.dtype),
+        jnp.log(jnp.stack([alpha, beta])),
+        log=True,
+        minimize=(lambda unknowns: _evaluate(problem, unknowns)[2]) if inflation is None else None,
+    )
+    if holds_anywhere(~found.converged):
+        raise ValueError(
+            "no optimal design was found. With a given inflation, even the first look may have too much power"
+        )
+    best = _evaluate(problem, found.params)[0]
+    return jax.tree.map(lambda x: x * jnp.where(found.converged, 1, jnp.nan), best)

@@ -1,0 +1,139 @@
+"""Armitage's recursion from look to look, with each bound given or found from the error that it spends.
+
+The score z·√t is Brownian motion in the information fraction t. The table at a look holds g(x), the chance
+that a path with the score x there has not stopped before. That does not depend on the drift, and it is not
+small in the tails. An exit's chance is then a normal tail, in logs, times the share of it that is running.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from wedgejax._numerics.floats import at_least, at_most
+from wedgejax._numerics.special import ROOT_TWO_PI, exp, log_normal_density, log_normal_tail, log_of
+from wedgejax.sequential._tools import Table, root
+
+REACH = 9  # deviations, beyond which paths are left out
+UNDERFLOW = 40  # deviations, beyond which a given bound stops no path
+FARTHEST = 1000  # deviations, at which an absent bound stands in
+
+
+class Side(NamedTuple):
+    """The bounds on one side. With neither `z` nor `log_spent`, the lower ones mirror the upper."""
+
+    drift: Array  # under which its exits are counted
+    z: Array | None = None
+    log_spent: Array | None = None  # at each look alone
+
+
+class Sweep(NamedTuple):
+    """The z bounds at each look, and the logs of the chances of stopping there."""
+
+    lower: Array
+    upper: Array
+    log_lower: Array
+    log_upper: Array
+
+
+class _Step(NamedTuple):
+    """From the paths that go on at one look to the next."""
+
+    paths: Table
+    start: Array
+    end: Array
+
+    @property
+    def length(self) -> Array:
+        return self.end - self.start
+
+    def running_share(self, scores: Array) -> Array:
+        """g at the next look. Given its end, a path's earlier score is Gaussian."""
+        variance = jnp.where(self.start == 0, 1, self.length * self.start / self.end)
+        centres, precision = scores * (self.start / self.end), 1 / variance
+        total = self.paths.integrate(lambda x: exp(-((x[:, None] - centres) ** 2) * (precision / 2)))
+        return total * jnp.where(self.start == 0, 1, jnp.sqrt(precision) / ROOT_TWO_PI)
+
+    def log_exit(self, drift: Array, sign: int, excess: Array) -> Array:
+        """The log chance to end beyond a bound that is `excess` deviations up (sign 1) or down (-1)."""
+        is_absent, excess = excess == jnp.inf, at_least(at_most(excess, FARTHEST), -FARTHEST)
+        is_start, log_free = self.start == 0, log_normal_tail(excess)
+        spread, step = jnp.sqrt(jnp.where(is_start, 1, self.start)), jnp.sqrt(self.length)
+        level = jnp.where(is_start, math.log(ROOT_TWO_PI), -jnp.log(spread)) - log_free
+
+        def kernel(scores: Array) -> Array:
+            ahead = sign * (scores - drift * self.start)
+            log_tail = log_normal_tail((excess * jnp.sqrt(self.end) - ahead) / step)
+            return exp(at_most(log_normal_density(ahead / spread) + log_tail + level, 50))
+
+        return jnp.where(is_absent, -jnp.inf, log_of(log_free, self.paths.integrate(kernel)))
+
+    def excess_that_spends(self, drift: Array, sign: int, log_spent: Array) -> Array:
+        """The inverse of `log_exit`."""
+        target = jnp.where(log_spent == -jnp.inf, -1, log_spent)
+        most = _most_excess(target)
+        guess = most - jnp.log1p(ROOT_TWO_PI * most) / (most + 0.5)
+        found = root(lambda x: target - self.log_exit(drift, sign, x), guess, most + 1, -UNDERFLOW, most)
+        return jnp.where(log_spent == -jnp.inf, jnp.inf, found)
+
+
+def _most_excess(log_spent: Array) -> Array:
+    """Φ(-x) is below exp(-x²/2)."""
+    return jnp.sqrt(-2 * lax.stop_gradient(log_spent))
+
+
+def times_root(z: Array, fractions: Array) -> Array:
+    """z·√t, in which an absent bound adds nothing to a derivative."""
+    return jnp.where(jnp.isinf(z), z, jnp.where(jnp.isinf(z), 0, z) * jnp.sqrt(fractions))
+
+
+def _rays(side: Side, sign: int, fractions: Array) -> Array:
+    """About the slope of the straight way to each bound; the drift for a bound that is out of reach."""
+    side, root_of_time = lax.stop_gradient((side, jnp.sqrt(fractions)))
+    if side.log_spent is not None:
+        excess = jnp.where(side.log_spent == -jnp.inf, 0, sign * _most_excess(side.log_spent))
+    else:
+        assert side.z is not None
+        excess = side.z - side.drift * root_of_time
+        excess = jnp.where(abs(excess) < UNDERFLOW, excess, 0)
+    return side.drift + excess / root_of_time
+
+
+def sweep(fractions: Array, lower: Side, upper: Side, closes: bool = False) -> Sweep:
+    """All the bounds and exits of a trial. If it `closes`, the last lower bound is the last upper one."""
+    is_mirror, index = lower.z is None and lower.log_spent is None, np.arange(len(fractions), dtype=np.int32)
+    upper_rays = _rays(upper, 1, fractions)
+    lower_rays = -upper_rays if is_mirror else _rays(lower, -1, fractions)
+    least, most = jnp.minimum(lower.drift, upper.drift), jnp.maximum(lower.drift, upper.drift)
+
+    def bound(step: _Step, side: Side, sign: int) -> Array:
+        if side.z is not None:
+            return side.z
+        assert side.log_spent is not None
+        return side.drift * jnp.sqrt(step.end) + sign * step.excess_that_spends(
+            side.drift, sign, side.log_spent
+        )
+
+    def look(earlier: tuple[Table, Array], inputs: Any) -> tuple[tuple[Table, Array], Sweep]:
+        (k, time, following, *own), step = inputs, _Step(*earlier, inputs[1])
+        high = bound(step, Side(upper.drift, *own[1]), 1)
+        low = -high if is_mirror else bound(step, Side(lower.drift, *own[0]), -1)
+        low = jnp.where((low > high) | closes & (k == index[-1]), high, low)
+        log_lower = step.log_exit(lower.drift, -1, lower.drift * jnp.sqrt(time) - low)
+        log_upper = step.log_exit(upper.drift, 1, high - upper.drift * jnp.sqrt(time))
+
+        # The paths that matter lie about the means, or about the straight ways to the later bounds.
+        slopes = jnp.where(index > k, jnp.stack([lower_rays, upper_rays]), least)
+        floor, ceiling = times_root(low, time), times_root(high, time)
+        first = jnp.minimum(jnp.minimum(slopes.min(1).min(), least) * time, ceiling) - REACH * jnp.sqrt(time)
+        last = jnp.maximum(jnp.maximum(slopes.max(1).max(), most) * time, floor) + REACH * jnp.sqrt(time)
+        first, last = at_least(floor, lax.stop_gradient(first)), at_most(ceiling, lax.stop_gradient(last))
+        first, last = (jnp.where((low == high) | (k == index[-1]), 0, x) for x in (first, last))
+        paths = Table.of(step.running_share, first, last, 1 / step.length + 1 / following)
+        return (paths, time), Sweep(low, high, log_lower, log_upper)
+
+    one = jnp.ones((), fractions.dtype)
+    inputs = index, fractions, jnp.diff(fractions, append=fractions[-1] + 1), lower[1:], upper[1:]
+    return lax.scan(look, (Table.point(one), 0 * one), inputs)[1]

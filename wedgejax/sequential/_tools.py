@@ -1,0 +1,133 @@
+"""Quadrature on as many nodes as a step needs, a root finder, and the way in which both are run.
+
+A design solves for each bound before it can take the next step. The corridors' methods need all their bounds
+in advance, and take ten times as long to compile.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from wedgejax._engine.problems import each_problem
+from wedgejax._engine.roots import as_root
+from wedgejax._engine.summation import sum_over
+from wedgejax._jax.rules import Partial
+from wedgejax._jax.tracing import hoist
+from wedgejax._numerics.floats import row_of
+from wedgejax._numerics.special import gauss_legendre
+
+NODES = 32  # in a block
+WIDTH = 14  # of a block, in deviations of the narrowest Gaussian that it then integrates to rounding
+BLOCKS = 192  # the most in a table
+MAX_STEPS = 200  # of a search, which at worst bisects in every other one
+GROUP = 256  # problems that a GPU takes at once
+
+
+class Table(NamedTuple):
+    """A function at Gauss-Legendre nodes on equal blocks, times the nodes' weights."""
+
+    low: Array
+    width: Array  # of a block
+    blocks: Array  # how many are in use
+    values: Array  # (block, node)
+
+    @classmethod
+    def of(cls, function: Callable[[Array], Array], low: Array, high: Array, curvature: Array) -> "Table":
+        """The table for integrands whose logs have at most this curvature; NaN if it has too few blocks."""
+        needed = jnp.ceil(lax.stop_gradient((high - low) * jnp.sqrt(curvature) / WIDTH))
+        blocks = jnp.where(needed <= 0, 0, jnp.where(needed <= BLOCKS, needed, 1))
+        width = (high - low) / jnp.maximum(blocks, 1) * jnp.where(needed <= BLOCKS, 1, jnp.nan)
+        empty = cls(low, width, blocks.astype(np.int32), jnp.zeros((BLOCKS, NODES), low.dtype))
+
+        def one_block(block: Array) -> Array:
+            values = function(empty.nodes(block)) * width * gauss_legendre(NODES)[1].astype(low.dtype)
+            return lax.dynamic_update_index_in_dim(jnp.zeros_like(empty.values), values, block, 0)
+
+        return empty._replace(values=sum_over(one_block, empty.blocks))
+
+    @classmethod
+    def point(cls, mass: Array) -> "Table":
+        """All of this mass at 0."""
+        values = jnp.broadcast_to(mass * gauss_legendre(NODES)[1].astype(mass.dtype), (BLOCKS, NODES))
+        return cls(jnp.zeros_like(mass), jnp.zeros_like(mass), jnp.int32(1), values)
+
+    def nodes(self, block: Array) -> Array:
+        dtype = self.low.dtype
+        return self.low + self.width * (block.astype(dtype) + gauss_legendre(NODES)[0].astype(dtype))
+
+    def integrate(self, kernel: Callable[[Array], Array]) -> Array:
+        """∫ function(x)·kernel(x) dx. The kernel may add a last axis."""
+
+        def one_block(block: Array) -> Array:
+            return jnp.matmul(row_of(self.values, block), kernel(self.nodes(block)), precision="highest")
+
+        return sum_over(one_block, self.blocks)
+
+
+class _Search(NamedTuple):
+    point: Array
+    low: Array
+    high: Array
+    last_value: Array
+    last_step: Array
+    older_step: Array
+    steps: Array
+
+
+def root(residual: Callable[[Array], Array], guess: Array, slope: Any, low: Any, high: Any) -> Array:
+    """Where a rising function is 0, with derivatives in all that it closes over; NaN if the search fails.
+
+    If it has no root between the limits, the result is the nearer limit. The unknown and the `slope`, a guess
+    at the function's, should be about 1 in size. `_engine.roots` would need the function's derivative.
+    """
+    function, constants, _ = hoist(residual, guess)
+    fixed, guess, slope, low, high = lax.stop_gradient((constants, guess, slope, low, high))
+    tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.7
+
+    def advance(search: _Search) -> _Search:
+        """By the secant method, or by bisection where that leaves the bracket or is slow."""
+        point, (value,) = search.point, function(search.point, *fixed)
+        low, high = jnp.where(value < 0, point, search.low), jnp.where(value > 0, point, search.high)
+        secant = (value - search.last_value) / search.last_step
+        step = -value / jnp.where((secant > 0) & (secant < jnp.inf), secant, slope)
+        is_poor = (point + step < low) | (point + step > high) | (abs(step) > abs(search.older_step) / 2)
+        step = jnp.where(is_poor, (low + high) / 2 - point, step)
+        return _Search(point + step, low, high, value, step, search.last_step, search.steps + 1)
+
+    def goes_on(search: _Search) -> Array:
+        return (abs(search.last_step) > tolerance * (1 + abs(search.point))) & (search.steps < MAX_STEPS)
+
+    low, high, far = (jnp.full_like(guess, x) for x in (low, high, jnp.inf))
+    end = lax.while_loop(goes_on, advance, _Search(guess, low, high, far, far, far, jnp.int32(0)))
+    found = jnp.where(end.steps < MAX_STEPS, end.point, jnp.nan)
+    one, inverse_slope = Partial(_only_result, function), Partial(_inverse_slope, function)
+    return as_root(one, found, jnp.zeros_like(found), *constants, inverse_slope=inverse_slope)
+
+
+def _only_result(function: Callable[..., list[Array]], *arguments: Array) -> Array:
+    return function(*arguments)[0]
+
+
+def _inverse_slope(function: Callable[..., list[Array]], _: Array, point: Array, *constants: Array) -> Array:
+    slope = jax.jvp(lambda x: function(x, *constants)[0], [point], [jnp.ones_like(point)])[1]
+    return 1 / jnp.where(slope == 0, jnp.inf, slope)
+
+
+def as_one_problem(
+    function: Callable[..., Sequence[Array]], shapes: Sequence[Any], *arrays: Array
+) -> list[Array]:
+    """function(*arrays), whose results have these shapes, as scalar code on a CPU.
+
+    That runs the small loops in it many times faster, and under `vmap` each problem takes only its own steps.
+    """
+    types, rows = tuple((shape, arrays[0].dtype) for shape in shapes), [x[None] for x in arrays]
+    results = each_problem(Partial(_without_flag, function), types, rows, group=GROUP, may_be_scalar=True)
+    return [x[0] for x in results]
+
+
+def _without_flag(function: Callable[..., Sequence[Array]], _: bool, *arrays: Array) -> Sequence[Array]:
+    return function(*arrays)
