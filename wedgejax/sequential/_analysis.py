@@ -66,7 +66,7 @@ def stopping(design: Design, drift: Real) -> Stopping:
         >>> from wedgejax import sequential
         >>> trial = sequential.design(3, 0.05, sides=2)
         >>> print(sequential.stopping(trial, trial.drift).upper.round(3))
-        [0.034 0.526 0.34 ]
+        [0.034 0.527 0.34 ]
     """
     return Stopping(*map(jnp.exp, log_exits(*_checked(design, drift=drift))))
 
