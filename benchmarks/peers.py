@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 import pyddm
+from designs import designs
 from hddm_wfpt import wfpt
 from scipy import special
 from ssms.basic_simulators.simulator import simulator
@@ -85,3 +86,4 @@ if __name__ == "__main__":
     variability()
     samples()
     collapsing_bounds()
+    designs()

@@ -130,6 +130,13 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, dict[str, Any
     add("--upper", metavar="VALUE", help="the upper response, unless that is 1 or true")
     add("--strength", metavar="COLUMN", help="a factor on the drift, or '' (strength, coherence or coh)")
     add("--where", nargs=2, action="append", metavar=("COLUMN", "VALUE"), help="fit only these trials")
+    add(
+        "--keep",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="fit only the times in this range, in seconds",
+    )
     add("--milliseconds", action="store_true", help="the times are not in seconds")
     add("--skip-missing", action="store_true", help="leave out trials with a missing value")
     add("--missing", action="append", metavar="CODE", help="a further code for a missing value")

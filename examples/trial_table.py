@@ -19,6 +19,7 @@ NINES = r"-9{2,}(\.9+)?|9{3,}(\.9+)?"  # numbers that stand for a missing value,
 MARK = r"(?!#N/A|#[A-Z/0]+[!?](?:[,;\t|\n]| +[-\d]))(?:#+|%+|//+|/\*|!|-- |;+)"
 CODES = dict.fromkeys(["true", "yes", "upper", "correct"], "1")
 CODES |= dict.fromkeys(["false", "no", "lower", "error", "incorrect"], "0")
+SLOW, SLOWEST = 8, 10  # medians, and seconds, past which a time is reported unless many are as slow
 SLOWEST_MEDIAN = 50  # seconds; beyond it, or below its reciprocal, the unit must be wrong
 
 
@@ -224,13 +225,39 @@ def _strengths(cells: pd.Series) -> pd.Series:
 
 def _seconds(cells: pd.Series, milliseconds: bool) -> pd.Series:
     time = _numbers(cells) / (1000 if milliseconds else 1)
-    _require(cells, np.isfinite(time) & (time > 0), "a positive number")
+    _require(cells, np.isfinite(time) & (time > 0), "a positive number; or give --keep")
     if milliseconds:
         _require(cells, ~cells.str.fullmatch(r"[1-9]\d?[.,]\d{3}"), "in ms, with no thousands separator")
     if not 1 / SLOWEST_MEDIAN < time.median() < SLOWEST_MEDIAN:
         hint = "Give --milliseconds if that is its unit, and only then"
         raise TableError(f"{cells.name} has a median of {time.median():g} seconds. {hint}")
     return time
+
+
+def _is_outside(cells: pd.Series, milliseconds: bool, low: float, high: float) -> pd.Series:
+    """Which times lie outside the range to keep, which is in seconds. It says how many do."""
+    if not 0 <= low < high:
+        raise TableError(f"--keep needs two times in seconds, from 0 up and rising, not {low:g} and {high:g}")
+    time = _numbers(cells) / (1000 if milliseconds else 1)
+    outside = (time <= 0) | (time < low) | (time > high)
+    if outside.sum() == time.count() > 0:
+        raise TableError(
+            f"no {cells.name} is between {low:g} and {high:g} s. Give --milliseconds if that is its unit"
+        )
+    print(f"Trials left out for a time outside {low:g} to {high:g} s: {outside.sum()}")
+    return outside
+
+
+def _note_slow_trials(seconds: pd.Series) -> None:
+    """Bounds that collapse allow no very slow response, so a few of those can decide between the models."""
+    time = seconds[np.isfinite(seconds)]
+    limit = max(min(SLOW * time.median(), SLOWEST), 2 * time.quantile(0.95))
+    if len(slow := time[time > limit]):
+        print(
+            f"Note: {len(slow)} of the times pass {limit:.3g} s, where the median is {time.median():.3g} s."
+            f" The slowest is {slow.max():g} s, on line {slow.idxmax()}. A few lapses can reverse the"
+            f" comparison of the bounds: leave them out with --keep 0 {limit:.3g}."
+        )
 
 
 def _is_upper(cells: pd.Series, label: str | None) -> pd.Series:
@@ -259,6 +286,7 @@ def read_trials(
     missing: Sequence[str] = (),
     deadline: float | None = None,
     encoding: str | None = None,
+    keep: Sequence[float] | None = None,
 ) -> list[np.ndarray]:
     """Times in seconds, responses and strengths. The keywords are the options of reaction_times.py.
 
@@ -281,6 +309,9 @@ def read_trials(
         table = table[_matches(table[_column(table, name)], value)]
     codes = [*MISSING, *([missing] if isinstance(missing, str) else missing)]
     no_time = _among(table[time], codes) | _coded_times(table[time], milliseconds)
+    if keep is not None:
+        table = table[no_time | ~_is_outside(table[time].mask(no_time, ""), milliseconds, *keep)]
+        no_time = no_time[table.index]
     censored = pd.Series(False, table.index)
     if deadline is not None:
         censored = no_time | (_numbers(table[time]) / (1000 if milliseconds else 1) >= deadline)
@@ -300,6 +331,7 @@ def read_trials(
     is_upper = _is_upper(table[response][~censored], upper).reindex(table.index, fill_value=False)
     if deadline is not None:
         print(f"Trials censored at the deadline of {deadline:g} s: {censored.sum()}")
+    _note_slow_trials(seconds)
     if guessed and strength and (factor >= 0).all():
         print(
             f"Note: {strength} has no negative values. It is taken as the signed stimulus, which is right "

@@ -102,6 +102,20 @@ def mean_upper_exit(a1, b1, a2, b2, t):
     return (more - less) / (more + less) * t / step
 
 
+def mean_by_discounting(a1, b1, a2, b2, t):
+    """`mean_exit_time`, for level lines too."""
+    sides = (a1, b1, a2, b2, t), (a2, b2, a1, b1, t)
+    return t * survival(*sides[0]) + sum(mean_upper_exit(*side) * exit_upper(*side) for side in sides)
+
+
+def bridge_survival(a1, b1, a2, b2, t, x):
+    return position_density(a1, b1, a2, b2, t, x) * (2 * arb.pi() * t).sqrt() * (x * x / (2 * t)).exp()
+
+
+def scaled_exit(a1, b1, a2, b2, t, factor):
+    return exit_either(factor * a1, factor * b1, factor * a2, factor * b2, t)
+
+
 def solve(function, point, gradient=True):
     """(value, log, gradient of the log) as floats."""
     for precision in (400 << k for k in range(8)):

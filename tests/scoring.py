@@ -24,9 +24,9 @@ QUANTITIES = {
 def truth(function, each, seed=0):
     """(family names, arguments, values, logs, gradients of the logs)."""
     names, rows = families.wedges(each, seed)
-    if function in (oracle.upper_density, oracle.position_density):
+    if function not in (oracle.survival, oracle.exit_either, oracle.exit_upper):
         names, rows = (x[np.isfinite(rows[:, 4])] for x in (names, rows))
-    rows = rows if function is oracle.position_density else rows[:, :5]
+    rows = rows if function in (oracle.position_density, oracle.bridge_survival) else rows[:, :5]
     return names, rows, *map(np.array, zip(*(oracle.solve(function, row) for row in rows), strict=True))
 
 

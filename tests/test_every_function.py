@@ -52,11 +52,7 @@ TRUTH = {
     "position_probability": lambda *p: oracle.position_probability(
         *lines(*p[:4]), p[4], -X - p[3] * p[4], X - p[3] * p[4]
     ),
-    "bridge_survival": lambda slope, b1, b2, _, t: (
-        oracle.position_density(slope, b1, slope, b2, t, X)
-        * (2 * arb.pi() * t).sqrt()
-        * (X * X / 2 / t).exp()
-    ),
+    "bridge_survival": lambda slope, b1, b2, _, t: oracle.bridge_survival(slope, b1, slope, b2, t, arb(X)),
     "mean_exit_time": of_lines(oracle.mean_exit_time),
     "discounted_exit": lambda *p: oracle.discounted_upper_exit(*lines(*p[:4]), p[4], RATE),
     "exit_quantile": lambda *p: root(lambda s: oracle.exit_upper(*lines(*p[:4]), s) - p[4] / 5, 0.6),

@@ -62,14 +62,13 @@ def test_noisy_quotes(run):
 def test_group_sequential(run):
     output = run("group_sequential")
     assert "Check passed" in output
-    # Jennison and Turnbull, Group Sequential Methods (2000), tables 2.1 to 2.4
-    assert row(output, "O'Brien-Fleming") == [4.562, 3.226, 2.634, 2.281, 2.040]
-    assert row(output, "Pocock") == [2.413] * 5
-    assert_allclose(row(output, "Lan-DeMets"), [4.88, 3.36, 2.68, 2.29, 2.03], atol=5e-3)
-    assert [row(output.split("Sample sizes")[1], x)[0] for x in ("O'Brien-Fleming", "Pocock")] == [
-        1.026,
-        1.207,
-    ]
+    # The efficacy bounds are those of rpact 4.4.0 and gsDesign 3.9.0.
+    assert [row(output, f"{look} +{(look + 1) / 5:.4f}")[1] for look in (0, 4)] == [4.8769, 2.031]
+    inflation = float(re.search(r"inflation ([\d.]+)", output)[1])
+    fixed = (2 * 12 / 4 * (norm.isf(0.025) + norm.isf(0.1))) ** 2
+    assert 0 <= row(output, "Patients at each look:")[-1] - inflation * fixed < 2
+    even, best = row(output, "Mean size at the effect:")[:2]
+    assert best < even - 0.005
 
 
 def test_attention(run):
@@ -235,6 +234,7 @@ def test_an_example_notices_a_wrong_answer(example, monkeypatch, name, function,
         ("sequential_trial", "--power 0.01", "--power must"),
         ("sequential_trial", "--effect nan", "--effect must"),
         ("sequential_trial", "--error-rate 0.5", "--error-rate must"),
+        ("group_sequential", "--effect 0", "--effect must"),
         ("noisy_quotes", "--noise 0", "--noise must"),
         ("reaction_times", "--guesses 1", "--guesses must"),
         ("reaction_times", "--deadline 0", "--deadline must"),

@@ -222,3 +222,19 @@ def test_a_guessed_strength_without_signs_gets_a_note(read, capsys, last, streng
     read(TABLE.replace("-0.5", last), strength=strength, skip_missing=True)
     note = 'coh has no negative values.*signed stimulus.*"correct".*--strength'
     assert bool(re.search(note, capsys.readouterr().out)) == noted
+
+
+def test_very_slow_times_are_reported_and_a_range_leaves_them_out(tmp_path, capsys):
+    file, times = tmp_path / "trials.csv", [*np.linspace(0.5, 1.5, 60), 14, 31]
+    file.write_text("rt,response\n" + "".join(f"{x},1\n" for x in times))
+    assert len(read_trials(file)[0]) == 62
+    assert "2 of the times pass" in (note := capsys.readouterr().out)
+    assert "slowest is 31 s, on line 63" in note
+
+    file.write_text("rt,response\n" + "".join(f"{1000 * x:.0f},1\n" for x in [*times, -0.2, 0]))
+    assert_allclose(read_trials(file, keep=[0, 5], milliseconds=True)[0], times[:60], atol=5e-4)
+    assert "outside 0 to 5 s: 4" in (note := capsys.readouterr().out)
+    assert "Note" not in note
+    for keep, message in (([5, 1], "--keep needs"), ([0, 5], "no rt is between 0 and 5 s")):
+        with pytest.raises(TableError, match=message):
+            read_trials(file, keep=keep)

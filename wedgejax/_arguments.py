@@ -46,7 +46,7 @@ _NOT_NUMBERS = {
 
 
 def as_real(name: str, value: Any) -> Numbers:
-    """An array of real numbers. Plain numbers stay in NumPy, where they can be checked even under `jit`."""
+    """An array of real numbers. Python numbers stay in NumPy, where they can be checked even under `jit`."""
     if type(value) is float or type(value) is int:
         return np.array(value, float)
     if isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -61,7 +61,7 @@ def as_real(name: str, value: Any) -> Numbers:
 
 
 def _as_array(name: str, value: Any) -> Numbers:
-    """What is masked becomes NaN."""
+    """The value as an array, with NaN for what is masked."""
 
     def unmasked(x: Any) -> Any:
         is_masked = isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "fiub"
@@ -75,6 +75,7 @@ def _as_array(name: str, value: Any) -> Numbers:
 
 
 def _side_codes(names: np.ndarray) -> np.ndarray:
+    """True for each "upper", and False for each "lower"."""
     is_upper, is_lower = (names.astype(str) == name for name in ("upper", "lower"))
     if not (is_known := is_upper | is_lower).all():
         raise ValueError(
@@ -84,14 +85,14 @@ def _side_codes(names: np.ndarray) -> np.ndarray:
 
 
 def is_hidden(value: Numbers) -> bool:
-    """Whether it is traced, or held in part by another process."""
+    """Whether the value cannot be read: it is traced, or held in part by another process."""
     if isinstance(value, np.ndarray):
         return False
     return is_traced(value) or (isinstance(value, Array) and not value.is_fully_addressable)
 
 
 def concrete(value: Numbers) -> np.ndarray | None:
-    """The numbers themselves, if NumPy can read them where they lie."""
+    """The value as a NumPy array, or None if it is traced or does not lie on one CPU."""
     return np.asarray(value) if is_on_host(value) else None
 
 
@@ -125,12 +126,12 @@ def _elements_at_first(holds: Array, *arrays: Array) -> list[Array]:
 
 
 def holds_anywhere(flags: Numbers) -> bool | None:
-    """Whether any is true; None if they are hidden."""
+    """Whether any flag is true; None if they are hidden."""
     return None if is_hidden(flags) else first_where(lambda x: x, flags) is not None
 
 
 def require(name: str, value: Numbers, what: str, is_wrong: Callable[[Any], Any]) -> Numbers:
-    """`value`, if none of it is wrong. When it is traced, its wrong elements become NaN."""
+    """`value`, or an error that names it if any is wrong. When it is traced, wrong elements become NaN."""
     if is_hidden(value):
         spoilt = value * jnp.where(is_wrong(value), jnp.nan, 1)
         return jnp.where(is_wrong(value), spoilt, value) if name == "p" else spoilt  # p may be subnormal
@@ -140,7 +141,7 @@ def require(name: str, value: Numbers, what: str, is_wrong: Callable[[Any], Any]
 
 
 def rounded(name: str, value: Numbers, dtype: np.dtype) -> Numbers:
-    """A probability in this type. If it rounded to 0 or 1 it would ask a different question."""
+    """A probability in this type. One that would round to 0 or 1 is refused."""
 
     def is_lost(x: Any) -> Any:  # a CPU takes subnormal numbers for 0
         return (x > 0) & (x < jnp.finfo(dtype).tiny) | (x < 1) & (_cast(x, dtype) == 1)
@@ -186,13 +187,14 @@ def _cast(array: Numbers, dtype: np.dtype) -> Numbers:
 
 
 def require_order(arrays: dict[str, Numbers]) -> None:
-    """That each interval's ends are in order. When traced, the first becomes NaN where they are not."""
+    """Check that each interval's ends are in order. When traced, the first becomes NaN if they are not."""
     for first, second in (("after", "t"), ("low", "high")):
         if first in arrays and second in arrays:
             arrays[first] = require_at_most(first, arrays[first], second, arrays[second])
 
 
 def require_at_most(name: str, value: Numbers, limit_name: str, limit: Numbers) -> Numbers:
+    """`value`, checked against `limit` in the manner of `require`."""
     if is_hidden(value) or is_hidden(limit):
         return value * jnp.where(value > limit, jnp.nan, 1)
     if wrong := first_where(operator.gt, value, limit):
@@ -211,7 +213,7 @@ def warn_of_start_outside(name: str, gap: Numbers, x0: Numbers, sign: int, advic
 
 
 def warn(message: str) -> None:
-    """From the line that called into this package."""
+    """Warn, and point to the line that called into this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("wedgejax."):
         frame, level = frame.f_back, level + 1

@@ -152,7 +152,7 @@ def _sine_bridge(start: Gaps, end: Gaps, terms: int) -> Array:
 
 
 def _density(bridge: Callable[[Gaps, Gaps, int], Array], terms: int, *arguments: Real) -> Array:
-    """From (a1, b1, a2, b2, t, x, x0), for standard Brownian motion."""
+    """A density of the paths by this series for a bridge, from (a1, b1, a2, b2, t, x, x0)."""
     one = jnp.ones_like(jnp.asarray(arguments[0]))
     return elementwise(
         Partial(_density_kernel, bridge, terms), edges.position_density, *arguments, one, 0 * one

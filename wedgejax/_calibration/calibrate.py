@@ -49,7 +49,7 @@ def _flat_target(target: Any, model: Model, log: bool) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _default_tolerance(target: Array, log: bool, dtype: np.dtype) -> Array:
-    """Two thirds of the digits; but p is known no better than log p, which rounds in a far tail."""
+    """A tolerance of two thirds of the digits, or the rounding of log p where that is more."""
     eps = float(max(jnp.finfo(dtype).eps, jnp.finfo(target.dtype).eps))
     depth = -(target if log else jnp.log(target))
     return jnp.maximum(eps ** (2 / 3), 8 * eps * jnp.where(depth < jnp.inf, depth, 0))

@@ -9,7 +9,7 @@ NOISE = 100  # roundings in a column of the Jacobian. A smaller singular value c
 
 
 def covariance(jacobian: Array, is_free: Array) -> tuple[Array, Array, Array]:
-    """The inverse of JᵀJ in the directions that J determines; where it is infinite, the sign; and J's rank.
+    """The inverse of JᵀJ where J determines it; the sign of each entry that is infinite; and J's rank.
 
     The rows and columns of a parameter that is not free are 0.
     """

@@ -52,7 +52,7 @@ class Visit(NamedTuple):
 
     @property
     def effects(self) -> Array:
-        """Of each parameter on the targets."""
+        """Each parameter's greatest effect on any target, relative to the others'."""
         return (abs(self.normals) / natural_unit(abs(self.normals).max(1, keepdims=True))).max(0)
 
 
@@ -75,7 +75,7 @@ class Descent(NamedTuple):
 
 
 def descend(problem: Problem, misfit: Misfit, start: Sample, steps: Array) -> Descent:
-    """From a sample that meets the targets, which took so many steps to find."""
+    """The finished descent from a sample that meets the targets, which took so many steps to find."""
     box = problem.box.fixing(problem.is_frozen, start.point)
     first = _start(misfit, problem.point, start.point, start.values, steps)
     return iterate(problem.model_and_objective, _advance, first, misfit, box, problem.max_steps)
@@ -121,7 +121,7 @@ def _tangent(normals: Array, is_held: Array) -> Array:
 
 
 def _visit(sample: Sample, misfit: Misfit, box: Box, unit: Array) -> Visit:
-    """From a sample whose last value is the objective."""
+    """The `Visit` for a sample whose last value is the objective."""
     point, values = sample.point, sample.values[:-1].astype(misfit.target.dtype)
     linear = Linear.of(misfit, Sample(point, values, sample.jacobian[:-1]))
     gradient, normals = sample.jacobian[-1].astype(point.dtype) * unit, linear.jacobian * unit
@@ -133,7 +133,7 @@ def _visit(sample: Sample, misfit: Misfit, box: Box, unit: Array) -> Visit:
 
 @hurried_jit
 def _advance(descent: Descent, sample: Sample, misfit: Misfit, box: Box, max_steps: int) -> Descent:
-    """Correct the point further, or else judge the step that led to it and take another."""
+    """The descent after one sample: with its point corrected further, or else with a new step."""
     visit, eps = _visit(sample, misfit, box, descent.unit), float(jnp.finfo(sample.point.dtype).eps)
     size, is_met = length_of(visit.correction), misfit.is_met(visit.values)
     is_finite = jnp.isfinite(visit.objective) & jnp.isfinite(visit.normals).all()
@@ -153,12 +153,12 @@ def _rounding(visit: Visit) -> Array:
 
 
 def _move(descent: Descent, point: Array) -> Array:
-    """From the base to this point, in units."""
+    """The move from the base to this point, in units."""
     return jnp.where(jnp.isinf(point), 0, point - descent.base.point) / descent.unit
 
 
 def _judge(descent: Descent, visit: Visit, is_on_surface: Array, box: Box) -> Descent:
-    """Accept the visit or reject it, learn the curvature from it, and resize the region."""
+    """The descent with the visit accepted or rejected, its curvature learnt, and the region resized."""
     base, step, eps = descent.base, descent.step, float(jnp.finfo(descent.step.dtype).eps)
     move, length = _move(descent, visit.point), length_of(step)
     forecast = -product(base.slope + product(descent.hessian, step) / 2, step)
@@ -195,7 +195,7 @@ def _judge(descent: Descent, visit: Visit, is_on_surface: Array, box: Box) -> De
 
 
 def _tangent_step(descent: Descent, is_held: Array) -> tuple[Array, Array, Array]:
-    """The step; the one to the least of the quadratic model, however far; and the slope along the surface."""
+    """The step within the region; the whole way to the quadratic model's least; and the tangent slope."""
     base, dtype = descent.base, descent.step.dtype
     eps, identity = float(jnp.finfo(dtype).eps), np.eye(is_held.size, dtype=dtype)
     tangent = _tangent(base.normals, is_held)
@@ -218,7 +218,7 @@ def _tangent_step(descent: Descent, is_held: Array) -> tuple[Array, Array, Array
 
 
 def _next_step(descent: Descent, box: Box) -> Descent:
-    """Propose a step along the tangent from the base, or end the search."""
+    """The descent with a new step along the tangent from its base, or marked as done."""
     base, unit, eps = descent.base, descent.unit, float(jnp.finfo(descent.step.dtype).eps)
     step, whole, slope = box.feasible_step(base.point, -base.slope, functools.partial(_tangent_step, descent))
     point, is_cut = box.advance(base.point, unit * (step + base.correction))

@@ -17,7 +17,7 @@ class Goal(Protocol):
 
     @property
     def patience(self) -> int:
-        """The steps in which the loss must halve, for a search not to count as stuck."""
+        """The number of steps in which the loss must halve, for a search not to count as stuck."""
 
     @property
     def reach(self) -> float:
@@ -25,7 +25,7 @@ class Goal(Protocol):
 
     @property
     def needs_jacobian(self) -> bool:
-        """Whether `judge` needs it."""
+        """Whether `judge` needs the sample's Jacobian."""
 
     def residual(self, values: Array) -> Array:
         """The vector whose squares make up the loss, with the penalty."""
@@ -42,7 +42,7 @@ class Goal(Protocol):
         """Whether these values are good enough, whatever others there may be."""
 
     def is_reached(self, values: Array) -> Array:
-        """Whether they are so good that the search can end at once."""
+        """Whether these values are so good that the search can end at once."""
 
     def accepts_minimum(self, linear: "Linear", box: Box, unit: Array) -> Array:
         """Whether a search that is stuck at this point may end, and need not start again."""
@@ -57,7 +57,7 @@ def loss_of(goal: Goal, values: Array) -> Array:
 
 
 def is_no_worse(loss: Array, other: Array, rounding: Any = 0) -> Array:
-    """With ties to rounding, which would otherwise hide the last half of the digits of a minimum."""
+    """Whether loss ≤ other, to rounding. An exact test would hide the last half of a minimum's digits."""
     return loss <= other * (1 + float(jnp.finfo(loss.dtype).eps) ** 0.75) + rounding
 
 
@@ -72,7 +72,7 @@ class Linear(NamedTuple):
 
     @classmethod
     def of(cls, goal: Goal, sample: Sample) -> "Linear":
-        """In the type of the point."""
+        """The goal at this sample, in the float type of its point."""
         point, values, jacobian = sample
         along = jax.vmap(lambda column: jax.jvp(goal.residual, [values], [column]), 1, (None, 1))
         parts = *along(jacobian.astype(values.dtype)), goal.penalty(values), goal.rounding(sample)

@@ -32,9 +32,8 @@ def as_solution(problem: Problem, goal: Goal, point: Array, multipliers: Array |
     if not any_traced((goal, problem.box, model.constants)):
         return point
     box = problem.box_at(point)
-    free = (
-        point.size if is_hidden(problem.is_frozen) else point.size - np.sum(jax.device_get(problem.is_frozen))
-    )
+    frozen = 0 if is_hidden(problem.is_frozen) else np.sum(jax.device_get(problem.is_frozen))
+    free = point.size - frozen
     conditions: _Conditions
     if multipliers is not None:
         conditions = _least_objective
@@ -95,9 +94,8 @@ def _implicit_rule(
         goal, box, constants = jax.tree.unflatten(structure, inputs)
         own, multipliers = jnp.split(unknowns, [point.size])
         own = box.pin(point, own)
-        return conditions(lambda x: function(x, *constants), goal, is_free, own, multipliers).astype(
-            point.dtype
-        )
+        values = conditions(lambda x: function(x, *constants), goal, is_free, own, multipliers)
+        return values.astype(point.dtype)
 
     values, shift = jvp(vanishing, [unknowns, *inputs], [None, *tangents])
     matrix = linearise(lambda x: vanishing(x, *inputs), unknowns, values.size).jacobian

@@ -59,7 +59,7 @@ def _none_yet(init: Array, misfit: Misfit) -> _Attempts:
 
 @hurried_jit
 def _take_in(attempts: _Attempts, descent: Descent, box: Box, init: Array, max_steps: int) -> _Attempts:
-    """Keep the better minimum. It is in doubt if it did not converge, or if it may be only a plateau."""
+    """The attempts, with the better minimum kept. They go on if it did not converge, or may be a plateau."""
     base, best, half_digits = descent.base, attempts.best, float(jnp.finfo(init.dtype).eps) ** 0.5
     objective = jnp.where(descent.accepted > 0, base.objective, jnp.inf)
     found = Minimum(base.point, base.values, base.multipliers, objective, descent.converged)

@@ -17,7 +17,7 @@ from wedgejax._numerics.floats import at_least
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Misfit:
-    """A `Goal`."""
+    """The `Goal` of meeting target probabilities."""
 
     target: Array
     tolerance: Array  # the relative miss that each target allows
@@ -34,7 +34,7 @@ class Misfit:
         return jnp.where(values <= 0, -jnp.inf, jnp.log(jnp.where(values <= 0, 1, values))), 1 - values
 
     def _logit(self, values: Array) -> Array:
-        """Kept finite. Where p has rounded to 1, its gradient still points the way."""
+        """The log odds, kept finite. Where p has rounded to 1, their gradient still points the way."""
         info = jnp.finfo(values.dtype)
         log_p, complement = self._odds(values)
         least_log = -math.sqrt(info.max) / 2 if self.log else math.log(info.tiny) + math.log(info.eps)
@@ -44,7 +44,7 @@ class Misfit:
 
     @property
     def _weight(self) -> Array | float:
-        """1, but less for a target so close to 1 that its rounding error would drown out the others."""
+        """Each target's weight: 1, but less for one so close to 1 that its rounding would drown others."""
         eps = float(jnp.finfo(self.target.dtype).eps)
         complement = at_least(1 - self.target, eps)
         weight = complement / jnp.hypot(complement, eps ** (1 / 3))
@@ -53,10 +53,10 @@ class Misfit:
     def residual(self, values: Array) -> Array:
         """The differences of asinh(logit p). A small one cancels, so it is taken by the midpoint rule."""
         logit, goal = self._logit(values), self._logit(self.target)
-        plain = jnp.arcsinh(logit) - jnp.arcsinh(goal)
+        difference = jnp.arcsinh(logit) - jnp.arcsinh(goal)
         midpoint = (logit - goal) / jnp.hypot(1, (logit + goal) / 2)
-        is_small = abs(plain) < float(jnp.finfo(plain.dtype).eps) ** (1 / 3)
-        return self._weight * with_derivatives_of(jnp.where(is_small, midpoint, plain), plain)
+        is_small = abs(difference) < float(jnp.finfo(difference.dtype).eps) ** (1 / 3)
+        return self._weight * with_derivatives_of(jnp.where(is_small, midpoint, difference), difference)
 
     def _count(self, values: Array, where: Array) -> Array:
         return (where & (values != self.target)).sum().astype(values.dtype)
@@ -66,7 +66,7 @@ class Misfit:
         return self._count(values, ~(self._odds(values)[0] > -jnp.inf))
 
     def penalty(self, values: Array) -> Array:
-        """For each probability that is stuck at 1, and more at 0, where there is no gradient at all."""
+        """A penalty for each probability that is stuck at 1, and more at 0, where there is no gradient."""
         return PENALTY * (self._count(values, self._odds(values)[1] <= 0) + 4 * self.lost(values))
 
     def rounding(self, sample: Sample) -> Array:
@@ -87,7 +87,7 @@ class Misfit:
         return self.is_met(values) & (self.misses(values) <= allowed).all()
 
     def accepts_minimum(self, linear: Linear, box: Box, unit: Array) -> Array:
-        """Never, because the targets may be met elsewhere."""
+        """False, because the targets may be met elsewhere."""
         return jnp.array(False)
 
     def judge(self, sample: Sample, box: Box, unit: Array) -> tuple[Array, Array]:

@@ -54,7 +54,7 @@ def frozen(optimizer: Any, like: Any, max_steps: int) -> Array:
             return repeatable(trial, limit)(limit)
         except Exception as error:
             raise TypeError(
-                "optimizer must work on a plain pytree of parameters, with an update that needs only the"
+                "optimizer must work on an ordinary pytree of parameters, with an update that needs only the"
                 " gradient, state and params, and the keywords value, grad and value_fn."
                 f" This one raised {error!r}"
             ) from error

@@ -88,6 +88,8 @@ def _both(first: Any, second: Any, count: int, point: Array, *constants: Any) ->
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
+    """The checked arguments of `calibrate` or `fit`."""
+
     point: Array  # the first parameters; NaN if any input is wrong
     box: Box
     is_frozen: Any  # which parameters the optimiser never moves
@@ -99,7 +101,7 @@ class Problem:
 
     @property
     def inputs(self) -> Any:
-        """All its arrays."""
+        """All of the problem's arrays."""
         return self.point, self.box, self.is_frozen, [x.constants for x in (self.model, self.objective) if x]
 
     @property
@@ -121,7 +123,7 @@ class Problem:
         )
 
     def spoilt_if(self, is_wrong: Any) -> "Problem":
-        """With NaN for a start, if traced input is wrong. A search then ends at once."""
+        """The problem, with NaN for a start if traced input is wrong. A search then ends at once."""
         if not is_traced(is_wrong) and not jax.device_get(is_wrong):
             return self
         return dataclasses.replace(self, point=jnp.where(is_wrong, jnp.nan, self.point))

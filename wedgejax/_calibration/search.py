@@ -58,7 +58,7 @@ def _start(init: Array, steps: Any, state: Any, outputs: int, dtype: np.dtype, h
 
 
 def _record(search: Search, goal: Goal, sample: Sample, is_last: Array, max_steps: int) -> Search:
-    """Take note of a sample, which is the result if it `is_last`. A later start must win clearly."""
+    """The search, with this sample as best if it `is_last` or is better. A later start must win clearly."""
     loss, best_loss = loss_of(goal, sample.values), loss_of(goal, search.best.values)
     is_better = jnp.where(search.is_leading, is_no_worse(loss, best_loss), ~_is_about(best_loss, loss))
     is_met = goal.is_met(sample.values)
@@ -90,6 +90,7 @@ def guess(init: Array, index: Array, box: Box) -> Array:
 def _restart_if(
     is_stuck: Array, search: Search, goal: Goal, point: Array, state: Any, may_end: Any
 ) -> Search:
+    """The search, started again from this point and state if it is stuck, or ended if that is enough."""
     is_enough = goal.is_met(search.best.values) | (search.restarts == GUESSES) | (search.echoes == ECHOES)
     fresh = search._replace(
         point=point, state=state, is_leading=False, restarts=search.restarts + 1, done=is_enough | may_end
@@ -104,6 +105,7 @@ def _default_start(init: Array, steps: Any, outputs: int, dtype: np.dtype, reach
 
 @hurried_jit
 def _default_step(search: Search, sample: Sample, goal: Goal, box: Box, max_steps: int) -> Search:
+    """The search after the trust region has taken in one sample."""
     point, state = trust_region.update(search.state, Linear.of(goal, sample), box)
     is_stuck = state.is_stuck(goal.patience) & ~search.done  # under `vmap`, a finished search keeps coming
     search = _record(search, goal, sample, goal.is_reached(sample.values), max_steps)
@@ -123,7 +125,10 @@ def _default_step(search: Search, sample: Sample, goal: Goal, box: Box, max_step
 
 @jax.numpy_dtype_promotion("standard")  # optax mixes its integer counters with floats
 def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
-    """The optimiser sees the parameters in their own structure, which its masks and labels may refer to."""
+    """The finished search by a user's optimiser.
+
+    That sees the parameters in their own structure, which its masks and labels may refer to.
+    """
     optimizer, model, dtype = problem.optimizer, problem.model, problem.point.dtype
     init, unravel = ravel_pytree(widened(problem.unravel(problem.point)))
     box, free_box = widened((problem.box, problem.box.fixing(problem.is_frozen, problem.point)))

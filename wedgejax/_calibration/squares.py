@@ -16,7 +16,7 @@ from wedgejax._calibration.trust_region import best_step
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Squares:
-    """A `Goal`."""
+    """The `Goal` of the least sum of squares."""
 
     observed: Array
     noise: Array  # inf for an observation that is left out
@@ -30,7 +30,7 @@ class Squares:
         return self.noise != jnp.inf
 
     def _over_noise(self, x: Array) -> Array:
-        """0 for an observation that is left out, with no NaN in any derivative."""
+        """x/noise, and 0 for an observation that is left out, with no NaN in any derivative."""
         return jnp.where(self.is_counted, x, 0) / jnp.where(self.is_counted, self.noise, 1)
 
     def residual(self, values: Array) -> Array:
@@ -43,12 +43,11 @@ class Squares:
         return PENALTY * self.lost(values)
 
     def rounding(self, sample: Sample) -> Array:
-        """From the rounding of the model's values, and from that of the parameters."""
+        """The length of the residual's error, from the rounding of the model's values and the parameters."""
         point, values, jacobian = sample
         shifts = jnp.finfo(point.dtype).eps * jnp.where(jnp.isinf(point), 0, abs(point))
-        errors = jnp.finfo(values.dtype).eps * abs(values) + (abs(jacobian) * shifts).sum(1).astype(
-            values.dtype
-        )
+        from_point = (abs(jacobian) * shifts).sum(1).astype(values.dtype)
+        errors = jnp.finfo(values.dtype).eps * abs(values) + from_point
         return jnp.linalg.norm(self._over_noise(errors))
 
     def is_met(self, values: Array) -> Array:
@@ -57,13 +56,13 @@ class Squares:
     is_reached = is_met
 
     def accepts_minimum(self, linear: Linear, box: Box, unit: Array) -> Array:
-        """Not at a wall, nor where the model has lost a direction: on a plateau, or as terms merge."""
+        """Whether the point is level, and the model has lost no direction on a plateau or as terms merge."""
         directions, gain = _outlook(linear, box, unit)
         is_level = gain <= jnp.finfo(gain.dtype).eps ** 0.5 * linear.loss + 16 * linear.loss_rounding
         return (linear.loss < jnp.inf) & is_level & (directions >= _is_free(linear, box).sum())
 
     def judge(self, sample: Sample, box: Box, unit: Array) -> tuple[Array, Array]:
-        """By the gain that a short step promises.
+        """Whether the sample is an optimum, and whether an exact one, by the gain that a short step promises.
 
         A whole Gauss-Newton step would not do: at a minimum with a singular Jacobian it promises a lot.
         """
@@ -77,6 +76,7 @@ class Squares:
 
 
 def _scale(linear: Linear, unit: Array) -> Array:
+    """The size by which each parameter's steps are measured."""
     return jnp.where(jnp.isinf(linear.point), unit, jnp.maximum(abs(linear.point), unit))
 
 

@@ -19,7 +19,7 @@ def length_of(vector: Array) -> Array:
 
 
 def product(*factors: Array) -> Array:
-    """Of matrices and vectors. By default a GPU would keep only ten bits of a float32."""
+    """The product of matrices and vectors. By default a GPU would keep only ten bits of a float32."""
     return functools.reduce(functools.partial(jnp.matmul, precision="highest"), factors)
 
 
@@ -30,7 +30,7 @@ def within_unit_ball(slopes: Array, curvatures: Array, least_damping: Array) -> 
     """
 
     def refine(_: int, damping: Array) -> Array:
-        """Newton's method on 1/length = 1, which approaches its root from below."""
+        """The damping after a step of Newton's method on 1/length = 1, which nears its root from below."""
         parts = slopes / (curvatures + damping)
         length = jnp.linalg.norm(parts)
         change = ((parts / length) ** 2 / (curvatures + damping)).sum()
@@ -44,7 +44,7 @@ def within_unit_ball(slopes: Array, curvatures: Array, least_damping: Array) -> 
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin decomposition. For one column it needs no LAPACK, which takes a third of a second to load."""
+    """The thin SVD. For one column it needs no LAPACK, which takes a third of a second to load."""
     if matrix.shape[1] > 1:
         left, singular, right = jnp.linalg.svd(matrix, full_matrices=False)
         return left, singular, right

@@ -107,7 +107,7 @@ def _correct(state: State, trial: Linear, box: Box) -> tuple[Array, Array]:
 
 
 def _next_step(state: State, trial: Linear, box: Box) -> tuple[Array, State]:
-    """Accept the trial point or reject it, resize the region, and propose a straight step."""
+    """The next point and state, after the trial is accepted or rejected and the region is resized."""
     base, length = state.base, length_of(state.step / state.unit)
     is_accepted = is_no_worse(trial.loss, base.loss, base.loss_rounding)
     agreement = (base.loss - trial.loss) / base.gain(state.step)

@@ -24,17 +24,17 @@ def log_upper_density(lines: Lines) -> Array:
 
 
 def log_exit_density(lines: Lines) -> Array:
-    """Through either line."""
+    """The log density of exits through either line."""
     return log_add(log_upper_density(lines), log_upper_density(lines.mirrored()))
 
 
 def bridge_survival(*arguments: Real) -> Array:
-    """From (a1, b1, a2, b2, t, x, x0, sigma)."""
+    """The survival of a bridge, from (a1, b1, a2, b2, t, x, x0, sigma)."""
     return elementwise(_bridge_survival, edges.bridge, *arguments)
 
 
 def log_position_density(*arguments: Real) -> Array:
-    """From the arguments of `bridge_survival`, and then the drift."""
+    """The log density of the paths, from the arguments of `bridge_survival` and then the drift."""
     return elementwise(_log_position_density, Partial(edges.position_density, none=-math.inf), *arguments)
 
 
@@ -43,7 +43,7 @@ def _log_upper_density(_: Program, *arguments: Array) -> Array:
 
 
 def log_density_inside(lines: Lines) -> Array:
-    """At the upper line, without the edge cases."""
+    """The log density of exits through the upper line, without the edge cases."""
     wedge = scale_finite(lines)
     return log_normal_density(wedge.upper_end) + (upper_flux(wedge).log - log(lines.t))
 
@@ -70,6 +70,7 @@ def bridge(start: Gaps, end: Gaps) -> Scaled:
 def _both_series(
     gamma: Array, by_images: Callable[..., Array], by_sines: Callable[..., Scaled], *arguments: Gaps | Wedge
 ) -> Scaled:
+    """The result of the images or of the sines, whichever suits γ."""
     plan = plan_for(gamma)
     use_sines = gamma < plan.two_rounds_from
     harmless = jax.tree.map(lambda x: jnp.where(use_sines, x, 1), arguments)

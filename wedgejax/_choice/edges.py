@@ -17,7 +17,7 @@ def any_nan(*arguments: Array) -> Array:
 
 
 def survival(*arguments: Array, inside: float = 1.0, left: float = 0.0) -> Edges:
-    """Where every path is still `inside`, or has `left`."""
+    """The cases in which every path is still `inside`, or has `left`."""
     lines = Lines(*arguments)
     is_met_for_certain = (lines.a1 <= 0) & (lines.b1 < jnp.inf) | (lines.a2 <= 0) & (lines.b2 < jnp.inf)
     doomed = (outline(lines).end_width <= 0) | (lines.t == jnp.inf) & is_met_for_certain
@@ -56,7 +56,7 @@ def log_upper_moment(*arguments: Array) -> Edges:
 
 
 def log_upper_mean(*arguments: Array) -> Edges:
-    """It is NaN given an exit that cannot happen."""
+    """The edge cases of a mean by side, which is NaN given an exit that cannot happen."""
     lines = Lines(*arguments)
     is_strip = (lines.a1 == 0) & (lines.b1 < jnp.inf)
     is_level = (lines.t == jnp.inf) & (lines.a2 == 0) & (lines.least_slope >= 0) & ~is_strip
@@ -69,7 +69,7 @@ def log_upper_mean(*arguments: Array) -> Edges:
 
 
 def log_window_mean(*arguments: Array) -> Edges:
-    """From lines whose time opens the window, its length, and any more."""
+    """The edge cases for lines whose time opens a window, that window's length, and any further arrays."""
     lines, end = Lines(*arguments[:5]), arguments[4] + arguments[5]
     never = lines.starts_outside | (lines.b2 == jnp.inf) | (end <= 0) | (lines.t >= lines.meeting_time)
     return first_of((any_nan(*arguments), jnp.nan), (never, -jnp.inf))
@@ -109,6 +109,6 @@ def bridge(a1: Array, b1: Array, a2: Array, b2: Array, t: Array, x: Array, x0: A
 
 
 def position_density(*arguments: Array, none: float = 0.0) -> Edges:
-    """From the arguments of `bridge`, and then the drift."""
+    """The edge cases for the arguments of `bridge`, followed by the drift."""
     (settled, _), t = bridge(*arguments[:-1]), arguments[4]
     return first_of((any_nan(*arguments), jnp.nan), (settled | (t == jnp.inf), none))

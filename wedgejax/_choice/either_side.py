@@ -14,7 +14,7 @@ from jax import Array
 from wedgejax._choice import density, edges
 from wedgejax._choice.plan import ROUNDS, least_gamma, least_unscaled, plan_for
 from wedgejax._engine.elementwise import elementwise
-from wedgejax._engine.regimes import Look, Regime, by_regime
+from wedgejax._engine.regimes import Regime, Review, by_regime
 from wedgejax._engine.task import Program
 from wedgejax._formulas import doob, images, quadrature
 from wedgejax._formulas.wedge import Lines, Wedge, endless_gaps, outline, scale, scale_finite
@@ -71,7 +71,7 @@ def log_exit_probability(lines: Lines) -> Array:
 
 
 def _density(_: Array, *lines: Array) -> Array:
-    """The derivative in t. The chain rule would bury a tiny one in rounding error."""
+    """The exit probability's derivative in t. The chain rule would bury a tiny one in rounding error."""
     return jnp.exp(density.log_exit_density(Lines(*lines)))
 
 
@@ -84,22 +84,22 @@ def _kernel(form: _Form, program: Program, *arguments: Array) -> Array:
     lines = Lines(*arguments)
     if program.is_huge:
         return by_regime(program, lines, *_from_doob(form, program.add))
-    first, look = (
+    first, review = (
         _general_series(form, program.add) if program.is_small else _with_shortcuts(form, program.add)
     )
-    return by_regime(program, scale(lines), first, look, *_tails(form, program.add))
+    return by_regime(program, scale(lines), first, review, *_tails(form, program.add))
 
 
-def _general_series(form: _Form, add: Adder) -> tuple[Regime, Look]:
-    """Images, and sines below the crossover."""
+def _general_series(form: _Form, add: Adder) -> tuple[Regime, Review]:
+    """The regimes of a small batch: images, and sines below the crossover."""
     by_images = Regime(
         lambda wedge: form.of_exit(images.compact_exit_probability(add, wedge, ROUNDS)), has_axis=True
     )
-    return by_images, Look(lambda _, wedge: [_needs_sines(wedge)], [_by_sines(form, add)])
+    return by_images, Review(lambda _, wedge: [_needs_sines(wedge)], [_by_sines(form, add)])
 
 
-def _with_shortcuts(form: _Form, add: Adder) -> tuple[Regime, Look]:
-    """The same, with cheaper kernels for wide and for narrow wedges, and the images written out for speed."""
+def _with_shortcuts(form: _Form, add: Adder) -> tuple[Regime, Review]:
+    """The regimes of a large batch, with cheaper kernels for wide and for narrow wedges."""
 
     def conditions(_: Array, wedge: Wedge) -> list[Array]:
         is_wide = wedge.gamma >= plan_for(wedge.gamma).one_round_from
@@ -112,11 +112,11 @@ def _with_shortcuts(form: _Form, add: Adder) -> tuple[Regime, Look]:
 
     wide = Regime(lambda wedge: form.of_exit(images.wide_exit_probability(wedge)))
     by_images = Regime(lambda wedge: form.of_exit(images.exit_probability(wedge, ROUNDS)))
-    return wide, Look(conditions, [Regime(narrow), _by_sines(form, add), by_images])
+    return wide, Review(conditions, [Regime(narrow), _by_sines(form, add), by_images])
 
 
-def _from_doob(form: _Form, add: Adder) -> tuple[Regime, Look, Look]:
-    """Doob's two nearest images first, on the lines as they are. Only where those fail are the lines scaled.
+def _from_doob(form: _Form, add: Adder) -> tuple[Regime, Review, Review]:
+    """The regimes of a huge batch: Doob's two nearest images first, and only where those fail, scaling.
 
     They then go the way of `_with_shortcuts`, unless t = inf. That takes the rest of Doob's formula, or for a
     small survival, that of one bridge.
@@ -135,17 +135,18 @@ def _from_doob(form: _Form, add: Adder) -> tuple[Regime, Look, Look]:
         if form.shows_small_survival:
             needs_bridge |= _few_survive(form, value)
         is_bridge = (lines.t == jnp.inf) & ~lines.starts_outside & needs_bridge
-        return [is_bridge, *(condition for look in tails for condition in look.conditions(value, wedge))]
+        return [is_bridge, *(condition for review in tails for condition in review.conditions(value, wedge))]
 
     first = Regime(lambda lines: form.of_exit(doob.nearest_exit_probability(lines)))
     endless = Regime(lambda lines: form.of_exit(doob.exit_probability(lines)))
     bridge = Regime(lambda lines: form.of_survival(density.bridge(*endless_gaps(lines))))
     finite = [_after(scale_finite, regime) for regime in (*shortcuts.regimes, wide)]
-    rare = [_after(scale, regime) for look in tails for regime in look.regimes]
-    return first, Look(conditions, [endless, *finite]), Look(in_the_tails, [bridge, *rare])
+    rare = [_after(scale, regime) for review in tails for regime in review.regimes]
+    return first, Review(conditions, [endless, *finite]), Review(in_the_tails, [bridge, *rare])
 
 
 def _after(scaling: Callable[[Lines], Wedge], regime: Regime) -> Regime:
+    """The regime for `Lines`, which it scales first."""
     return regime._replace(kernel=lambda lines: regime.kernel(scaling(lines)))
 
 
@@ -167,12 +168,12 @@ def _by_sines(form: _Form, add: Adder) -> Regime:
 
 
 def _few_survive(form: _Form, value: Array) -> Array:
-    """1 - exit may lose a fifth of its digits, or five bits for a log. A negative one has a NaN log."""
+    """Whether 1 - exit has lost a fifth of its digits, or five bits for a log. A NaN counts as lost."""
     return ~form.exit_is_below(1 - max(plan_for(value).tolerance ** 0.2, form.is_log / 32), value)
 
 
-def _tails(form: _Form, add: Adder) -> list[Look]:
-    """Where images leave too few digits of a small survival, or an exit probability underflows."""
+def _tails(form: _Form, add: Adder) -> list[Review]:
+    """The review of a small survival that images leave too few digits of, and of an exit that underflows."""
     regimes = [
         Regime(
             lambda wedge: form.of_survival(quadrature.survival_by_images(add, wedge, ROUNDS)), has_axis=True
@@ -188,4 +189,4 @@ def _tails(form: _Form, add: Adder) -> list[Look]:
         ]
         return [wedge.starts_inside & tail for tail in tails[: len(regimes)]]
 
-    return [Look(conditions, regimes)] if form.shows_small_survival else []
+    return [Review(conditions, regimes)] if form.shows_small_survival else []

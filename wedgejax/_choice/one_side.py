@@ -11,7 +11,7 @@ from jax import Array
 from wedgejax._choice import density, edges
 from wedgejax._choice.plan import ROUNDS, least_gamma, least_unscaled, plan_for, rewound
 from wedgejax._engine.elementwise import elementwise
-from wedgejax._engine.regimes import Look, Regime, by_regime
+from wedgejax._engine.regimes import Regime, Review, by_regime
 from wedgejax._engine.task import Program
 from wedgejax._formulas import images, moments
 from wedgejax._formulas.wedge import Lines, Wedge, root_of_time, scale, scale_by
@@ -38,12 +38,12 @@ def log_upper_moment(lines: Lines) -> Array:
 
 
 def log_upper_mean(lines: Lines) -> Array:
-    """The log of E[τ], given such an exit."""
+    """The log of E[τ], given an exit through the upper line by t."""
     return elementwise(Partial(_log_moment_kernel, True), edges.log_upper_mean, *lines)
 
 
 def _growth(log_exit: Array, *lines: Array) -> Array:
-    """The derivative in t, from the density. The chain rule would bury a tiny one in rounding error."""
+    """The log exit's derivative in t, by the density. The chain rule would bury a tiny one in rounding."""
     underflows = jnp.exp(log_exit) == 0
     return jnp.exp(density.log_upper_density(Lines(*lines)) - jnp.where(underflows, jnp.inf, log_exit))
 
@@ -67,11 +67,11 @@ def _log_exit_kernel(program: Program, *lines: Array) -> Array:
 
 def _log_moment_kernel(is_given_exit: bool, program: Program, *arguments: Array) -> Array:
     def finish(moment: Scaled, *series: Any) -> Array:
-        """The probability has the same exponent, whose rounding would swamp a ratio taken afterwards."""
+        """The moment's log, or the mean's. That is a ratio of factors, as the exponents would round badly."""
         return log(moment.factor / images.scaled_exit(*series).factor) if is_given_exit else moment.log
 
     def few_rounds(wedge: Wedge) -> Array:
-        """In a loop, which unlike an axis has a cheap reverse mode."""
+        """The shortcut, summed in a loop, which unlike an axis has a cheap reverse mode."""
         summation = functools.partial(images.alternating_sum, in_a_loop)
         return finish(moments.by_images(wedge, MOMENT_ROUNDS, summation), wedge, MOMENT_ROUNDS, summation)
 
@@ -113,16 +113,16 @@ def _by_rounds(
     needs_many: _Condition,
     *exceptions: tuple[_Condition, Regime],
 ) -> Array:
-    """Many rounds serve every wedge, in pairs for a start close to a line. A shortcut takes fewer."""
-    paired, plain = (
+    """The value by many rounds, in pairs for a start close to a line; a large batch tries a shortcut."""
+    paired, alternating = (
         Regime(functools.partial(many_rounds, functools.partial(summation, program.add)), has_axis=True)
         for summation in (images.paired_sum, images.alternating_sum)
     )
     cases = [*exceptions, (lambda _, wedge: is_close(wedge), paired)]
-    cases += [] if program.is_small else [(needs_many, plain)]
+    cases += [] if program.is_small else [(needs_many, alternating)]
 
     def conditions(value: Array, wedge: Wedge) -> list[Array]:
         return [wedge.starts_inside & condition(value, wedge) for condition, _ in cases]
 
-    look = Look(conditions, [regime for _, regime in cases])
-    return by_regime(program, wedge, plain if program.is_small else shortcut, look)
+    review = Review(conditions, [regime for _, regime in cases])
+    return by_regime(program, wedge, alternating if program.is_small else shortcut, review)

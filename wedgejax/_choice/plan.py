@@ -18,17 +18,17 @@ def plan_for(like: Array) -> bounds.Plan:
 
 
 def least_gamma(rounds: int, like: Array) -> float:
-    """For which this many rounds of images suffice."""
+    """The least γ for which this many rounds of images suffice."""
     return plan_for(like).one_round_from / rounds**2
 
 
 def least_unscaled(like: Array) -> float:
-    """Below this, the lesser terms of a sum would underflow."""
+    """The least sum whose lesser terms do not underflow."""
     return float(jnp.finfo(like.dtype).tiny / jnp.finfo(like.dtype).eps ** 2)
 
 
 def rewound(wedge: Wedge, power: int) -> tuple[Wedge, Array, int]:
-    """The wedge, stopped once its survival is down to tolerance**power; that share of its time; its rounds.
+    """The wedge up to when its survival is tolerance**power; that share of its time; and its rounds.
 
     One side's sine series has no closed integral, and is not needed: by the time that γ has fallen to 0.03,
     less than a rounding error is left to exit, and 13 rounds of images reach that far.

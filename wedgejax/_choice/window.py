@@ -1,4 +1,4 @@
-"""Exits through the upper line within a window of time, plain or weighted. Each window opens at lines.t."""
+"""Exits through the upper line within a window of time that opens at lines.t, with or without a weight."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +11,7 @@ from wedgejax._choice import edges
 from wedgejax._choice.density import log_density_inside
 from wedgejax._choice.plan import ROUNDS, least_gamma, plan_for
 from wedgejax._engine.elementwise import elementwise
-from wedgejax._engine.regimes import Look, Regime, by_regime
+from wedgejax._engine.regimes import Regime, Review, by_regime
 from wedgejax._engine.task import Program
 from wedgejax._formulas import differences, march
 from wedgejax._formulas.wedge import Lines, root_of_time, scale_finite
@@ -22,7 +22,7 @@ _ROUNDS = 2 * ROUNDS  # which reach down to a quarter of the usual γ
 
 
 def log_exit(lines: Lines, length: Array) -> Array:
-    """The window may open before time 0, and be endless."""
+    """The log chance of an exit in the window, which may open before time 0, and be endless."""
     return elementwise(_log_exit_kernel, edges.log_window, *lines, length)
 
 
@@ -37,7 +37,7 @@ def log_weighted_density(lines: Lines, length: Array, first: Array, last: Array,
 
 
 def log_discounted_exit(lines: Lines, length: Array, rate: Array) -> Array:
-    """By quadrature alone."""
+    """The log of E[exp(-rate·τ)] over the exits in the window, by quadrature alone."""
     return elementwise(_log_discounted_kernel, edges.log_window, *lines, length, rate)
 
 
@@ -79,7 +79,7 @@ def _by_images(rounds: int, is_mean: bool, window: _Window) -> Array:
     return value - log(window.length) if is_mean else value
 
 
-def _by_one_panel(is_mean: bool, window: _Window) -> Array:
+def _by_one_piece(is_mean: bool, window: _Window) -> Array:
     value = march.log_short_mean(window.lines, window.length, plan_for(window.start).sine_terms)
     value = value if is_mean else value + log(window.length)
     return jnp.where(march.is_short(window.lines, window.length), value, jnp.nan)
@@ -95,7 +95,7 @@ def _has_exits(point: tuple[Array, ...]) -> Array:
 
 
 def _by_cancellation(program: Program, window: _Window, is_mean: bool = False) -> Array:
-    """Each formula takes what those before it left NaN, and the march the rest. Edge cases take none."""
+    """The window's log, by the first formula that does not leave it NaN. The march takes the rest."""
     plan = plan_for(window.start)
 
     def gamma(x: _Window, t: Array) -> Array:
@@ -108,16 +108,20 @@ def _by_cancellation(program: Program, window: _Window, is_mean: bool = False) -
     def may_be_short(x: _Window) -> Array:
         return (gamma(x, x.start) < plan.two_rounds_from) & (2 * x.length <= x.start)
 
-    def look(*cases: _Case) -> Look:
+    def review(*cases: _Case) -> Review:
         conditions, regimes = zip(*cases, strict=True)
-        return Look(lambda value, x: [jnp.isnan(value) & _has_exits(x) & f(x) for f in conditions], regimes)
+        return Review(lambda value, x: [jnp.isnan(value) & _has_exits(x) & f(x) for f in conditions], regimes)
 
-    shortcuts = look(by_images(1), (may_be_short, Regime(partial(_by_one_panel, is_mean))))
-    general = look(by_images(_ROUNDS)), look((_has_exits, Regime(partial(_by_march, is_mean), has_axis=True)))
+    shortcuts = review(by_images(1), (may_be_short, Regime(partial(_by_one_piece, is_mean))))
+    general = (
+        review(by_images(_ROUNDS)),
+        review((_has_exits, Regime(partial(_by_march, is_mean), has_axis=True))),
+    )
     return by_regime(program, window, Regime(_unknown), *([shortcuts] if program.is_huge else []), *general)
 
 
 def _unknown(point: tuple[Array, ...]) -> Array:
+    """NaN, as a first value for later regimes to overwrite."""
     return jnp.full_like(point[0], jnp.nan)
 
 
@@ -165,4 +169,4 @@ def _log_discounted_kernel(program: Program, *arguments: Array) -> Array:
 
 
 def _where_needed(program: Program, point: tuple[Array, ...], regime: Regime) -> Array:
-    return by_regime(program, point, Regime(_unknown), Look(lambda _, x: [_has_exits(x)], [regime]))
+    return by_regime(program, point, Regime(_unknown), Review(lambda _, x: [_has_exits(x)], [regime]))

@@ -1,6 +1,6 @@
 """Elementwise functions as one JAX primitive.
 
-A kernel in plain JAX would be traced anew, with its thousands of operations, by each transformation around
+A kernel in ordinary JAX would be traced anew, with its thousands of operations, by each transformation around
 it. Under `vmap` it would see a single element, and so pay for every branch. A primitive stays closed
 instead. `vmap` only adds an axis to its arguments, differentiation only adds to its task, and the kernel is
 traced once, at lowering, when the whole batch and the device are known and can choose the program.
@@ -48,7 +48,7 @@ def elementwise(
 def over_batch(
     kernel: Callable[..., Arrays], *arguments: Any, results: Sequence[Any], needs_rows: bool = False
 ) -> Arrays:
-    """Like `elementwise` for a search or a draw, which has no derivatives and may have several results.
+    """The kernel's results for arrays that broadcast, without derivatives: for a search or a draw.
 
     `results` has a type for each, with `float` for that of the first argument.
     """
@@ -57,6 +57,8 @@ def over_batch(
 
 @dataclasses.dataclass(frozen=True)
 class _Formula:
+    """A `Task` that gives a kernel's value and its partial derivatives."""
+
     kernel: Callable[..., Array]
     edges: Callable[..., tuple[Array, Array]]
     last_slope: Callable[..., Array] | None
@@ -86,6 +88,8 @@ class _Formula:
 
 @dataclasses.dataclass(frozen=True)
 class _Procedure:
+    """A `Task` that has no derivatives, and any number of results."""
+
     kernel: Callable[..., Arrays]
     results: tuple[Any, ...]
     needs_rows: bool
@@ -103,7 +107,7 @@ def _bind(task: Task, arguments: Sequence[Array]) -> Arrays:
 
 
 def _result_types(*arguments: Any, task: Task) -> list[Any]:
-    """On a mesh all the arguments are `alike`, and the results take their layout."""
+    """JAX's types for the results. On a mesh all the arguments are `alike`, and give them their layout."""
     first, shape = arguments[0], jnp.broadcast_shapes(*(x.shape for x in arguments))
     like = first if first.shape == shape else first.update(shape=shape, sharding=None)
     return [like.update(dtype=dtype, weak_type=False) for dtype in task.result_types(first.dtype)]
@@ -122,7 +126,7 @@ def _differentiate(arguments: Arrays, tangents: Tangents, *, task: _Formula) -> 
 
 
 def _map(arguments: Arrays, axes: Sequence[int | None], *, task: Task) -> tuple[Arrays, list[int]]:
-    """The mapped axis becomes one more axis of the batch, in front of those that broadcast."""
+    """The results under `vmap`, whose axis becomes one more axis of the batch, in front of the others."""
     pairs = [*zip(arguments, axes, strict=True)]
     rank = max(x.ndim - (axis is not None) for x, axis in pairs)
     arguments = tuple(

@@ -73,10 +73,11 @@ def _unpadded_on_device(shape: tuple[int, ...], *results: Array) -> Arrays:
 
 
 def _in_parts(task: Task, program: Program, size: int, flat: list[np.ndarray]) -> list[np.ndarray]:
+    """The task's results for flat arrays on a CPU, by programs of one length, on all cores."""
     length = FEW if program.is_small else HUGE_LENGTH if program.is_huge else LENGTH
 
     def part(start: int) -> tuple[Any, ...]:
-        """A single number stays one only where that is worth a program of its own."""
+        """The count and the padded arguments from `start` on. Only a huge batch keeps single numbers so."""
         count = min(length, size - start)
         return np.int32(count), *(
             x[0]
@@ -117,6 +118,7 @@ def _cores() -> int:
 
 
 def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
+    """An empty vector that JAX can take over without a copy."""
     room = np.empty(size + ALIGNMENT, dtype)
     return room[-room.ctypes.data % ALIGNMENT // room.itemsize :][:size]
 

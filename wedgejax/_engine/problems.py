@@ -68,9 +68,12 @@ def each_problem(
     return _solve(is_wanted, *arrays, job=job)
 
 
-def call_unseen(function: Callable[..., Sequence[Array]], types: Types, *arrays: Array) -> list[Array]:
-    """function(*arrays), traced only at lowering, when JAX no longer checks on which devices values lie."""
-    return [x[0] for x in each_problem(Partial(_without_flag, function), types, [x[None] for x in arrays])]
+def one_problem(
+    function: Callable[..., Sequence[Array]], types: Types, *arrays: Array, **options: Any
+) -> list[Array]:
+    """function(*arrays) as a single row of `each_problem`, with its options. `vmap` adds further rows."""
+    results = each_problem(Partial(_without_flag, function), types, [x[None] for x in arrays], **options)
+    return [x[0] for x in results]
 
 
 def _without_flag(function: Callable[..., Sequence[Array]], _: bool, *arrays: Array) -> Sequence[Array]:
@@ -105,6 +108,7 @@ def _along(jacobians: Sequence[Array], tangents: Sequence[Array]) -> Array:
 
 
 def _transpose(cotangents: Sequence[Any], is_wanted: Array, *arrays: Any, job: _Job) -> list[Array | None]:
+    """The cotangents of the tangents that a `pushed` problem takes."""
     original, arguments, tangents = job.term.unpack(arrays)
     linear = tuple(i for i, tangent in tangents.items() if tangent is None)
     pulled = job._replace(term=original.pulled(linear, _row_types(arguments, linear)))
@@ -114,6 +118,7 @@ def _transpose(cotangents: Sequence[Any], is_wanted: Array, *arrays: Any, job: _
 
 
 def _map(arrays: Arrays, axes: Sequence[int | None], *, job: _Job) -> tuple[Sequence[Array], list[int]]:
+    """The results under `vmap`, whose axis only adds rows."""
     mapped = {i: jnp.moveaxis(arrays[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
     size, count = next(iter(mapped.values())).shape[0], mapped.get(0, arrays[0]).shape[-1]
     if any(map(split_over, mapped.values())):
@@ -156,6 +161,8 @@ def _zeros(job: _Job, batch: tuple[int, ...]) -> list[Array]:
 
 
 def _in_turn(job: _Job, is_wanted: Array, *arrays: Array) -> list[Array]:
+    """The results, by a loop of scalar code over the problems."""
+
     def fill(index: Array, results: list[Array]) -> list[Array]:
         def solve() -> list[Array]:
             row = (lax.dynamic_index_in_dim(x, index, keepdims=False) for x in arrays)  # clamped, if shared
@@ -170,15 +177,15 @@ def _in_turn(job: _Job, is_wanted: Array, *arrays: Array) -> list[Array]:
 
 
 def _in_groups(target: Target, job: _Job, is_wanted: Array, *arrays: Array) -> list[Array]:
-    """The problems are laid out as (device, place), so that XLA's partitioner leaves each where it is."""
+    """The results, by `vmap` over one group after another.
+
+    The problems are laid out as (device, place). Otherwise XLA's partitioner would move them between devices.
+    """
     count = is_wanted.shape[0]
     devices = math.gcd(count, target.devices) if isinstance(count, int) else 1
     length = count // devices
-    width = (
-        length
-        if job.group is None
-        else _equal_groups(length, job.group // (CPU_SHARE if target.is_cpu else 1))
-    )
+    share = CPU_SHARE if target.is_cpu else 1
+    width = length if job.group is None else _equal_groups(length, job.group // share)
     own = {i: x.reshape(devices, length, *x.shape[1:]) for i, x in enumerate(arrays) if not _is_shared(x)}
 
     def one(row: dict[int, Array]) -> list[Array]:
@@ -194,10 +201,8 @@ def _in_groups(target: Target, job: _Job, is_wanted: Array, *arrays: Array) -> l
     if job.wants_all and width == length:
         return [x.reshape(count, *x.shape[2:]) for x in solve(own)]
     if job.wants_all:
-        places, counts = (
-            lax.broadcasted_iota(np.int32, (devices, length + width), 1),
-            jnp.asarray(length, np.int32),
-        )
+        places = lax.broadcasted_iota(np.int32, (devices, length + width), 1)
+        counts = jnp.asarray(length, np.int32)
     else:
         places, counts = rows.places_of(is_wanted.reshape(devices, length), width)
 

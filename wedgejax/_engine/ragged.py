@@ -27,7 +27,7 @@ def log_sum_of_terms(
         return _accumulate(program, kernel, 0, counts, fields)
 
     def rule(arguments: Arrays, tangents: Sequence[Any]) -> tuple[Arrays, Arrays]:
-        """The loop has no reverse mode, so each term brings its partial derivatives with it."""
+        """The sum and its tangent. The loop has no reverse mode, so each term brings its own partials."""
         changes = {i: x for i, x in enumerate(without_zeros(tangents)) if x is not None}
         extended = with_partials(kernel, [*changes], "reverse")
         results = _accumulate(program, extended, len(changes), arguments[0], arguments[1:])

@@ -27,15 +27,15 @@ class Regime(NamedTuple):
     has_axis: bool = False
 
 
-class Look(NamedTuple):
-    """A look at the values so far. The first of conditions(value, point) to hold hands over to its regime."""
+class Review(NamedTuple):
+    """A check of the values so far: the first of conditions(value, point) to hold picks a new regime."""
 
     conditions: Callable[..., Sequence[Array]]
     regimes: Sequence[Regime]
 
 
-def by_regime(program: Program, point: Any, first: Regime, *looks: Look) -> Array:
-    """Evaluate the first kernel everywhere, and then take each look in turn.
+def by_regime(program: Program, point: Any, first: Regime, *reviews: Review) -> Array:
+    """The first regime's values, as each review in turn has overwritten them.
 
     Each kernel takes `point`, a named tuple of arrays with one shape, and returns one array.
     """
@@ -46,19 +46,19 @@ def by_regime(program: Program, point: Any, first: Regime, *looks: Look) -> Arra
     def evaluate(regimes: Sequence[Regime], *fields: Array) -> Arrays:
         later = iter(regimes)
         results = tuple(map(once, next(later).kernel(*fields)))
-        for look in looks:
-            conditions = look.conditions(results[0], point._make(fields))
-            results = overwrite(program, results, conditions, [next(later) for _ in look.regimes], fields)
+        for review in reviews:
+            conditions = review.conditions(results[0], point._make(fields))
+            results = overwrite(program, results, conditions, [next(later) for _ in review.regimes], fields)
         return results
 
-    regimes = [of_fields(regime) for regime in (first, *(x for look in looks for x in look.regimes))]
+    regimes = [of_fields(regime) for regime in (first, *(x for review in reviews for x in review.regimes))]
     return (evaluate(regimes, *point) if program.is_scalar else _each_by_itself(evaluate, regimes)(*point))[0]
 
 
 def _each_by_itself(
     evaluate: Callable[..., Arrays], regimes: Sequence[Regime], mode: Mode = "reverse"
 ) -> Kernels:
-    """evaluate(regimes, ...), differentiated by evaluating it with the regimes' derivatives in their place.
+    """evaluate(regimes, ...), with derivatives from the same choice among the regimes' own derivatives.
 
     A loop over chunks has no reverse mode. Under masks, a NaN from outside a regime would leak into it.
     """

@@ -20,7 +20,10 @@ ROUGH_STEPS = 3  # which leave less error than a rough model has itself
 
 
 class Search(NamedTuple):
-    """For the x where an increasing residual is 0: `start` one, and `advance` it while it `goes_on`."""
+    """The state of a search for the x at which a rising residual is 0.
+
+    `start` one, and `advance` it while it `goes_on`.
+    """
 
     point: Array
     low: Array
@@ -44,12 +47,12 @@ class Search(NamedTuple):
 
     @property
     def root(self) -> Array:
-        """NaN if none was wanted or found."""
+        """The root; NaN if none was wanted or found."""
         return jnp.where(self.done, self.point, jnp.nan)
 
 
 def straighten(deficit: Array) -> tuple[Array, Array]:
-    """Map minus the log of a probability to something nearly linear in log time or log size.
+    """A map of minus a probability's log that is nearly linear in log time or log size, and its slope.
 
     A deficit falls like a power at first and like the exponential of a power later. Returns the mapped
     value, which increases as the deficit falls, and its derivative in -log(deficit).
@@ -60,14 +63,14 @@ def straighten(deficit: Array) -> tuple[Array, Array]:
 
 
 def sharpness_at(target: Array) -> Array:
-    """Far in a tail `straighten` compresses the log of a probability, and so sharpens its bends this much."""
+    """The factor by which `straighten` sharpens the bends of a log probability, far in a tail."""
     return at_least(exp(abs(target)) / 8, 1)
 
 
 def improve(
     guess: Array, residual: Callable[[Array], Array], slope: float, steps: Any = ROUGH_STEPS
 ) -> Array:
-    """A few secant steps in log x on a cheap model of the residual, whose slope is about `slope`."""
+    """A better guess, by a few secant steps in log x on a cheap model whose slope is about `slope`."""
 
     def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, last_value, last_step = state
@@ -94,21 +97,21 @@ def _newton_step(search: Search, value: Array, slope: Array, sharpness: Array) -
     The cubic through this point and the last gives the curvature. With it, the error that is left is about
     the square of this step times that of the last, and no evaluation is spent just to confirm the root.
     """
-    eps, back, plain = float(jnp.finfo(value.dtype).eps), search.last_step, once(-value / slope)
+    eps, back, newton = float(jnp.finfo(value.dtype).eps), search.last_step, once(-value / slope)
     half_curvature = (2 * slope + search.last_slope - 3 * (value - search.last_value) / back) / back
-    bend = once(half_curvature * plain / slope)
-    is_smooth = (abs(bend) < 0.25) & (abs(plain) < abs(back))
-    step = jnp.where(is_smooth, plain * (1 - bend + 2 * bend**2), plain)
+    bend = once(half_curvature * newton / slope)
+    is_smooth = (abs(bend) < 0.25) & (abs(newton) < abs(back))
+    step = jnp.where(is_smooth, newton * (1 - bend + 2 * bend**2), newton)
     # A steep residual changes its shape over a short distance, so a step counts as no less than its effect.
-    size = jnp.maximum(abs(plain), sharpness * abs(value))
+    size = jnp.maximum(abs(newton), sharpness * abs(value))
     last_size = jnp.maximum(abs(back), sharpness * abs(search.last_value))
-    is_final = (abs(plain) < eps**0.55) & (abs(value) < eps**0.6)  # even for Newton's own step
+    is_final = (abs(newton) < eps**0.55) & (abs(value) < eps**0.6)  # even for Newton's own step
     is_final |= is_smooth & (size < eps ** (1 / 3)) & (size * last_size < eps**0.5)
     return jnp.where(value == 0, 0, step), is_final | (value == 0)
 
 
 def advance(search: Search, value: Array, slope: Array, sharpness: Array) -> Search:
-    """Take in the residual at the trial point, and its derivative in log x. NaN means that x is too large."""
+    """The search after one more residual and its derivative in log x. NaN means that x is too large."""
     point, eps, value, slope = search.point, float(jnp.finfo(value.dtype).eps), once(value), once(slope)
     below = value < 0
     low, high = jnp.where(below, point, search.low), jnp.where(below, search.high, point)

@@ -108,13 +108,14 @@ def places_of(is_chosen: Array, spare: int) -> Arrays:
 
 
 def _in_each_row(function: Callable[..., Array], *arrays: Array) -> Array:
+    """The function, mapped over all but the last axis."""
     for _ in arrays[0].shape[:-1]:
         function = jax.vmap(function)
     return function(*arrays)
 
 
 def _take(array: Array, places: Array) -> Array:
-    """The elements in these places. Past the end that is NaN, for which every kernel does least."""
+    """The elements in these places. Past the end that is NaN, on which every kernel spends least."""
     return _in_each_row(lambda x, i: x.at[i].get(mode="fill", wrap_negative_indices=False), array, places)
 
 

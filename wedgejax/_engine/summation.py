@@ -24,7 +24,7 @@ def sum_over(term: Callable[[Array], Array], count: Array) -> Array:
 
 @jax.custom_batching.custom_vmap
 def anywhere(condition: Array) -> Array:
-    """Whether it holds for any element, of all that `vmap` maps over too. A `cond` on this stays a `cond`."""
+    """Whether the condition holds for any element, even across `vmap`. So a `cond` on it stays a `cond`."""
     return condition.any()
 
 
@@ -45,7 +45,7 @@ def _transpose(cotangents: Sequence[Any], count: Array, *arrays: Any, term: Term
 
 
 def _map(arrays: Arrays, axes: Sequence[int | None], *, term: Term) -> tuple[Sequence[Array], list[int]]:
-    """The loop runs to the greatest count, and each element drops the terms past its own."""
+    """The sums under `vmap`: one loop to the greatest count, in which each drops the terms past its own."""
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
     own, moving = len(arrays), tuple[int, ...]()
     is_mapped = [place == 0 or axis is not None for place, axis in enumerate(axes)]
@@ -68,7 +68,7 @@ def _map(arrays: Arrays, axes: Sequence[int | None], *, term: Term) -> tuple[Seq
 
 
 def _zero_past_count(term: Term, index: Array, count: Array, *arguments: Array) -> list[Array]:
-    """A term that is dropped repeats an earlier one, as a NaN in it would reach the derivatives."""
+    """The term, or 0 from `count` on. There it repeats an earlier one, as a NaN would reach derivatives."""
     parts = term.function(jnp.clip(index, 0, jnp.maximum(count - 1, 0)), *arguments)
     return [jnp.where(index < count, x, 0) for x in parts]
 

@@ -18,7 +18,7 @@ def is_within(size: Any, limit: int) -> bool:
 
 
 class Program(NamedTuple):
-    """The circumstances in which a kernel is compiled. Only kernels with several regimes need to look."""
+    """The circumstances in which a kernel is compiled. Only kernels with several regimes need them."""
 
     target: Target
     in_rows: bool  # the kernel gets the whole batch, as rows. Otherwise a CPU's loop hands it parts

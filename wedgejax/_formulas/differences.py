@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax._formulas import images
-from wedgejax._formulas.quadrature import Window
+from wedgejax._formulas.quadrature import Ends
 from wedgejax._formulas.wedge import Wedge
 from wedgejax._jax.rules import with_derivatives_of
 from wedgejax._numerics.floats import add_in_turn, at_most, column, magnitude, once, weighted_sum
@@ -27,7 +27,7 @@ def _log_of_sum(signs: list[int], terms: Array, sizes: Array) -> Array:
 
 
 def _parts(image: images.Passage) -> tuple[Array, Array, Array]:
-    """What vanishes with E in an image's probability of passing; the size of its rounding; and the rest."""
+    """The part of an image's chance of passing that vanishes with E; the size of its rounding; the rest."""
     return image.outer + image.tail, image.outer + abs(image.tail), image.overtaken
 
 
@@ -47,7 +47,7 @@ def _late_parts(image: images.Passage) -> tuple[Array, Array, Array]:
 
 
 def log_exit_between(first: Wedge, last: Wedge, from_zero: Array, rounds: int) -> Array:
-    """Through the upper line, given the wedges at the two times. With `from_zero` the first is ignored."""
+    """The log chance of an upper exit between the times of two wedges, or `from_zero` up to the last."""
     leading = [images.leading_exponents(wedge) for wedge in (first, last)]
     common = jnp.where(last.upper_lead > 0, leading[1][1], leading[1][0])
     common = once(jnp.where((first.upper_lead > 0) & ~from_zero, leading[0][0], common))
@@ -66,24 +66,24 @@ def log_exit_between(first: Wedge, last: Wedge, from_zero: Array, rounds: int) -
     return common + _log_unless_lost(*add_in_turn(term, reflections - reflections % 2, reflections % 2))
 
 
-def log_mass_between(window: Window, rounds: int) -> Array:
-    """Of the surviving paths that end in the window."""
-    wedge, position = window.wedge, jnp.stack([window.low, window.low + window.length])
-    start_width, end_width, below = wedge.start_width, wedge.end_width, window.clearance + position
-    x, n = window.peak + position, column(np.arange(rounds), position)
+def log_mass_between(ends: Ends, rounds: int) -> Array:
+    """The log mass of the surviving paths that have these ends."""
+    wedge, position = ends.wedge, jnp.stack([ends.low, ends.low + ends.length])
+    start_width, end_width, below = wedge.start_width, wedge.end_width, ends.clearance + position
+    x, n = ends.peak + position, column(np.arange(rounds), position)
 
     def beyond(gap: Array, other: Array, end: Array, x: Array) -> tuple[Array, Array]:
-        """The images past one line: their log densities over the source's, and the limits' distances."""
+        """The log densities of the images past a line, over the source's, and how far the limits are."""
         reflected = (gap + n * start_width) * (end + n * end_width)
         shifted = (n + 1) * ((n * start_width + other) * end_width + end * start_width)
         distances = x + 2 * (gap + n * start_width), x + 2 * (n + 1) * start_width
         return -2 * jnp.concatenate([reflected, shifted]), jnp.concatenate(distances)
 
     lower, upper = beyond(*wedge.start, below, x), beyond(*wedge.start[::-1], end_width - below, -x)
-    logs = jnp.concatenate([jnp.zeros_like(x)[None], lower[0], upper[0]]) + window.exponent(position)
+    logs = jnp.concatenate([jnp.zeros_like(x)[None], lower[0], upper[0]]) + ends.exponent(position)
     z = jnp.concatenate([x[None], lower[1], -upper[1]])
     tails = exp(logs) * mills(magnitude(z))
     signed, holds_centre = jnp.where(z < 0, -tails, tails), (z[:, 0] < 0) & (z[:, 1] >= 0)
     whole = jnp.where(holds_centre, ROOT_TWO_PI * exp(at_most(logs[:, 0] + z[:, 0] ** 2 / 2, 1)), 0)
     signs, masses = [1] + ([-1] * rounds + [1] * rounds) * 2, whole + signed[:, 0] - signed[:, 1]
-    return window.log_height + _log_of_sum(signs, masses, whole + tails[:, 0] + tails[:, 1])
+    return ends.log_height + _log_of_sum(signs, masses, whole + tails[:, 0] + tails[:, 1])

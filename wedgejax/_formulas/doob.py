@@ -22,7 +22,7 @@ def _each_alone(lines: Lines) -> tuple[Array, Array]:
 
 
 def exit_probability(lines: Lines, rounds: int = ROUNDS) -> Array:
-    """For t = inf and positive slopes."""
+    """The chance of ever leaving, for t = inf and positive slopes."""
     (a1, b1, a2, b2, _), (lower, upper) = lines.finite, _each_alone(lines)
     first, second, both = exp(-4 * (a1 * b2)), exp(-4 * (a2 * b1)), lower * upper
 
@@ -35,7 +35,7 @@ def exit_probability(lines: Lines, rounds: int = ROUNDS) -> Array:
 
 
 def nearest_exit_probability(lines: Lines) -> Array:
-    """From the two nearest images, as if there were no horizon."""
+    """The chance of leaving by the two nearest images alone, as if there were no horizon."""
     lower, upper = _each_alone(lines)
     return lower + upper
 

@@ -13,7 +13,7 @@ LEAST_SURVIVAL = 1e-3  # down to which they keep nine digits
 
 
 def exit_probability(lines: Lines) -> Array:
-    """That of the endless wedge, of two proportional lines, in which each line alone is met as often.
+    """The exit probability of an endless wedge whose lines, each alone, are met as often as these.
 
     It is exact for one line and for a batch in which all t are inf. Otherwise it is mostly within a few
     percent below a half.

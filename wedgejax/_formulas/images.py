@@ -41,12 +41,13 @@ class Passage(NamedTuple):
 
 
 def leading_exponents(wedge: Wedge) -> tuple[Array, Array]:
-    """For the start itself: log(√(2π)·E), and the log of its probability of ever passing the line."""
+    """log(√(2π)·E) for the start itself, and the log of its probability of ever passing the line."""
     slope = wedge.upper_slope
     return -(wedge.upper_end**2) / 2, jnp.where(slope < 0, 0, -2 * slope * wedge.upper_gap)
 
 
 def depth_of(wedge: Wedge, offset: Array) -> Array:
+    """The depth h of the image at this offset."""
     return offset * (1 / wedge.start_width) * (offset / 2 + wedge.upper_gap)
 
 
@@ -78,7 +79,7 @@ Summation = Callable[[Wedge, Term, int], Array]  # of the terms in so many round
 
 
 def _reflections(rounds: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each image of these rounds: its sign, and the even and the odd part of its reflections."""
+    """The sign of each image of these rounds, and the even and the odd part of its reflections."""
     count = np.arange(2 * rounds)
     return 1 - 2 * (count % 2), count - count % 2, count % 2
 
@@ -97,7 +98,7 @@ def paired_sum(add: Adder, wedge: Wedge, term: Term, rounds: int) -> Array:
     nodes, weights = gauss_legendre(5 if step.dtype == np.float64 else 3)
 
     def part(even: Array, node: Array) -> Array:
-        """The node 0 stands for the start, which has no partner if the pairs lie about the upper line."""
+        """One node's derivative, or at the node 0 the start, which has no partner beside the upper line."""
         between = (even + jnp.where(by_lower, 0.0, 2.0)) * wedge.start_width + node * step
         offset = jnp.where(node == 0, 0, between)
         value, derivative = jax.jvp(term, (offset,), (jnp.broadcast_to(step, offset.shape),))
@@ -123,6 +124,7 @@ def is_close(wedge: Wedge, gap: Array) -> Array:
 
 
 def _probability(images: Passage) -> Array:
+    """The chance that an image has passed the line by time 1."""
     return images.outer + images.inner
 
 

@@ -1,11 +1,11 @@
-"""Integrals of the exit density over time, by Gauss-Legendre panels that march from the start of a window.
+"""Integrals of the exit density over time, by Gauss-Legendre pieces that march from the start of a window.
 
 The integrand is positive, so the result is relatively accurate wherever a series would cancel. Apart from
 powers of the time s, the log of the discounted density is
 
     ψ(s) = -(a2·s + b2)²/(2s) - rate·s - π²/(8γ(s)).
 
-That costs a few divisions. It sets the width of each panel, and tells where none is needed.
+That costs a few divisions. It sets the width of each piece, and tells where none is needed.
 """
 
 import math
@@ -21,7 +21,7 @@ from wedgejax._numerics.floats import add_in_turn, at_most, column, either, once
 from wedgejax._numerics.special import exp, gauss_legendre, log, log_normal_density
 
 NODES = {"float64": 16, "float32": 12}
-RISE = 20  # of ψ over a panel, which these nodes integrate to rounding
+RISE = 20  # of ψ over a piece, which these nodes integrate to rounding
 SHORT_NODES = 8
 MAX_STEPS = 400  # about twice what an endless window beside a level line takes
 
@@ -52,12 +52,13 @@ class _Shape(NamedTuple):
 
     @property
     def rising_until(self) -> Array:
+        """A time up to which ψ is sure to rise."""
         _, b1, _, b2, _ = self.lines
         pace = jnp.sqrt(2 * jnp.maximum(self.decay, 0) + (2 * math.pi / (b1 + b2)) ** 2)
         return jnp.minimum(b2 / pace, self.lines.meeting_time / 2)
 
     def peak(self, start: Array, end: Array) -> Array:
-        """A level that is reached in the window, and not far below the highest."""
+        """A level that the window reaches, and that is not far below its highest."""
         b, eps = self.lines.b2, float(jnp.finfo(start.dtype).eps)
         falling_from = b / jnp.sqrt(2 * jnp.maximum(self.decay, 0))
 
@@ -86,7 +87,7 @@ def is_short(lines: Lines, length: Array) -> Array:
 
 
 def log_short_mean(lines: Lines, length: Array, terms: int) -> Array:
-    """Of the density over a window that `is_short`, by this many sines."""
+    """The log of the density's mean over a window that `is_short`, by this many sines."""
     end, (points, weights) = lines.t + length, gauss_legendre(SHORT_NODES)
     wedge = scale_finite(lines.until(end))
     level = once(lax.stop_gradient(log_normal_density(wedge.upper_end) - math.pi**2 / 8 / wedge.gamma))
@@ -118,7 +119,9 @@ def log_integral(
     weight: Callable[[Array], Array] | None = None,
     pole: Array | float = math.inf,
 ) -> Array:
-    """Of exp(-rate·s) times the density at the upper line, over a window from lines.t; NaN if it never ends.
+    """The log of ∫ exp(-rate·s)·density(s) ds at the upper line, over a window from lines.t.
+
+    It is NaN if the march does not end.
 
     With a `weight`, a function of the share of the window with a `pole` at a later time, it is the weighted
     mean instead. That is smooth at a length of 0 too.
@@ -134,7 +137,7 @@ def log_integral(
     negligible = (10 - math.log(eps)) * jnp.where(length == longest, 2, jnp.ones_like(blur)) + blur
     has_one_peak = (shape.decay >= 0) | (shape.lines.a1 <= -shape.lines.a2)
 
-    def panel(progress: _Progress, width: Array, is_needed: Array) -> _Progress:
+    def piece(progress: _Progress, width: Array, is_needed: Array) -> _Progress:
         is_whole, shares = width == length, column(points, width)
         offsets = progress.offset + width * shares
         logs = log_density(lines.until(lines.t + offsets)) - rate * (lines.t + offsets)
@@ -160,7 +163,7 @@ def log_integral(
         )
         stride, left = jnp.fmax(1 / pace, 4 * eps * s), length - progress.offset
         width = at_most(left, stride)
-        progress = lax.cond(is_needed.any(), panel, lambda progress, *_: progress, progress, width, is_needed)
+        progress = lax.cond(is_needed.any(), piece, lambda progress, *_: progress, progress, width, is_needed)
         return progress._replace(
             offset=progress.offset + width,
             peak=jnp.fmax(progress.peak, level),
@@ -169,9 +172,8 @@ def log_integral(
         )
 
     b = shape.lines.b2
-    earliest = 1 / (
-        2 / jnp.minimum(jnp.minimum(shape.rising_until, end), b * b) + 2 * (negligible + 5) / b / b
-    )
+    early = jnp.minimum(jnp.minimum(shape.rising_until, end), b * b)
+    earliest = 1 / (2 / early + 2 * (negligible + 5) / b / b)  # before which the density is negligible
     nothing, goes_on = jnp.zeros_like(length), (length >= 0) & (b > 0)
     first = _Progress(
         jnp.maximum(earliest - start, 0), peak, nothing + info.min, nothing, goes_on, jnp.int32(0)

@@ -15,15 +15,16 @@ POWERS = {"float64": 14, "float32": 7}  # of the Taylor series that serves where
 
 
 def _duration(image: images.Passage) -> Array:
-    """E·G(c). The plain difference cancels for a line that is flat or far."""
+    """E·G(c). The difference cancels for a line that is flat or far."""
     (c, speed, density, outer, *_), inner = image, image.inner
     is_flat = (speed < c / 2) | (speed < 0.5)
     reach = jnp.where(is_flat, speed, 0)
-    plain = (inner - outer) / jnp.where(is_flat, 1, speed)
-    return jnp.where(is_flat, 2 * density * mills_drop(c - reach, c + reach), plain)
+    difference = (inner - outer) / jnp.where(is_flat, 1, speed)
+    return jnp.where(is_flat, 2 * density * mills_drop(c - reach, c + reach), difference)
 
 
 def by_images(wedge: Wedge, rounds: int, summation: images.Summation) -> Scaled:
+    """The moment, from so many rounds of images."""
     common, leading = images.without_common_factor(wedge)
 
     def term(offset: Array) -> Array:
@@ -39,7 +40,9 @@ def is_pinched(wedge: Wedge, rounds: int) -> Array:
 
 
 def pinched(wedge: Wedge, rounds: int, summation: images.Summation, terms: int) -> Scaled:
-    """Σ ±c·E then all but cancels. So it is taken from the sines, and only the change in G from images.
+    """The moment for a wedge that `is_pinched`.
+
+    Σ ±c·E then all but cancels. So it is taken from the sines, and only the change in G from images.
 
     G(c) is the integral of exp(-cs - s²/2)·2·sinh(ms)/m over s > 0. Its moments in s are the Taylor
     coefficients, and integration by parts gives them by a recurrence, together with those for the cosh.
@@ -49,7 +52,7 @@ def pinched(wedge: Wedge, rounds: int, summation: images.Summation, terms: int) 
     gap, speed = start.distance * unit, start.speed * unit
 
     def next_moments(last: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
-        """The moments k are times unit^k/k!, and those for the cosh times one more unit."""
+        """The kth moments of the sinh, times unit^k/k!, and of the cosh, times one more unit."""
         older_sinh, sinh, older_cosh, cosh = last
         next_sinh = (unit**2 * older_sinh + cosh - gap * sinh) / k
         return (sinh, next_sinh, cosh, (unit**2 * older_cosh + speed**2 * sinh - gap * cosh) / k), next_sinh

@@ -19,18 +19,18 @@ from wedgejax._formulas.wedge import Wedge, far_away
 from wedgejax._numerics.floats import Adder, add_up, at_least, at_most, column, magnitude, once, weighted_sum
 from wedgejax._numerics.special import Scaled, exp, gauss_legendre, log_normal_density
 
-# Gauss-Legendre nodes that integrate to rounding over a Gaussian's whole window, and wherever `is_narrow`.
+# Gauss-Legendre nodes that integrate to rounding over all of a Gaussian, and wherever `is_narrow`.
 # tests/test_kernels.py checks both counts.
 NODES = {"float64": 44, "float32": 22}
 NARROW_NODES = {"float64": 24, "float32": 14}
 
 
 def cutoff(like: Array) -> float:
-    """The fall in log φ at the ends of the window. The margin covers the growth of B away from a line."""
+    """The fall in log φ past which end points are left out. A margin covers the growth of B."""
     return 4 - math.log(jnp.finfo(like.dtype).eps)
 
 
-class Window(NamedTuple):
+class Ends(NamedTuple):
     """The end points that matter. Positions are measured from the peak of φ between the lines."""
 
     wedge: Wedge  # turned so that the lower line is the nearer one at the end
@@ -47,17 +47,18 @@ class Window(NamedTuple):
         return log_normal_density(self.peak)
 
 
-def _window(wedge: Wedge) -> Window:
+def _all_ends(wedge: Wedge) -> Ends:
+    """The end points that matter to survival."""
     wedge = wedge.mirrored(wedge.upper_end < wedge.lower_end)
     beyond = wedge.lower_end < 0
     peak, clearance = jnp.where(beyond, -wedge.lower_end, 0), jnp.where(beyond, 0, wedge.lower_end)
     reach = math.sqrt(2 * cutoff(peak))
     low = at_least(-clearance, -reach)
     high = at_most(wedge.end_width - clearance, reach**2 / (peak + jnp.sqrt(peak**2 + reach**2)))
-    return Window(wedge, *map(once, (peak, clearance, low, high - low)))
+    return Ends(wedge, *map(once, (peak, clearance, low, high - low)))
 
 
-def window_between(wedge: Wedge, low: Array, high: Array) -> Window:
+def ends_between(wedge: Wedge, low: Array, high: Array) -> Ends:
     """The end points that matter between two limits. Its length is not positive if there are none."""
     turns = wedge.upper_end < wedge.lower_end
     wedge, low, high = wedge.mirrored(turns), jnp.where(turns, -high, low), jnp.where(turns, -low, high)
@@ -67,29 +68,30 @@ def window_between(wedge: Wedge, low: Array, high: Array) -> Window:
     clearance, stretch = peak + wedge.lower_end, reach**2 / (magnitude(peak) + jnp.sqrt(peak**2 + reach**2))
     first = at_least(floor - peak, -stretch)
     last = at_most(at_most(high - peak, wedge.end_width - clearance), stretch)
-    return Window(wedge, *map(once, (peak, clearance, first, last - first)))
+    return Ends(wedge, *map(once, (peak, clearance, first, last - first)))
 
 
 def survival_by_sines(add: Adder, wedge: Wedge, terms: int, extra_nodes: int = 0) -> Scaled:
-    """The paper's alternative series, in its real form."""
-    return mass_by_sines(add, _window(wedge), terms, extra_nodes)
+    """Survival by the paper's alternative series, in its real form."""
+    return mass_by_sines(add, _all_ends(wedge), terms, extra_nodes)
 
 
-def mass_by_sines(add: Adder, window: Window, terms: int, extra_nodes: int = 0) -> Scaled:
-    wedge = window.wedge
-    points, weights = gauss_legendre(NODES[window.low.dtype.name] + extra_nodes)
+def mass_by_sines(add: Adder, ends: Ends, terms: int, extra_nodes: int = 0) -> Scaled:
+    """The mass of the surviving paths with these ends, by so many sines."""
+    wedge = ends.wedge
+    points, weights = gauss_legendre(NODES[ends.low.dtype.name] + extra_nodes)
     modes = Modes(wedge.start, wedge.end_width, terms)
 
     def integrand(point: Array) -> Array:
-        position = window.low + window.length * point
-        fraction = (window.clearance + position) * (1 / wedge.end_width)
-        return modes.shape(fraction, 1 - fraction, window.exponent(position))
+        position = ends.low + ends.length * point
+        fraction = (ends.clearance + position) * (1 / wedge.end_width)
+        return modes.shape(fraction, 1 - fraction, ends.exponent(position))
 
-    return modes.times(window.length * add(integrand, window.low, weights, points), window.log_height)
+    return modes.times(ends.length * add(integrand, ends.low, weights, points), ends.log_height)
 
 
 def _tilt_and_bend(wedge: Wedge) -> tuple[Array, Array]:
-    """φ·B is a sum of sines times exp(tilt·s - bend·s²), as s runs from -1 to 1 between the lines."""
+    """The two numbers for which φ·B is sines times exp(tilt·s - bend·s²), for s from -1 to 1."""
     slopes = wedge.lower_slope, wedge.upper_slope
     return wedge.end_width * (slopes[0] - slopes[1]) / 4, wedge.end_width * (slopes[0] + slopes[1]) / 8
 
@@ -141,28 +143,31 @@ def narrow_survival(wedge: Wedge, terms: int) -> Scaled:
 
 
 def survival_by_images(add: Adder, wedge: Wedge, rounds: int) -> Scaled:
-    """For a small survival, which Anderson's series would leave as the difference of larger terms."""
-    return mass_by_images(add, _window(wedge), rounds)
+    """Survival as an integral of images. Anderson's series would leave a small one as a difference."""
+    return mass_by_images(add, _all_ends(wedge), rounds)
 
 
-def mass_by_images(add: Adder, window: Window, rounds: int) -> Scaled:
-    """B rises from each line over a distance 1/(2p), which may be thin, so each end has its own panel."""
-    wedge, length = window.wedge, window.length
+def mass_by_images(add: Adder, ends: Ends, rounds: int) -> Scaled:
+    """The mass of the surviving paths with these ends, by images.
+
+    B rises from each line over a distance 1/(2p), which may be thin, so each side has a piece of its own.
+    """
+    wedge, length = ends.wedge, ends.length
     lower_layer, upper_layer = (
         cutoff(gap) / at_least(2 * gap, 4 * cutoff(gap) / length) for gap in wedge.start
     )
     count = NODES[length.dtype.name]
     rules = [gauss_legendre(n) for n in (count // 2, count, count // 2)]
-    panel = np.repeat(range(3), [len(points) for points, _ in rules])
+    piece = np.repeat(range(3), [len(points) for points, _ in rules])
     points, weights = (np.concatenate(x) for x in zip(*rules, strict=True))
     body = length - lower_layer - upper_layer
 
-    def integrand(panel: Array, point: Array) -> Array:
-        size = jnp.where(panel == 0, lower_layer, jnp.where(panel == 1, body, upper_layer))
-        before = jnp.where(panel == 0, 0, jnp.where(panel == 1, lower_layer, lower_layer + body))
-        position = window.low + before + size * point
-        below = window.clearance + position
+    def integrand(piece: Array, point: Array) -> Array:
+        size = jnp.where(piece == 0, lower_layer, jnp.where(piece == 1, body, upper_layer))
+        before = jnp.where(piece == 0, 0, jnp.where(piece == 1, lower_layer, lower_layer + body))
+        position = ends.low + before + size * point
+        below = ends.clearance + position
         end = at_most(below, far_away(below)), at_most(wedge.end_width - below, far_away(below))
-        return size * exp(window.exponent(position)) * grouped_images.bridge(wedge.start, end, rounds)
+        return size * exp(ends.exponent(position)) * grouped_images.bridge(wedge.start, end, rounds)
 
-    return Scaled(window.log_height, add(integrand, length, weights, panel, points))
+    return Scaled(ends.log_height, add(integrand, length, weights, piece, points))

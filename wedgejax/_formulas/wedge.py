@@ -42,14 +42,14 @@ class Lines(NamedTuple):
         return self._replace(t=t)
 
     def facing(self, side: Side | None) -> "Lines":
-        """Turned so that the line on a checked `side` is the upper one."""
+        """These lines, turned so that the one on a checked `side` is the upper one."""
         if side is None or isinstance(side, str):
             return self.mirrored() if side == "lower" else self
         code = jnp.asarray(side)
         return self.mirrored(code != 1).until(self.t + 0 * code)  # an unknown code is NaN
 
     def leaning_in(self, is_endless: Array) -> "Lines":
-        """With a level upper line turned inward by less than a rounding, if it is watched for ever.
+        """These lines, with a level upper one turned inward by a rounding if it is watched for ever.
 
         Some paths escape a line that recedes at all, so its exits have a kink at the slope 0. A formula for a
         late but finite time would give the mean of the derivatives on the two sides.
@@ -61,7 +61,7 @@ class Lines(NamedTuple):
 
     @property
     def finite(self) -> "Lines":
-        """With a huge and receding line for an absent one, and 1 for an endless time."""
+        """These lines, with a huge and receding one for one that is absent, and 1 for an endless time."""
         huge = float(jnp.finfo(self.t.dtype).max) / 256
         lower, upper = (
             (jnp.where(b > huge, huge, at_most(a, huge)), at_most(b, huge)) for a, b in (self[:2], self[2:4])
@@ -108,7 +108,7 @@ def _units_rule(value: Array, inputs: Sequence[Array], tangents: Tangents) -> Ar
 
 @jax.jit
 def standardise(*arguments: Real) -> Lines:
-    """Fold the start, the drift and sigma into the lines, from (a1, b1, a2, b2, t, x0, drift, sigma)."""
+    """The `Lines` for (a1, b1, a2, b2, t, x0, drift, sigma), with the last three folded in."""
     a1, b1, a2, b2, t, x0, drift, sigma = map(jnp.asarray, arguments)
     a1, b1, a2, b2 = (in_units_of(sigma, x) for x in (a1 + drift, b1 + x0, a2 - drift, b2 - x0))
     return Lines(a1, b1, a2, b2, t)
@@ -176,7 +176,7 @@ class Wedge(NamedTuple):
 
     @property
     def upper_lead(self) -> Array:
-        """|slope| - gap."""
+        """|slope| - gap: how far the upper line moves, beyond its distance from the start."""
         return jnp.where(self.upper_slope < 0, -self.upper_end, self.upper_slope - self.upper_gap)
 
     @property
@@ -210,7 +210,7 @@ def bridge_gaps(
 
 
 def endless_gaps(lines: Lines) -> tuple[Gaps, Gaps]:
-    """For t = inf and positive slopes: the bridge with the same survival, in balanced units."""
+    """The gaps of the bridge that has the same survival as these lines, for t = inf and positive slopes."""
     unit = lax.stop_gradient(jnp.sqrt(lines.least_intercept) * jnp.sqrt(1 / lines.least_slope))
     (a1, b1, a2, b2, t), zero, rate = lines, jnp.zeros_like(unit), 1 / unit
     return bridge_gaps(a1 * unit, b1 * rate, a2 * unit, b2 * rate, t, zero, zero, zero + 1)
@@ -228,7 +228,10 @@ def root_of_time(lines: Lines) -> Array:
     info = jnp.finfo(a1.dtype)
 
     def settled(a: Array, b: Array) -> Array:
-        """Exits through a sloping line die out exponentially, but those through a level one like b/√t."""
+        """The root of the time by which a line has taken all but a rounding of the paths that it ever will.
+
+        Exits through a sloping line die out exponentially, but those through a level one like b/√t.
+        """
         slowness = 1 / abs(a)
         sloping = jnp.maximum(64 * slowness, 8 * jnp.sqrt(abs(b)) * jnp.sqrt(slowness))
         return jnp.where(b == jnp.inf, 0, jnp.where(a == 0, b * float(64 / info.eps), sloping))
@@ -256,7 +259,7 @@ def rewind(wedge: Wedge, gamma: float) -> tuple[Wedge, Array]:
 
 @jax.jit  # traced once, for a kernel and its edge cases
 def outline(lines: Lines) -> Wedge:
-    """Enough of `scale` to choose a series by, at a fraction of its cost. It may overflow."""
+    """A rough `scale`, at a fraction of the cost, by which to choose a series. It may overflow."""
     a1, b1, a2, b2, t = lax.stop_gradient(lines.finite)
     root = root_of(t)
     rate, none = 1 / root, jnp.zeros_like(t)
@@ -266,7 +269,7 @@ def outline(lines: Lines) -> Wedge:
 
 @jax.jit
 def scale(lines: Lines) -> Wedge:
-    """Scale time to 1."""
+    """The lines as a `Wedge`, with their time scaled to 1."""
     return scale_by(root_of_time(lines), lines)
 
 
@@ -277,7 +280,7 @@ def scale_finite(lines: Lines) -> Wedge:
 
 
 def scale_by(root: Array, lines: Lines) -> Wedge:
-    """Scale the time root² to 1."""
+    """The lines as a `Wedge`, with the time root² scaled to 1."""
     parts = _scaled(root, lines)
     root, (a1, b1, a2, b2, t), (m1, p1, m2, p2, _) = lax.stop_gradient((root, lines, parts))
 
@@ -290,6 +293,7 @@ def scale_by(root: Array, lines: Lines) -> Wedge:
 
 @jax.custom_jvp
 def _scaled(root: Array, lines: Lines) -> _Parts:
+    """The slopes, the gaps and the end width of a `Wedge`, with finite stand-ins for remote lines."""
     rate, far = 1 / root, far_away(root)
     steepest = float(jnp.finfo(root.dtype).max) / 256
     slopes = [at_least(at_most(a * root, steepest), -steepest) for a in (lines.a1, lines.a2)]
@@ -313,13 +317,13 @@ def _scaled(root: Array, lines: Lines) -> _Parts:
 
 @_scaled.defjvp
 def _scale_rule(primals: tuple[Array, Lines], tangents: tuple[Array, Lines]) -> tuple[_Parts, _Parts]:
-    """The plain scaling's derivative. Where a stand-in took a line's place, nothing depends on that line."""
+    """The derivative of a·root and b/root. Nothing depends on a line that has a stand-in."""
     (root, _), (root_change, change) = primals, tangents
     scaled, rate = _scaled(*primals), 1 / root
     stretch = root_change * rate
 
     def of_line(a_change: Array, b_change: Array, slope: Array, gap: Array) -> tuple[Array, Array]:
-        """Times a stand-in's size, a change would overflow, and then meet a derivative of 0."""
+        """The tangents of a slope and a gap; 0 for a stand-in, whose size would make them overflow."""
         is_real = gap < far_away(gap)
         slope, gap, own_root, own_rate = (jnp.where(is_real, x, 0) for x in (slope, gap, root, rate))
         return a_change * own_root + slope * stretch, b_change * own_rate - gap * stretch

@@ -97,6 +97,7 @@ def _lower(
 
 
 def _devices_left(axes: Any) -> int:
+    """The number of devices among which the compiler has yet to split the code that is being lowered."""
     if isinstance(axes, mlir.SPMDAxisContext):  # inside `shard_map`
         return math.prod(size for name, size in axes.mesh.shape.items() if name not in axes.manual_axes)
     return axes.num_devices

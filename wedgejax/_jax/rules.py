@@ -42,7 +42,7 @@ def with_rule(rule: Rule, value: Array, *inputs: Array) -> Array:
 
 
 def with_slope(slope: Callable[[Array, Array], Array]) -> Callable[[_Function], _Function]:
-    """Give a function of one array the derivative slope(x, value). It is traced once for each shape."""
+    """A decorator that gives a function of one array the derivative slope(x, value)."""
 
     def rule(value: Array, inputs: Sequence[Array], tangents: Any) -> Array:
         return tangents[0] * slope(inputs[0], value)
@@ -64,7 +64,10 @@ def _twin_rule(value: Array, inputs: Sequence[Array], tangents: Any) -> Array:
 
 
 def differentiated_as(value: Array, twin: Callable[..., Array], *trees: Any) -> Array:
-    """`value`, with the derivatives that twin(value, *trees) has in the trees. A value never traces it."""
+    """`value`, with the derivatives that twin(value, *trees) has in the trees.
+
+    The twin is traced only when a derivative is taken.
+    """
     leaves, structure = jax.tree.flatten(trees)
     return with_rule(Partial(_function_rule, twin, structure), value, *leaves)
 
@@ -108,6 +111,7 @@ _identity.defjvp(_differentiate, symbolic_zeros=True)
 
 
 def _map(arguments: Sequence[Array], axes: Sequence[int | None], *, rule: Rule) -> tuple[Array, int]:
+    """`with_rule` under `vmap`: the same rule, mapped."""
     size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
     value, *inputs = (
         x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arguments, axes, strict=True)

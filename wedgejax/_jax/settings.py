@@ -13,9 +13,10 @@ _Result = TypeVar("_Result")
 
 
 def on_their_mesh(values: Iterable[Any], function: Callable[[], _Result]) -> _Result:
-    """`vmap` over an explicitly sharded axis fails on constants unless the mesh is the current one.
+    """function(), with the explicit mesh of any traced value as the current one.
 
-    A traced value knows the mesh but not its devices, and such a mesh can only be entered under `jit`.
+    `vmap` over an explicitly sharded axis would otherwise fail on constants. A traced value knows its mesh
+    but not the devices, and such a mesh can only be entered under `jit`.
     """
     for mesh in (jax.typeof(x).sharding.mesh for x in values if is_traced(x)):
         if mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty:
@@ -29,7 +30,7 @@ def _on_mesh(mesh: jax.sharding.AbstractMesh, function: Callable[[], _Result]) -
 
 
 def shielded(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
-    """Let a function broadcast across ranks, use NaN as a mark, and send its constants to any device.
+    """The function, free to broadcast across ranks, use NaN as a mark, and send constants to any device.
 
     Its result is still checked for NaN, and a transfer to the host is still guarded. It belongs on each way
     in: public functions, and the rules that JAX calls after those have returned.

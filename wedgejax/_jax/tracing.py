@@ -19,7 +19,7 @@ _programs: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.
 
 
 def hoist(function: Callable[[Any], Any], argument: Any) -> tuple[Partial, list[Any], Any]:
-    """The function with all that it closes over as further arguments; those; and the shapes of its result.
+    """A twin of the function that closes over nothing; the arrays that it did; and its result's shapes.
 
     It returns its result's leaves. `jax.closure_convert` would leave traced integers behind.
     """
@@ -46,7 +46,7 @@ def pruned(function: Callable[..., Sequence[Array]], *arguments: Array) -> list[
 
 
 def repeatable(function: Callable[[Any], Any], argument: Any) -> Callable[[Any], Any]:
-    """The function for concrete arguments like this one. An equal function will not compile anything again.
+    """The function, for concrete arguments like this one, so that an equal one compiles nothing again.
 
     It runs operation by operation, so that all functions share those programs. But JAX knows a loop by the
     identity of its traced body, and each trace makes a new one. A function with a loop is therefore compiled
@@ -66,7 +66,7 @@ def repeatable(function: Callable[[Any], Any], argument: Any) -> Callable[[Any],
 
 
 def _has_loop(jaxpr: Jaxpr) -> bool:
-    """Whether it has a loop or a branch outside any `jit`, which would have its own cache."""
+    """Whether the jaxpr has a loop or a branch outside any `jit`, which would have its own cache."""
     return any(
         equation.primitive in (primitives.scan_p, primitives.while_p, primitives.cond_p)
         or any(map(_has_loop, jaxprs_in_params(equation.params)))
@@ -76,6 +76,7 @@ def _has_loop(jaxpr: Jaxpr) -> bool:
 
 
 def _compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """The function compiled for these arguments, or an earlier program that has the same text."""
     jitted = jax.jit(function, keep_unused=True)
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return jitted

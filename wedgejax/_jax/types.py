@@ -39,7 +39,7 @@ def is_on_mesh(value: Any) -> bool:
 
 
 def is_on_host(value: Any) -> bool:
-    """Whether NumPy can read it without a transfer: it is no JAX array, or lies on one CPU device."""
+    """Whether NumPy can read the value without a transfer: it is no JAX array, or lies on one CPU."""
     if not isinstance(value, Array):
         return True
     if is_traced(value) or len(value.sharding.device_set) > 1 or not value.is_fully_addressable:

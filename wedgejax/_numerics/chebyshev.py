@@ -51,13 +51,15 @@ def chebyshev(coefficients: Array, x: Array) -> Array:
 
 @jax.jit
 def _unrolled(coefficients: Array, x: Array) -> Array:
-    """Merged with the arithmetic before or after it, this would not be vectorised."""
+    """The series by Clenshaw's recurrence. Without `once` it would be fused, and not vectorised."""
     x = once(x)
     first, second = clenshaw(jnp.unstack(once(coefficients)), x)
     return once(first - x * second)
 
 
 def _looped(x: Array, coefficients: Array) -> Array:
+    """The series by a loop over its coefficients, whose derivative in those compiles quickly."""
+
     def add(state: tuple[Array, Array, Array], coefficient: Array) -> tuple[tuple[Array, Array, Array], None]:
         total, before, polynomial = state
         return (total + coefficient * polynomial, polynomial, 2 * x * polynomial - before), None

@@ -36,7 +36,7 @@ def at_least(x: Array, limit: ArrayLike) -> Array:
 
 
 def slack(x: Any) -> Any:
-    """How far another number may lie from this one, and still count as the same."""
+    """How far another number may lie from x, and still count as the same."""
     return ROUNDINGS * float(jnp.finfo(x.dtype).eps) * abs(x)
 
 
@@ -56,12 +56,12 @@ def row_of(x: Array, index: Array) -> Array:
 
 
 def capped(x: Array, limit: ArrayLike) -> Array:
-    """Rounding may not carry a probability past 1, but the cap leaves its derivatives alone."""
+    """min(x, limit) with the derivatives of x, for a number that only rounding can take past the limit."""
     return with_derivatives_of(at_most(x, limit), x)
 
 
 def floored(x: Array, limit: ArrayLike) -> Array:
-    """`capped` from below, for a number that only rounding can take under the limit."""
+    """max(x, limit) with the derivatives of x, as `capped` has them."""
     return with_derivatives_of(at_least(x, limit), x)
 
 
@@ -76,7 +76,7 @@ def once(x: Array) -> Array:
 
 
 def all_once(tree: _Tree) -> _Tree:
-    """`once` for each float in a tree. It also keeps XLA from repeating the way back of their derivatives."""
+    """The tree with `once` on each float. That also keeps XLA from repeating their cotangents."""
     return jax.tree.map(lambda x: once(x) if jnp.issubdtype(x.dtype, np.floating) else x, tree)
 
 
@@ -99,7 +99,7 @@ def weighted_sum(weights: ArrayLike | Sequence[float], terms: Array) -> Array:
 
 @jax.jit
 def _weighted_sum(weights: Array, terms: Array) -> Array:
-    """On a CPU this is a loop, for two reasons.
+    """`weighted_sum`, which on a CPU is a loop for two reasons.
 
     XLA would hand a large `sum` or product to a library, which cannot be called from within one function.
     It would merge a small one with the arithmetic that feeds it, which is then no longer vectorised.
@@ -151,7 +151,7 @@ def in_a_loop(term: Callable[..., Array], like: Array, weights: Any, *columns: A
 
 
 def add_up(terms: Iterable[Array]) -> Array:
-    """`sum`, without the initial integer."""
+    """The sum of the terms, without the 0 that `sum` would start from."""
     return functools.reduce(operator.add, terms)
 
 
@@ -194,9 +194,9 @@ def line_at(t: Array, slope: Array, intercept: Array) -> Array:
 
 @jax.jit
 def gap_at(t: Array, slopes: tuple[Array, Array], intercepts: tuple[Array, Array]) -> Array:
-    """`line_at` for sum(slopes) and sum(intercepts), whose own rounding it makes up for."""
-    plain = (slopes[0] + slopes[1]) * t + (intercepts[0] + intercepts[1])
+    """`line_at` for sum(slopes) and sum(intercepts), without the rounding of those sums."""
+    rounded = (slopes[0] + slopes[1]) * t + (intercepts[0] + intercepts[1])
     t, slopes, intercepts = lax.stop_gradient((t, slopes, intercepts))
     (slope, slope_error), (intercept, intercept_error) = _two_sum(*slopes), _two_sum(*intercepts)
     exact = line_at(t, slope, intercept) + (slope_error * t + intercept_error)
-    return with_derivatives_of(jnp.where(jnp.isnan(exact), plain, exact), plain)
+    return with_derivatives_of(jnp.where(jnp.isnan(exact), rounded, exact), rounded)

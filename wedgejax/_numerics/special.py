@@ -88,7 +88,7 @@ def mills(z: Array) -> Array:
 
 @with_slope(lambda z, value: mills(z) + _hazard_ratio(z)[0] * value)
 def _mills_derivative(z: Array) -> Array:
-    """zM - 1 = -RM, which is free of cancellation."""
+    """M'(z) = zM - 1, as -RM, which does not cancel."""
     z, top, bottom = _hazard_ratio(z)
     return -top / (z * bottom + top)
 
@@ -130,7 +130,7 @@ def sinpi_over_x(x: Array) -> Array:
 
 
 def _is_for_vectors(x: Array) -> bool:
-    """JAX's exponentials are as fast as ours in float32, and compile sooner for a few elements."""
+    """Whether our exponential is worth it: JAX's is as fast in float32, and compiles sooner for a few."""
     return x.dtype == np.float64 and isinstance(x.size, int) and x.size >= 16
 
 
@@ -220,11 +220,12 @@ def exponentials(logs: Array) -> tuple[Array, Array]:
 
 
 def log_of(largest: Array, total: Array) -> Array:
+    """largest + log(total); -inf for a total of 0, with a finite derivative."""
     return jnp.where(total == 0, -jnp.inf, largest + log(jnp.where(total == 0, 1, total)))
 
 
 def log_sum(logs: Array) -> Array:
-    """Along the first axis. The gradient of `jax.nn.logsumexp` is NaN if all are -inf."""
+    """log Σ exp(logs) along the first axis. The gradient of JAX's `logsumexp` is NaN if all are -inf."""
     largest, terms = exponentials(logs)
     return log_of(largest, weighted_sum([1] * len(logs), terms))
 
@@ -246,7 +247,7 @@ def log_normal_tail(z: Array) -> Array:
 
 @functools.cache
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on (0, 1). NumPy's outer weights are off by 1e-13, so its nodes only start Newton."""
+    """Nodes and weights on (0, 1). NumPy's outer weights are off by 1e-13, so they are refined here."""
     rule = []
     with decimal.localcontext(prec=40):
         for x in map(decimal.Decimal, np.polynomial.legendre.leggauss(count)[0]):

@@ -29,7 +29,7 @@ _Result = TypeVar("_Result")
 
 
 def checked(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
-    """Check and promote the arguments of an elementwise function.
+    """A decorator that checks and promotes the arguments of an elementwise function.
 
     If none is traced, the whole function goes to the engine as one task, whose programs serve every shape.
     """

@@ -40,7 +40,7 @@ def _possible_factors(problem: Arrays) -> tuple[Array, Array]:
 
 
 def _guess(program: Program, log_target: Array, low: Array, high: Array, problem: Arrays) -> Array:
-    """From the exponent of the likelier line. In a large batch, a rough model then saves a step or two."""
+    """A first factor, from the exponent of the likelier line, and in a large batch from a rough model."""
     (a1, b1, a2, b2, t), sigma = problem[:5], problem[-1]
 
     def depth(a: Array, b: Array) -> Array:
@@ -64,7 +64,7 @@ def _guess(program: Program, log_target: Array, low: Array, high: Array, problem
 
 
 def _solve(program: Program, log_target: Array, *problem: Array) -> Arrays:
-    """The factor, and the least one that leaves any chance."""
+    """The critical factor, and the least factor that leaves any chance of survival."""
     target = roots.straighten(-log_target)[0]
     sharpness = roots.sharpness_at(target)
 

@@ -52,7 +52,10 @@ def discounted_exit(
 
 @jax.jit
 def _through_upper(lines: Lines, rate: Array) -> Array:
-    """A rate changes the line's speed to √(a2² + 2·rate). Where that is small or imaginary, integrate."""
+    """The discounted exit through the upper line.
+
+    A rate changes the line's speed to √(a2² + 2·rate). Where that is small or imaginary, it is an integral.
+    """
     a1, b1, a2, b2, t = lines
     square, eps = a2**2 + 2 * rate, float(jnp.finfo(rate.dtype).eps)
     square = jnp.where(abs(square) <= 2 * slack(a2**2), moved_to(jnp.zeros_like(square), square), square)

@@ -18,7 +18,7 @@ from wedgejax._questions.intervals import opening
 
 
 def log_probability(lines: Lines, by_side: bool) -> Array:
-    """Of an exit by lines.t, through the upper line if `by_side` and otherwise through either."""
+    """The log chance of an exit by lines.t, through the upper line if `by_side`, or else through either."""
     return one_side.log_upper_exit(lines) if by_side else either_side.log_exit_probability(lines)
 
 

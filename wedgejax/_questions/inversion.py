@@ -13,7 +13,7 @@ from wedgejax._numerics.special import exp, log
 
 
 class Law(NamedTuple):
-    """Two functions of time."""
+    """A distribution of exits, as two functions of time."""
 
     log_probability: Callable[[Array], Array]
     log_density: Callable[[Array], Array]
@@ -53,9 +53,8 @@ def search(
         reached = law.log_probability(search.trial)
 
         def advance() -> tuple[roots.Search, Array]:
-            return _advance(
-                search, (log_p, log_total, reached, law.log_density(search.trial)), noise
-            ), log_total
+            logs = log_p, log_total, reached, law.log_density(search.trial)
+            return _advance(search, logs, noise), log_total
 
         return lax.cond(
             search.steps < 0, lambda: (_start(log_p, reached, guess(reached), end), reached), advance
@@ -96,7 +95,7 @@ def _probability_over_density(
 
 
 def edges(log_p: Array, log_total: Array, end: Array, slack: Any) -> list[tuple[Array, Array | float]]:
-    """The cases that need no search, in order."""
+    """The (condition, quantile) pairs that need no search, in order."""
     return [
         (jnp.isnan(log_p) | jnp.isnan(log_total), jnp.nan),
         (log_p == -jnp.inf, 0.0),

@@ -88,7 +88,7 @@ def position_probability(
 
 
 def _density_at(x: Array, *others: Array) -> Array:
-    """From x, the lines, t, x0, sigma and the drift."""
+    """The density of the paths at x. The others are the lines, t, x0, sigma and the drift."""
     return jnp.exp(density.log_position_density(*others[:5], x, *others[5:]))
 
 

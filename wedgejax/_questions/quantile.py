@@ -43,7 +43,10 @@ def _guess(by_side: bool, four: Arrays, log_share: Array) -> Array:
 def _solve(
     by_side: bool, program: Program, a1: Array, b1: Array, a2: Array, b2: Array, log_p: Array
 ) -> Arrays:
-    """It searches on a clock that never reaches the meeting of the lines. On that they act as if parallel."""
+    """The quantile, and the log of the total that ever leaves.
+
+    The search runs on a clock that never reaches the meeting of the lines. On that they act as if parallel.
+    """
     four = a1, b1, a2, b2
     meeting, law = Lines(*four, log_p).meeting_time, _law(by_side, *four)
 

@@ -40,7 +40,7 @@ class Exit(NamedTuple):
 
 
 def _uniforms(seed: Arrays, turn: Array, like: Array) -> Array:
-    """Four for each element from its own seed, so that a draw does not depend on how a batch is split."""
+    """Four uniform numbers for each element from its own seed, whichever way the batch is split."""
 
     def draw(*words: Array) -> Array:
         key = jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
@@ -52,14 +52,14 @@ def _uniforms(seed: Arrays, turn: Array, like: Array) -> Array:
 
 
 def _passage_time(speed: Array, gap: Array, normal: Array, uniform: Array) -> Array:
-    """Inverse Gaussian, by Michael, Schucany and Haas. `jax.random.wald` cancels, and needs speed > 0."""
+    """An inverse Gaussian draw, by Michael, Schucany and Haas. JAX's `wald` cancels, and needs speed > 0."""
     half_square = normal**2 / (2 * gap)
     pace = speed + half_square + jnp.sqrt(half_square) * jnp.sqrt(half_square + 2 * speed)
     return jnp.where(uniform * (pace + speed) <= pace, gap / pace, gap / speed * (pace / speed))
 
 
 def _propose(turn: Array, a1: Array, b1: Array, a2: Array, b2: Array, *seed: Array) -> Arrays:
-    """A time, NaN if it is rejected, and a side."""
+    """A proposed time, or NaN if it is rejected, and its side."""
     for_side, for_normal, for_root, for_acceptance = _uniforms(seed, turn, a1)
     log_lower, log_upper = (
         jnp.where(b == inf, -inf, -2 * jnp.maximum(a, 0) * b) for a, b in ((a1, b1), (a2, b2))
@@ -87,6 +87,9 @@ def _draw(program: Program, *arguments: Array) -> Arrays:
     def pending(state: tuple[Array, Arrays]) -> Array:
         return leaves & jnp.isnan(state[1][0])
 
+    def goes_on(state: tuple[Array, Arrays]) -> Array:
+        return (state[0] < MAX_PROPOSALS) & pending(state).any()
+
     def again(state: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
         turn, draws = state
         proposal = Regime(functools.partial(_propose, turn))
@@ -94,9 +97,7 @@ def _draw(program: Program, *arguments: Array) -> Arrays:
 
     none: Arrays = jnp.full_like(never, jnp.nan), jnp.zeros_like(never, np.int32)
     start = jnp.zeros((), np.int32), none
-    time, side = lax.while_loop(
-        lambda state: (state[0] < MAX_PROPOSALS) & pending(state).any(), again, start
-    )[1]
+    time, side = lax.while_loop(goes_on, again, start)[1]
     time = jnp.where(lines.starts_outside, 0, jnp.where(leaves, time, inf))
     side = jnp.where(lines.starts_outside, jnp.where(lines.starts_above, 1, -1), side)
     time = jnp.where(any_nan(*lines), jnp.nan, jnp.where(time > lines.t, inf, time))

@@ -37,7 +37,7 @@ def survival(
         0.347332
 
     References:
-        D. Muravey, *Computing wedge probabilities: finite time horizon case* (2019), arXiv:1901.07268.
+        D. Muravey, *Computing wedge probabilities: finite time horizon case*.
     """
     return either_side.survival(standardise(a1, b1, a2, b2, t, x0, drift, sigma))
 

@@ -31,7 +31,7 @@ def _over_sides(law: Callable[[Model], Array], by_side: bool, model: Model) -> A
 
 @functools.partial(jax.jit, static_argnums=1)
 def log_density(model: Model, by_side: bool) -> Array:
-    """At the upper line if `by_side`, and otherwise at either."""
+    """The log density of a response: at the upper line if `by_side`, and otherwise at either."""
     return _over_sides(_one_start.log_upper_density, by_side, model)
 
 
@@ -75,7 +75,7 @@ def quantile(model: Model, by_side: bool) -> Array:
 
 
 def draw(key: Array, model: Model, shape: tuple[int, ...]) -> sampling.Exit:
-    """Each trial draws its own drift, start and delay."""
+    """Exact responses, in which each trial draws its own drift, start and delay."""
     (a1, b1, a2, b2, t), dtype, (key, *keys) = model.lines, model.lines.t.dtype, jax.random.split(key, 4)
     if model.variance is not None:
         is_fixed = model.variance == 0

@@ -14,7 +14,10 @@ VARIABILITIES = "sv", "sz", "st"
 
 
 class Model(NamedTuple):
-    """In units of sigma, and on a clock that starts after the least delay. What does not vary is None."""
+    """A decision model in units of sigma, on a clock that starts after the least delay.
+
+    What does not vary is None.
+    """
 
     lines: Lines  # for the mean drift and the middle start
     variance: Array | None  # of the drift
@@ -38,12 +41,12 @@ class Model(NamedTuple):
 
 
 def is_zero(value: Any) -> bool:
-    """Whether it is one zero that is known in advance, and so need cost nothing."""
+    """Whether the value is one zero that is known in advance, and so need cost nothing."""
     return isinstance(value, np.ndarray) and not value.ndim and not value
 
 
 def as_wedge(arrays: dict[str, Numbers]) -> dict[str, Numbers]:
-    """With the wedge's own parameters in place of v, a, z and collapse."""
+    """The arguments, with the wedge's own parameters in place of v, a, z and collapse."""
     wedge = dict(arrays)
     width = require("a", wedge.pop("a"), "positive and finite", lambda x: (x <= 0) | (x == np.inf))
     share = require("z", wedge.pop("z"), "strictly between 0 and 1", lambda x: (x <= 0) | (x >= 1))
@@ -53,7 +56,7 @@ def as_wedge(arrays: dict[str, Numbers]) -> dict[str, Numbers]:
 
 
 def with_starts_inside(wedge: dict[str, Any]) -> dict[str, Any]:
-    """The range of starts may touch a line, to rounding."""
+    """The arguments, checked for starts beyond a line. They may touch one, to rounding."""
     if "sz" not in wedge:
         return wedge
     b1, b2, x0 = wedge["b1"], wedge["b2"], wedge.get("x0", 0)
@@ -68,7 +71,7 @@ def with_starts_inside(wedge: dict[str, Any]) -> dict[str, Any]:
 
 @jax.jit
 def from_wedge(wedge: dict[str, Any], t: Array) -> Model:
-    """From a1, b1, a2, b2, drift and sigma; and x0, sv, sz and st where they are given."""
+    """The `Model` for a1, b1, a2, b2, drift and sigma; and x0, sv, sz and st where they are given."""
     sigma, (sv, sz, st) = wedge["sigma"], map(wedge.get, VARIABILITIES)
     lines = standardise(
         *(wedge[x] for x in ("a1", "b1", "a2", "b2")), t, wedge.get("x0", 0), wedge["drift"], sigma

@@ -17,10 +17,12 @@ from wedgejax.decision._model import Model
 
 
 def _stretch(model: Model, t: Array) -> Array:
+    """1 + k·t, by which a varying drift slows the clock; 1 for a time that is negative or endless."""
     return 1 + (0 if model.variance is None else model.variance) * jnp.where((t >= 0) & (t < jnp.inf), t, 0)
 
 
 def _wedge_until(model: Model, t: Array) -> Lines:
+    """The wedge that averages over the drift, up to the decision time t."""
     (a1, b1, a2, b2, _), k = model.lines, model.variance
     if k is None:
         return model.lines.until(t)
@@ -63,7 +65,10 @@ def log_upper_density(model: Model) -> Array:
 
 
 def log_upper_exit(model: Model) -> Array:
-    """All decisions that even the longest delay leaves in time, and a falling share of the later ones."""
+    """The log chance of an upper response by t.
+
+    It counts all decisions that even the longest delay leaves in time, and a falling share of the later ones.
+    """
     if model.delay_range is None:
         return one_side.log_upper_exit(_wedge_until(model, model.lines.t))
     delays = _delays(model, model.delay_range)
@@ -76,7 +81,10 @@ def log_upper_exit(model: Model) -> Array:
 
 
 def log_survival(model: Model) -> Array:
-    """All paths that are still inside, and a rising share of the decisions that a delay may make late."""
+    """The log chance of no response by t.
+
+    It counts all paths that are still inside, and a rising share of the decisions that a delay may make late.
+    """
     inside = either_side.log_survival(_wedge_until(model, model.lines.t))
     a1, b1, a2, b2, t = model.lines
     is_over = (t == jnp.inf) & (a1 + a2 <= 0) & (b1 + b2 < jnp.inf)  # which rounding of the clock may hide

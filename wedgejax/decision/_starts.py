@@ -1,4 +1,4 @@
-"""The mean over a uniform start, by as many Gauss-Legendre panels as each trial needs.
+"""The mean over a uniform start, by as many Gauss-Legendre pieces as each trial needs.
 
 In the start's distance c to the upper line, a response's law is made of Gaussians exp(-(c + a2·s)²/(2σ²)),
 with σ² = s·(1 + k·s), at the first and the last decision time s that the delays allow. For a fast response
@@ -25,7 +25,7 @@ from wedgejax.decision._model import Model
 NODES = 8
 E_FOLDS, DEVIATIONS = 7.5, 2.6  # of an exponential and of a Gaussian that they integrate to 3e-10
 REACH = 7  # deviations, beyond which a Gaussian holds less than that
-MAX_PANELS = 48  # a trial that needs more is NaN
+MAX_PIECES = 48  # a trial that needs more is NaN
 
 
 class _Gaussian(NamedTuple):
@@ -37,14 +37,14 @@ class _Gaussian(NamedTuple):
         return self.time * (1 + (0 if self.model.variance is None else self.model.variance) * self.time)
 
     def _lead(self, slope: Array, gap: Array) -> Array:
-        """In deviations, of a start over the paths that the drift carries to the line in this time."""
+        """How many deviations a start lies beyond the paths that the drift carries to the line by now."""
         return (gap + jnp.minimum(slope, 0) * self.time) / jnp.sqrt(self._variance)
 
     def depth(self, gap: Array) -> Array:
         return jnp.maximum(self._lead(self.model.lines.a2, gap), 0) ** 2 / 2
 
     def reach(self, gap: Array) -> Array:
-        """How far beyond this gap to the upper line it matters."""
+        """How far beyond this gap to the upper line the Gaussian matters."""
         lead = self._lead(self.model.lines.a2, gap)
         ahead = jnp.maximum(lead, 0)
         return (REACH**2 / (jnp.hypot(ahead, REACH) + ahead) + ahead - lead) * jnp.sqrt(self._variance)
@@ -52,8 +52,8 @@ class _Gaussian(NamedTuple):
     def reaches_from_below(self, gap: Array) -> Array:
         return self._lead(self.model.lines.a1, gap) < REACH
 
-    def panels(self, near: Array, width: Array) -> Array:
-        """For a piece that begins at this gap to the upper line."""
+    def pieces(self, near: Array, width: Array) -> Array:
+        """How many pieces a zone of this width needs, if it begins at this gap to the upper line."""
         (a1, b1, a2, b2, _), k = self.model.lines, 0 if self.model.variance is None else self.model.variance
         whole = b1 + b2
         # The lower line takes away a share exp(-2·gap·whole/time).
@@ -63,8 +63,8 @@ class _Gaussian(NamedTuple):
         return jnp.maximum(jnp.ceil(width * (rate / E_FOLDS + jnp.sqrt(curvature) / DEVIATIONS)), 1)
 
 
-def _pieces(model: Model, length: Array, is_survival: bool) -> tuple[list[Array], list[Array]]:
-    """The far ends of a layer, a body and a plateau, as shares of the length; and the panels on each."""
+def _zones(model: Model, length: Array, is_survival: bool) -> tuple[list[Array], list[Array]]:
+    """The far ends of a layer, a body and a plateau, as shares of the length; and the pieces in each."""
     (_, b1, _, b2, t), huge = model.lines, float(jnp.finfo(length.dtype).max) ** 0.25
     assert model.half_range is not None
     near, t = jnp.maximum(b2 - model.half_range, 0), jnp.where(t > 0, jnp.minimum(t, huge), huge)
@@ -77,8 +77,8 @@ def _pieces(model: Model, length: Array, is_survival: bool) -> tuple[list[Array]
         body = jnp.where(last.reaches_from_below(b1), length, body)
         layer, end = jnp.where(first.reaches_from_below(b1) & (earliest > 0), body, layer), length
     counts = (
-        jnp.where((layer > 0) | (length == 0), first.panels(near, layer), 0),
-        jnp.where(body > layer, last.panels(near + layer, body - layer), 0),
+        jnp.where((layer > 0) | (length == 0), first.pieces(near, layer), 0),
+        jnp.where(body > layer, last.pieces(near + layer, body - layer), 0),
         (end > body).astype(t.dtype),
     )
     edges = [jnp.where(length > 0, x / length, 1) for x in (layer, body, end)]
@@ -100,9 +100,9 @@ def _kernel(
 ) -> Array:
     covered, (points, weights) = 1 if is_survival else 2, gauss_legendre(NODES)
     fixed = jax.tree.unflatten(structure, lax.stop_gradient(leaves))
-    edges, counts = _pieces(fixed, covered * fixed.half_range, is_survival)
+    edges, counts = _zones(fixed, covered * fixed.half_range, is_survival)
 
-    def log_panel(rank: Array, *fields: Array) -> Array:
+    def log_piece(rank: Array, *fields: Array) -> Array:
         edges, counts, model = fields[:3], fields[3:6], jax.tree.unflatten(structure, fields[6:])
         ends = [*itertools.accumulate(counts)]
         conditions = [rank < end for end in ends[:-1]]
@@ -113,11 +113,11 @@ def _kernel(
         width, is_needed = (high - low) / jnp.maximum(count, 1), rank < ends[-1]
         way = covered * half * (low + width * (rank - (end - count) + column(points, t)))
         gaps = floored((b1 + half) - way, 0), floored(b2 - half, 0) + way
-        # In a small batch, a trial that has all its panels comes along. It asks for a cheap edge case.
+        # In a small batch, a trial that has all its pieces comes along. It asks for a cheap edge case.
         lines = model.lines._replace(b1=gaps[0], b2=gaps[1], t=jnp.where(is_needed, t, -1))
         logs = law(model._replace(lines=lines).broadcast) + column(np.log(weights * covered / 2), t)
         return log_sum(logs) + log(width)
 
-    needed = jnp.where(add_up(counts) <= MAX_PANELS, add_up(counts), 0)
-    total = log_sum_of_terms(program, log_panel, needed, *edges, *counts, *leaves)
+    needed = jnp.where(add_up(counts) <= MAX_PIECES, add_up(counts), 0)
+    total = log_sum_of_terms(program, log_piece, needed, *edges, *counts, *leaves)
     return total * jnp.where(needed > 0, 1, jnp.nan)

@@ -30,7 +30,7 @@ _ZERO_BY_DEFAULT = "guesses", "sv", "sz", "st"
 
 
 def _as_array(name: str, value: Real) -> Array:
-    """As floats. A Python number stays weakly typed, and so takes the precision of the arrays beside it."""
+    """The value as floats. A Python number stays weakly typed, to take the precision of its neighbours."""
     if type(value) is int or type(value) is float:
         return jnp.asarray(float(value))
     array = as_real(name, value)
@@ -45,7 +45,10 @@ def _time_and_side(value: Real) -> tuple[Array, Array]:
 
 
 def _is_censored(time: Array, deadline: Numbers) -> Array:
-    """Compare in the coarser type: 0.9 in float32 is below 0.9 in float64, yet stands for that deadline."""
+    """Whether a time is at or past the deadline, in the coarser of their types.
+
+    0.9 in float32 is below 0.9 in float64, yet stands for that deadline.
+    """
     limit = jnp.asarray(promote({"deadline": deadline})[0]["deadline"])
     coarser = min(time.dtype, limit.dtype, key=lambda kind: kind.itemsize)
     return time.astype(coarser) >= limit.astype(coarser)
@@ -99,7 +102,7 @@ class Constraints(dict[str, Any]):
 
 
 class TrialLaw(Distribution):
-    """A subclass gives the law of the decision, from the parameters of its path."""
+    """The law of a trial. A subclass gives that of the decision, from the parameters of its path."""
 
     pytree_aux_fields: tuple[str, ...] = ("unobserved",)
     guesses = guess_time = unobserved = None
@@ -166,7 +169,7 @@ class TrialLaw(Distribution):
         )
 
     def _parameters(self, **others: Array) -> tuple[dict[str, Any], "_Timing"]:
-        """In one type: the path with any `others`, and the rest."""
+        """The path's parameters with any `others`, and the trial's timing, all in one type."""
         arrays, _ = promote(self.get_args() | others)
         deadline = require("deadline", arrays.pop("deadline"), "positive", lambda x: x <= 0)
         span, share = arrays.pop("guess_time", deadline), arrays.pop("guesses", None)
@@ -178,9 +181,8 @@ class TrialLaw(Distribution):
         censored = _is_censored(time, self.deadline)
         if self.unobserved is None:
             return censored
-        return censored | ((side == 1) if self.unobserved == "upper" else (side == 0) | (side == -1)) & (
-            time >= 0
-        )
+        is_unobserved = (side == 1) if self.unobserved == "upper" else (side == 0) | (side == -1)
+        return censored | is_unobserved & (time >= 0)
 
     def _trials(self, value: Real) -> tuple[Array, Array]:
         time, side = _time_and_side(value)

@@ -134,7 +134,7 @@ class WedgeExit(TrialLaw):
                 raise ValueError(f"{name} puts the start on or beyond its line: -b1 < x0 < b2 must hold")
 
     def _varying(self, path: dict[str, Any], t: Numbers, side: Side | None = None) -> _model.Model | None:
-        """If anything varies between trials."""
+        """The decision model, if anything varies between trials; else None."""
         if path.keys().isdisjoint(_model.VARIABILITIES):
             return None
         codes = side if side is None or isinstance(side, str) else promote({"side": side})[0]["side"]

@@ -20,7 +20,7 @@ from jax import Array, lax
 from wedgejax._numerics.floats import at_most
 
 ODDS = np.arange(-40, 10.5, 0.5)  # the u_j, at which the curve is surveyed
-PLAIN = 1.0  # the weight of the term at u = 0, which is all that a straight line gets
+BASE = 1.0  # the weight of the term at u = 0, which is all that a straight line gets
 _STEPS, _STRIDE = 3, 4  # of Newton's method. An error that is left is smooth, and so does no harm
 
 
@@ -68,7 +68,7 @@ def weigh(edges: Array, curves: list[Array], x0: Array, drift: Array, sigma: Arr
         bend = _off_chord(times, distance, pieces) / (abs(distance) + spread)
         own = jnp.nan_to_num(jnp.sqrt(jnp.minimum(2 * bend, 1)) * jnp.exp(-excess / 8), nan=0)
         weights = jnp.maximum(weights, _greatest_for_each(own, times.shape).reshape(pieces))
-    return weights + PLAIN * (ODDS == 0).astype(edges.dtype)
+    return weights + BASE * (ODDS == 0).astype(edges.dtype)
 
 
 def _off_chord(times: Array, positions: Array, pieces: tuple[int, ...]) -> Array:

@@ -84,22 +84,22 @@ class Segment(NamedTuple):
 
     @property
     def carries_paths(self) -> Array:
-        """Whether any get through it to the next knot."""
+        """Whether any path gets through the segment to the next knot."""
         return self.is_open & (self.length > 0) & (self.landing.width > 0)
 
     def lines_after(self, elapsed: Array) -> Span:
-        """Where the lines are. At the end that is `end` itself, so that lines can meet there exactly."""
+        """The lines' positions after this time. At the end that is `end` itself, lest rounding part them."""
         early = (x + slope * elapsed for x, slope in zip(self.start, self.slope, strict=True))
         late = (x + slope * (elapsed - self.length) for x, slope in zip(self.end, self.slope, strict=True))
         return Span(*late).where(elapsed == self.length, Span(*early))
 
     @property
     def user_start(self) -> Array:
-        """The user's time at its start."""
+        """The user's time at the segment's start."""
         return self.source.time - self.lead / self.source.rate
 
     def elapsed_at(self, t: Array) -> Array:
-        """The variance from its start to the user's time t."""
+        """The variance from the segment's start to the user's time t."""
         return (t - self.source.time) * self.source.rate + self.lead
 
 
@@ -222,7 +222,7 @@ class _Ties(NamedTuple):
 
 
 def _stand_ins(knots: Array, positions: Array, shift: Array, horizon: Array, steps_left: Array) -> Array:
-    """For each knot, bounds so far out that no path beyond them matters to any question.
+    """Bounds for each knot that are so far out that no path beyond them matters to any question.
 
     They close in by the reach of each step, so no step misses the paths that were left out before it.
     """
@@ -238,7 +238,7 @@ def _stand_ins(knots: Array, positions: Array, shift: Array, horizon: Array, ste
 
 
 def _cut(arriving: Array, bounds: Array) -> Array:
-    """What the bounds keep of the arriving span. If they cross, they part the paths in the middle."""
+    """The part of the arriving span that the bounds keep. Crossed ones part the paths in the middle."""
     uncrossed = at_least(bounds, (bounds - bounds[::-1]) / 2)
     return at_most(at_least(uncrossed, -arriving[::-1]), arriving)
 

@@ -23,7 +23,7 @@ Named = dict[str, Array]
 def check(
     values: dict[str, Any], is_continuous: bool
 ) -> tuple[dict[str, Numbers], tuple[int, ...], np.dtype]:
-    """The arrays that were given, promoted and valid as far as can be seen; the result's shape and type."""
+    """The arguments, promoted and valid as far as can be seen; and the result's shape and type."""
     optional, side = ("t", "after", "side", "segment_sigma"), values.get("side")
     if _arguments.check_side_name(side) and side is not None:
         values = values | {"side": int(side == "upper")}
@@ -50,7 +50,7 @@ def check(
 
 
 def _warn_of_first_look(arrays: Mapping[str, Numbers]) -> None:
-    """Bounds like ±c·√t meet at time 0, and that knot is a look too."""
+    """Warn if the look at time 0 stops every path, as it does between bounds like ±c·√t."""
     lower, upper, x0 = (arrays[name] for name in ("lower", "upper", "x0"))
     if any(map(_arguments.is_hidden, (lower, upper, x0))):
         return
@@ -68,7 +68,7 @@ def own_axes(arrays: Mapping[str, Numbers]) -> dict[str, int]:
 
 
 def shape_of(arrays: Mapping[str, Numbers]) -> tuple[int, ...]:
-    """That of the result."""
+    """The shape of the result."""
     return _arguments.broadcast_shape(
         {name: x.shape[:-1] if name in ALONG else x.shape for name, x in arrays.items()}
     )

@@ -28,7 +28,7 @@ DEPTH = {"float64": 41, "float32": 22}
 
 
 class Frame(NamedTuple):
-    """The Gaussian, and the span to which the integral keeps."""
+    """The Gaussian of an integral, and the span to which the integral keeps."""
 
     centre: Array
     deviation: Array
@@ -116,7 +116,7 @@ class Integral:
         return slope + outline.tilt - outline.curvature * (z - jnp.clip(z, *outline.plateau))
 
     def peak(self, g: Parabola) -> Array:
-        """Where `slope_at` is 0."""
+        """The place where `slope_at` is 0."""
         outline, curvature = self.outline, 1 + g.curvature
         if outline is None:
             return g.slope / curvature
@@ -149,7 +149,7 @@ class Integral:
         """The steepest slope of the integrand's log that matters: in a layer, or at a peak on a limit."""
         return functools.reduce(jnp.maximum, self.visible_rates(peak), abs(self.slope_at(peak, g)))
 
-    def window(self, piece: Span, within: Array, g: Parabola) -> tuple[Array, Span]:
+    def extent(self, piece: Span, within: Array, g: Parabola) -> tuple[Array, Span]:
         """The integrand's highest point in a piece, and the offsets from there that hold all that matters.
 
         All of the piece that matters must lie on the plateau, or off it, as the point `within` does.

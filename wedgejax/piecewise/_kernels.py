@@ -66,7 +66,7 @@ class Point(NamedTuple):
 
 
 class _Bridge(NamedTuple):
-    """From the nodes to a point, in deviations of the step."""
+    """The bridges from the nodes to one point, in deviations of the step."""
 
     step: Step
     has_line: Span
@@ -117,12 +117,12 @@ def bridge_to(
 def _bridge(nodes: Nodes, bridge: _Bridge) -> Scaled:
     absent = Ramp.level(jnp.full_like(nodes.anchor, ABSENT))
     low, high = (either(has, nodes.gap(i, bridge.step), absent) for i, has in enumerate(bridge.has_line))
-    ends, window = bridge.gaps, nodes.window
+    ends, extent = bridge.gaps, nodes.extent
     # A bridge touches a line with the chance exp(-2·product of its gaps). Mostly the greater product makes
-    # that negligible. It is least where the two products are equal, or else at the end of the window nearer
+    # that negligible. It is least where the two products are equal, or else at the end of the extent nearer
     # to there.
     equal = (low.value + high.value) * (ends.low * ends.high / (ends.low + ends.high))
-    least = jnp.maximum(jnp.maximum(low.at(window.low) * ends.low, high.at(window.high) * ends.high), equal)
+    least = jnp.maximum(jnp.maximum(low.at(extent.low) * ends.low, high.at(extent.high) * ends.high), equal)
     feels_both = bridge.has_line.low & bridge.has_line.high & (least < DEPTH[least.dtype.name] / 2)
     gaps = jnp.broadcast_arrays(*nodes.along(low, high), *ends)
     exponent, factor = bridge_survival(anywhere(feels_both), *gaps)
@@ -140,7 +140,10 @@ def bridge_survival(feels_both: Array, *gaps: Array) -> Scaled:
 
 @bridge_survival.defjvp
 def _survival_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Scaled, Scaled]:
-    """Each branch finds its own partials. Left to JAX, a hundred arrays would pass from one to another."""
+    """The survival and its tangent, from partials that each branch finds for itself.
+
+    Left to JAX, a hundred arrays would pass from one `cond` to another.
+    """
 
     def with_partials(function: Callable[..., Scaled], *gaps: Array) -> tuple[Scaled, tuple[Array, ...]]:
         value, pull_back = jax.vjp(function, *gaps)

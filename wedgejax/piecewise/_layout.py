@@ -30,7 +30,7 @@ class Layout(NamedTuple):
 
     @property
     def questions(self) -> int:
-        """About each corridor."""
+        """How many questions there are about each corridor."""
         return math.prod(length for length, own in zip(self.shape, self.batch, strict=True) if own == 1)
 
     @property
@@ -56,6 +56,7 @@ class Layout(NamedTuple):
         return rows if self.parts == 1 else {name: self._in_parts(name, x) for name, x in rows.items()}
 
     def _in_parts(self, name: str, rows: Array) -> Array:
+        """One argument's rows, with each corridor's spread over `parts` of them."""
         if name in _OF_CORRIDOR or rows.shape == (1, 1):
             return rows if rows.shape[0] == 1 else jnp.repeat(rows, self.parts, 0)
         spare = self.parts * self.in_a_row - self.questions

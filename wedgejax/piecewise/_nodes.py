@@ -41,16 +41,16 @@ class Ramp(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """Gauss-Legendre nodes, at offsets from an anchor. That keeps the digits of a thin layer."""
+    """Gauss-Legendre nodes, as offsets from an anchor. Positions would lose the digits of a thin layer."""
 
     integral: Integral
     anchor: Array
-    window: Span  # of offsets
+    extent: Span  # of offsets
     size: int
 
     @classmethod
-    def place(cls, integral: Integral, anchor: Array, window: Span, size: int) -> "Nodes":
-        anchor, low, high = once(jnp.where(integral.frame.is_start, 0, jnp.stack([anchor, *window])))
+    def place(cls, integral: Integral, anchor: Array, extent: Span, size: int) -> "Nodes":
+        anchor, low, high = once(jnp.where(integral.frame.is_start, 0, jnp.stack([anchor, *extent])))
         return cls(integral, anchor, Span(low, high), size)
 
     @property
@@ -62,9 +62,9 @@ class Nodes(NamedTuple):
 
         Written as sums, XLA would work the ramps out again for each node, and not in vectors.
         """
-        points, window = gauss_legendre(self.size)[0], self.window
+        points, extent = gauss_legendre(self.size)[0], self.extent
         table = np.stack([np.ones_like(points), points])
-        return [times_table(jnp.stack([x.at(window.low), x.slope * window.width]), table) for x in ramps]
+        return [times_table(jnp.stack([x.at(extent.low), x.slope * extent.width]), table) for x in ramps]
 
     @property
     def offset(self) -> Ramp:
@@ -73,15 +73,15 @@ class Nodes(NamedTuple):
     def sum(self, values: Array) -> Array:
         """The integral over Z of what has these values at the nodes."""
         weights = gauss_legendre(self.size)[1]
-        return times_table(values, weights) * jnp.where(self.frame.is_start, 1, self.window.width)
+        return times_table(values, weights) * jnp.where(self.frame.is_start, 1, self.extent.width)
 
     def above(self, x: Array | float, scale: Array | float = 1) -> Ramp:
-        """The height above x, times a scale."""
+        """The height of the nodes above x, times a scale."""
         frame = self.frame
         return Ramp(((frame.centre - x) + frame.deviation * self.anchor) * scale, frame.deviation * scale)
 
     def gap(self, side: int, step: Step | None = None) -> Ramp:
-        """The distance to the lower line (0) or the upper (1), if need be in deviations of a step."""
+        """The nodes' distance to the lower line (0) or the upper (1), if need be in deviations of a step."""
         frame, sign = self.frame, INWARD[side]
         in_z = sign * (self.anchor - frame.z_lines[side])
         direct = frame.gaps[side] + sign * frame.deviation * self.anchor
@@ -103,16 +103,16 @@ class Nodes(NamedTuple):
         leave the derivative in a short time e with a rounding error of size 1/e.
         """
         one, integral = Ramp.level(jnp.ones_like(self.anchor)), self.integral
-        plain = either(vanishes, self.gap_to(side, line), one)
+        unscaled = either(vanishes, self.gap_to(side, line), one)
         if integral.per_step is None:
-            return plain
+            return unscaled
         step, is_on_line = integral.per_step
         per_step = either(vanishes, self.gap_to(side, line, step), one.times(1 / step.deviation))
-        return either(is_on_line[side], per_step, plain)
+        return either(is_on_line[side], per_step, unscaled)
 
     @property
     def step_factor(self) -> Array | int:
-        """What the two `gap_factor`s come to, for a method that does not take the gaps out of g."""
+        """The product of the two `gap_factor`s, for a method that does not take the gaps out of g."""
         return 1 if self.integral.per_step is None else 1 / self.integral.per_step[0].deviation
 
     def terms(self, offsets: Array, log_g: Array, factors: Array | int) -> Scaled:

@@ -21,7 +21,7 @@ def zero_unless(condition: Array, result: Result) -> Result:
 
 
 def total(parts: Result) -> Result:
-    """The sum of a vector of results. An error that is unknown stays so, however small its part seems."""
+    """The sum of a vector of results. If any part's error is unknown, so is the sum's."""
     largest, terms = exponentials(parts.log)
     whole = terms.sum()
     error = jnp.where(parts.error < 1, terms * parts.error, jnp.inf).sum() / jnp.where(whole > 0, whole, 1)
@@ -29,5 +29,5 @@ def total(parts: Result) -> Result:
 
 
 def log_scaled(exponent: Array, factor: Array) -> Array:
-    """log(factor·exp(exponent)), with a finite derivative at 0. JAX's own log compiles sooner than ours."""
+    """log(factor·exp(exponent)), as `special.log_of` but by JAX's own log, which compiles sooner."""
     return jnp.where(factor == 0, -jnp.inf, exponent + jnp.log(jnp.where(factor == 0, 1, factor)))

@@ -82,6 +82,8 @@ class _Fate(NamedTuple):
 
 
 def _follow(key: Array, corridor: Segment, count: int) -> _Fate:
+    """The fate of each of so many free paths."""
+
     def step(state: tuple[Array, _Fate], inputs: tuple[Array, Segment]) -> tuple[tuple[Array, _Fate], None]:
         (x, fate), (index, segment) = state, inputs
         first_key, second_key = jax.random.split(jax.random.fold_in(key, index))
@@ -113,7 +115,7 @@ def _follow(key: Array, corridor: Segment, count: int) -> _Fate:
 def _draw(
     is_continuous: bool, shape: tuple[int, ...], key: Array, arrays: Named
 ) -> tuple[Array, Array, Array]:
-    """The time, the side, and the knot of an exit that is at one; else -1."""
+    """The times, the sides, and for each exit the index of the knot that it is at, or -1."""
     layout, generator = Layout.of(shape, arrays), jax.random.key_impl(key)
     seeds = jax.random.key_data(jax.random.split(key, layout.corridors))
     # Devices share out the corridors, each with its own seed. All the draws from one stay together.
@@ -160,9 +162,8 @@ def _draw_all(
 
 def _at_fixed_rank(monitoring: str, time: Array, knot: Array, arrays: Named) -> Array:
     """The time, with the derivatives of its knot, or else with those that hold its survival fixed."""
-    is_own = (knot[..., None] == np.arange(arrays["times"].shape[-1], dtype=knot.dtype)) & (time < inf)[
-        ..., None
-    ]
+    knots = np.arange(arrays["times"].shape[-1], dtype=knot.dtype)
+    is_own = (knot[..., None] == knots) & (time[..., None] < inf)
     twin = jnp.where(is_own, arrays["times"], 0).sum(-1)
     if monitoring == "continuous":
         between_knots = jnp.where((knot < 0) & (time < inf), time, 0)

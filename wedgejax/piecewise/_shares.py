@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from wedgejax._engine import shares
-from wedgejax._engine.problems import call_unseen
+from wedgejax._engine.problems import one_problem
 from wedgejax._engine.terms import types_of
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.types import NO_MESH, has_typed_layout, varying_alike
@@ -22,7 +22,7 @@ def in_shares(
     function: Callable[[Named], _Result], arrays: dict[str, Any], own_axes: dict[str, int]
 ) -> _Result:
     """function(arrays), where `own_axes` counts the last axes of each that are no part of the batch."""
-    local = functools.partial(_with_plain_types, Partial(_by_name, function, tuple(arrays)))
+    local = functools.partial(_without_layouts, Partial(_by_name, function, tuple(arrays)))
     ranks = [max(x.ndim - own_axes[name], 0) for name, x in arrays.items()]
     layout = shares.known_layout([*arrays.values()], ranks)
     if layout is None or not any(layout.spec):
@@ -34,7 +34,7 @@ def _by_name(function: Callable[[Named], _Result], names: tuple[str, ...], *arra
     return function(dict(zip(names, arrays, strict=True)))
 
 
-def _with_plain_types(function: Callable[..., _Result], *arrays: Array) -> _Result:
+def _without_layouts(function: Callable[..., _Result], *arrays: Array) -> _Result:
     """function(*arrays), traced only at lowering if the arrays' types say where they lie.
 
     JAX would otherwise ask every loop, gather and constant in it to state its own layout.
@@ -44,7 +44,7 @@ def _with_plain_types(function: Callable[..., _Result], *arrays: Array) -> _Resu
     with jax.sharding.use_abstract_mesh(NO_MESH):
         shapes = jax.eval_shape(function, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays))
     types, structure = jax.tree.flatten(shapes)
-    results = call_unseen(
+    results = one_problem(
         Partial(_leaves_of, function), types_of(types), *varying_alike([*map(jnp.asarray, arrays)])
     )
     return jax.tree.unflatten(structure, results)

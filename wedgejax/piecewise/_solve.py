@@ -47,7 +47,7 @@ class _Answers(NamedTuple):
 
 @shielded
 def solve(question: Question, as_log: bool, *, monitoring: str, panels: int | None, **values: Any) -> Array:
-    """Check the arguments of a public function, and answer its question."""
+    """The answer to a public function's question, from its arguments, which are checked first."""
     is_continuous = _inputs.is_continuous(monitoring)
     arrays, shape, dtype = _inputs.check(values, is_continuous)
     panels = 0 if panels is None else _arguments.check_count("panels", panels, 0)

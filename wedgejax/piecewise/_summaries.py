@@ -111,9 +111,8 @@ def _invert(options: tuple[tuple[str, Any], ...], arrays: dict[str, Any]) -> Arr
             found, _ = inversion.search_by_calls(known, level, last, noise)
         # A search that ends at its knot has found a jump, unless p is just what the knot has.
         before = jnp.take_along_axis(reached, index[None], 0)[0]
-        is_at_knot = (last == 0) | (found > last * (1 - 16 * jnp.finfo(last.dtype).eps)) & (
-            before > level + 2 * noise
-        )
+        ends_at_knot = found > last * (1 - 16 * jnp.finfo(last.dtype).eps)
+        is_at_knot = (last == 0) | ends_at_knot & (before > level + 2 * noise)
         found = jnp.where((level == -jnp.inf) | (level >= before), last, found)
         moving = inversion.as_quantile(
             law, jnp.where(is_at_knot, 0, found), log_p, *map(jnp.asarray, arrays.values())

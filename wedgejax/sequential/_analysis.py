@@ -23,7 +23,7 @@ from wedgejax._numerics.floats import capped
 from wedgejax._numerics.special import log_sum
 from wedgejax.sequential._design import Design, Stopping, is_two_sided, log_exits, spoilt_by
 from wedgejax.sequential._recursion import Side, sweep, times_root
-from wedgejax.sequential._tools import as_one_problem, root
+from wedgejax.sequential._tools import as_scalar_code, root
 
 FARTHEST = 100  # that a limit for the drift can be from the naive estimate, in its standard errors
 
@@ -51,7 +51,7 @@ def _checked(design: Design, **values: Any) -> list[Any]:
 
 
 def _checked_look(look: Any, last: int, dtype: np.dtype) -> Numbers:
-    """As floats, so that a wrong one can be NaN."""
+    """The look as a float, so that a wrong one can be NaN."""
     look = as_real("look", look).astype(dtype)
     return require(
         "look", look, f"a whole number from 0 to {last}", lambda x: ~((x >= 0) & (x <= last) & (x % 1 == 0))
@@ -104,7 +104,7 @@ def conditional_power(design: Design, look: int | Real, z: Real, drift: Real) ->
 def _conditional_power(
     fractions: Array, lower: Array, upper: Array, look: Array, z: Array, drift: Array
 ) -> Array:
-    """The later looks are a trial of their own, which is padded with looks that no path reaches."""
+    """The upper total of the later looks, as a trial of their own, padded with looks that no path reaches."""
     count, index = len(fractions), jnp.nan_to_num(look).astype(np.int32)
     places = index + np.arange(1, count, dtype=np.int32)
     later, beyond = jnp.minimum(places, count - 1), jnp.maximum(places - (count - 1), 0).astype(z.dtype)
@@ -161,7 +161,7 @@ def _analyse(
     # With both bounds at z in that look, the upper exits are the outcomes that are more extreme.
     cut = [jnp.where(looks < look, x, z) for x in (lower if is_binding else -jnp.inf, upper)]
     error = 1 / jnp.sqrt(jnp.where(looks == look, fractions, 0).sum())
-    logs, drifts = as_one_problem(_by_stages, [(2,), (3,)], fractions, *cut, z * error, error, level)
+    logs, drifts = as_scalar_code(_by_stages, [(2,), (3,)], fractions, *cut, z * error, error, level)
     log_p = jnp.where(is_two_sided(lower, upper), logs.min() + jnp.log(2), logs[1])
     return capped(jnp.exp(log_p), 1) * spoilt, *(drifts * spoilt), goes_on
 
@@ -175,7 +175,7 @@ def _by_stages(
         return log_sum(jnp.stack(sweep(fractions, Side(drift, lower), Side(drift, upper))[2:], 1))
 
     def drift_with(log_odds: Array) -> Array:
-        """Of an upper exit."""
+        """The drift at which an upper exit has these log odds."""
 
         def residual(errors: Array) -> Array:
             below, above = log_totals(naive + error * errors)

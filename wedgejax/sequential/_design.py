@@ -25,7 +25,7 @@ from wedgejax._arguments import (
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
 from wedgejax.sequential._recursion import Side, sweep
-from wedgejax.sequential._tools import as_one_problem
+from wedgejax.sequential._tools import as_scalar_code
 
 MOST_LOOKS = 2000  # the time grows as their square
 CLOSEST = 1e-4  # the least share of its information that a look must add, for a table to hold its nodes
@@ -173,7 +173,7 @@ def _log_exits(fractions: Array, lower: Array, upper: Array, drift: Array) -> li
 def log_exits(*arrays: Array) -> tuple[Array, ...]:
     """The logs of `stopping`, from the fractions, the lower bounds, the upper bounds and the drift."""
     spoilt = spoilt_by(*arrays)
-    return tuple(x * spoilt for x in as_one_problem(_log_exits, [arrays[0].shape] * 2, *arrays))
+    return tuple(x * spoilt for x in as_scalar_code(_log_exits, [arrays[0].shape] * 2, *arrays))
 
 
 def spoilt_by(*arrays: Array) -> Array:

@@ -23,13 +23,13 @@ from wedgejax._numerics.special import exp, log_normal_density, log_normal_tail,
 from wedgejax.sequential._analysis import mean_fraction
 from wedgejax.sequential._design import Design, log_exits, plan, unchecked
 from wedgejax.sequential._planning import design, fixed_size_drift
-from wedgejax.sequential._tools import Table, as_one_problem, root
+from wedgejax.sequential._tools import Table, as_scalar_code, root
 
 WIDEST = 20  # the farthest that a bound can be from the score at which both decisions cost the same
 
 
 class _Later(NamedTuple):
-    """The next look."""
+    """The next look's time and bounds, as scores, with the costs of going on there."""
 
     time: Array
     low: Array
@@ -103,7 +103,7 @@ def _evaluate(problem: _Problem, unknowns: Array) -> tuple[Design, Array, Array]
     log_prices = (
         unknowns[:2] - jnp.log(fixed * inflation) - log_normal_density(ndtri(jnp.stack([alpha, beta])))
     )
-    bounds = as_one_problem(_best_bounds, [fractions.shape] * 2, fractions, drift, effects, log_prices)
+    bounds = as_scalar_code(_best_bounds, [fractions.shape] * 2, fractions, drift, effects, log_prices)
     lower, upper = log_exits(fractions, *bounds, drift * jnp.append(np.arange(2, dtype=drift.dtype), effects))
     mean = inflation * mean_fraction(fractions, lower[2:], upper[2:]).mean()
     errors = log_sum(jnp.stack([upper[0], lower[1]], 1))

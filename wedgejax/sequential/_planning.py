@@ -16,7 +16,7 @@ from wedgejax._numerics.special import log_sum
 from wedgejax.sequential import _spending
 from wedgejax.sequential._design import Design, plan, spoilt_by, unchecked
 from wedgejax.sequential._recursion import UNDERFLOW, Side, Sweep, sweep
-from wedgejax.sequential._tools import as_one_problem, root
+from wedgejax.sequential._tools import as_scalar_code, root
 
 MOST_DRIFT = 200
 _LIKE_OBRIEN_FLEMING = _spending.lan_demets("obrien-fleming")
@@ -95,7 +95,7 @@ def fixed_size_drift(alpha: Array, beta: Array) -> Array:
 def _design(kind: _Kind, fractions: Array, alpha: Array, beta: Array, *rules: Array) -> tuple[Design, Array]:
     """The design, and whether none was found."""
     fixed, shapes = fixed_size_drift(alpha, beta), [fractions.shape, fractions.shape, (), ()]
-    *found, drift, miss = as_one_problem(Partial(_solve, kind), shapes, fractions, alpha, beta, fixed, *rules)
+    *found, drift, miss = as_scalar_code(Partial(_solve, kind), shapes, fractions, alpha, beta, fixed, *rules)
     has_failed = ~(miss < 100 * float(jnp.finfo(miss.dtype).eps) ** 0.7)
     spoilt = jnp.where(has_failed, jnp.nan, spoilt_by(fractions, alpha, beta, *rules))
     arrays = fractions, *(x * spoilt for x in (*found, drift, (drift / fixed) ** 2))

@@ -39,7 +39,7 @@ class Sweep(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """From the paths that go on at one look to the next."""
+    """The paths that go on at one look, with its time and that of the next."""
 
     paths: Table
     start: Array
@@ -80,7 +80,7 @@ class _Step(NamedTuple):
 
 
 def _most_excess(log_spent: Array) -> Array:
-    """Φ(-x) is below exp(-x²/2)."""
+    """An upper bound on the excess that spends so much, as Φ(-x) is below exp(-x²/2)."""
     return jnp.sqrt(-2 * lax.stop_gradient(log_spent))
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wedgejax._engine.problems import each_problem
+from wedgejax._engine.problems import one_problem
 from wedgejax._engine.roots import as_root
 from wedgejax._engine.summation import sum_over
 from wedgejax._jax.rules import Partial
@@ -20,52 +20,52 @@ from wedgejax._jax.tracing import hoist
 from wedgejax._numerics.floats import row_of
 from wedgejax._numerics.special import gauss_legendre
 
-NODES = 32  # in a block
-WIDTH = 14  # of a block, in deviations of the narrowest Gaussian that it then integrates to rounding
-BLOCKS = 192  # the most in a table
+NODES = 32  # in a piece
+WIDTH = 14  # of a piece, in deviations of the narrowest Gaussian that it then integrates to rounding
+PIECES = 192  # the most in a table
 MAX_STEPS = 200  # of a search, which at worst bisects in every other one
 GROUP = 256  # problems that a GPU takes at once
 
 
 class Table(NamedTuple):
-    """A function at Gauss-Legendre nodes on equal blocks, times the nodes' weights."""
+    """A function at Gauss-Legendre nodes on equal pieces, times the nodes' weights."""
 
     low: Array
-    width: Array  # of a block
-    blocks: Array  # how many are in use
-    values: Array  # (block, node)
+    width: Array  # of a piece
+    pieces: Array  # how many are in use
+    values: Array  # (piece, node)
 
     @classmethod
     def of(cls, function: Callable[[Array], Array], low: Array, high: Array, curvature: Array) -> "Table":
-        """The table for integrands whose logs have at most this curvature; NaN if it has too few blocks."""
+        """The table for integrands whose logs have at most this curvature; NaN if it has too few pieces."""
         needed = jnp.ceil(lax.stop_gradient((high - low) * jnp.sqrt(curvature) / WIDTH))
-        blocks = jnp.where(needed <= 0, 0, jnp.where(needed <= BLOCKS, needed, 1))
-        width = (high - low) / jnp.maximum(blocks, 1) * jnp.where(needed <= BLOCKS, 1, jnp.nan)
-        empty = cls(low, width, blocks.astype(np.int32), jnp.zeros((BLOCKS, NODES), low.dtype))
+        pieces = jnp.where(needed <= 0, 0, jnp.where(needed <= PIECES, needed, 1))
+        width = (high - low) / jnp.maximum(pieces, 1) * jnp.where(needed <= PIECES, 1, jnp.nan)
+        empty = cls(low, width, pieces.astype(np.int32), jnp.zeros((PIECES, NODES), low.dtype))
 
-        def one_block(block: Array) -> Array:
-            values = function(empty.nodes(block)) * width * gauss_legendre(NODES)[1].astype(low.dtype)
-            return lax.dynamic_update_index_in_dim(jnp.zeros_like(empty.values), values, block, 0)
+        def one_piece(piece: Array) -> Array:
+            values = function(empty.nodes(piece)) * width * gauss_legendre(NODES)[1].astype(low.dtype)
+            return lax.dynamic_update_index_in_dim(jnp.zeros_like(empty.values), values, piece, 0)
 
-        return empty._replace(values=sum_over(one_block, empty.blocks))
+        return empty._replace(values=sum_over(one_piece, empty.pieces))
 
     @classmethod
     def point(cls, mass: Array) -> "Table":
         """All of this mass at 0."""
-        values = jnp.broadcast_to(mass * gauss_legendre(NODES)[1].astype(mass.dtype), (BLOCKS, NODES))
+        values = jnp.broadcast_to(mass * gauss_legendre(NODES)[1].astype(mass.dtype), (PIECES, NODES))
         return cls(jnp.zeros_like(mass), jnp.zeros_like(mass), jnp.int32(1), values)
 
-    def nodes(self, block: Array) -> Array:
+    def nodes(self, piece: Array) -> Array:
         dtype = self.low.dtype
-        return self.low + self.width * (block.astype(dtype) + gauss_legendre(NODES)[0].astype(dtype))
+        return self.low + self.width * (piece.astype(dtype) + gauss_legendre(NODES)[0].astype(dtype))
 
     def integrate(self, kernel: Callable[[Array], Array]) -> Array:
         """∫ function(x)·kernel(x) dx. The kernel may add a last axis."""
 
-        def one_block(block: Array) -> Array:
-            return jnp.matmul(row_of(self.values, block), kernel(self.nodes(block)), precision="highest")
+        def one_piece(piece: Array) -> Array:
+            return jnp.matmul(row_of(self.values, piece), kernel(self.nodes(piece)), precision="highest")
 
-        return sum_over(one_block, self.blocks)
+        return sum_over(one_piece, self.pieces)
 
 
 class _Search(NamedTuple):
@@ -89,7 +89,7 @@ def root(residual: Callable[[Array], Array], guess: Array, slope: Any, low: Any,
     tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.7
 
     def advance(search: _Search) -> _Search:
-        """By the secant method, or by bisection where that leaves the bracket or is slow."""
+        """The search after a secant step, or a bisection where that would leave the bracket or be slow."""
         point, (value,) = search.point, function(search.point, *fixed)
         low, high = jnp.where(value < 0, point, search.low), jnp.where(value > 0, point, search.high)
         secant = (value - search.last_value) / search.last_step
@@ -117,17 +117,12 @@ def _inverse_slope(function: Callable[..., list[Array]], _: Array, point: Array,
     return 1 / jnp.where(slope == 0, jnp.inf, slope)
 
 
-def as_one_problem(
+def as_scalar_code(
     function: Callable[..., Sequence[Array]], shapes: Sequence[Any], *arrays: Array
 ) -> list[Array]:
     """function(*arrays), whose results have these shapes, as scalar code on a CPU.
 
     That runs the small loops in it many times faster, and under `vmap` each problem takes only its own steps.
     """
-    types, rows = tuple((shape, arrays[0].dtype) for shape in shapes), [x[None] for x in arrays]
-    results = each_problem(Partial(_without_flag, function), types, rows, group=GROUP, may_be_scalar=True)
-    return [x[0] for x in results]
-
-
-def _without_flag(function: Callable[..., Sequence[Array]], _: bool, *arrays: Array) -> Sequence[Array]:
-    return function(*arrays)
+    types = tuple((shape, arrays[0].dtype) for shape in shapes)
+    return one_problem(function, types, *arrays, group=GROUP, may_be_scalar=True)

@@ -23,7 +23,7 @@ class Method(Protocol):
 
     @property
     def follows_jumps(self) -> bool:
-        """Whether it can integrate over the paths that a jump cuts off."""
+        """Whether the method can integrate over the paths that a jump cuts off."""
 
     @property
     def interpolates(self) -> bool:

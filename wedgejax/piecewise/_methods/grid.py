@@ -1,8 +1,8 @@
-"""Armitage's recursion: Gauss-Legendre nodes on equal blocks at each knot, and a sum from each to the next.
+"""Armitage's recursion: Gauss-Legendre nodes on equal pieces at each knot, and a sum from each to the next.
 
 The nodes at one knot give g anywhere at the next, so nothing is interpolated. The terms are positive, but
 paths far from 0 and steps of many deviations are left out. So the error in g is absolute, and far tails are
-left to the next method. So are steps that are very short, for which equal blocks would be too many.
+left to the next method. So are steps that are very short, for which equal pieces would be too many.
 """
 
 import dataclasses
@@ -25,8 +25,8 @@ from wedgejax.piecewise._methods.base import knot_by_knot
 from wedgejax.piecewise._nodes import Nodes, widest
 from wedgejax.piecewise._result import Result
 
-NODES = 24  # in a block
-BLOCKS = 48  # the most at a knot, and the most in an integral
+NODES = 24  # in a piece
+PIECES = 48  # the most at a knot, and the most in an integral
 MOST_KNOTS = 64  # between lines. A step's cost grows as the root of their number, and then passes the panels'
 REACH = {"float64": 9.5, "float32": 7.0}  # deviations, beyond which paths and steps are left out
 # The least share of the whole time that a step may take. A derivative's rounding grows as its power -3/2.
@@ -36,8 +36,8 @@ SHORTEST = {"float64": 1e-4, "float32": 2e-3}
 class Sources(NamedTuple):
     """The paths at one knot, by the nodes at the knot before and the segment between the two."""
 
-    masses: Array  # (block, node): g times the node's weight, over √(2π)·deviation
-    blocks: Array  # how many are in use; 0 if this method has failed
+    masses: Array  # (piece, node): g times the node's weight, over √(2π)·deviation
+    pieces: Array  # how many are in use; 0 if this method has failed
     span: Span  # of the nodes
     gaps: Span  # from its ends to the lines
     has_line: Span
@@ -56,10 +56,10 @@ class Grid:
 
     follows_jumps = True
     interpolates = False
-    size = BLOCKS * NODES
+    size = PIECES * NODES
 
     def may_serve(self, in_sight: Mapping[str, np.ndarray | None], knots: int, is_continuous: bool) -> bool:
-        """False if the arguments that are not traced rule it out, which spares compiling it."""
+        """Whether the grid may serve, by the arguments that are not traced. If not, it is not compiled."""
         times, segment_sigma = in_sight["times"], in_sight.get("segment_sigma", np.ones(()))
         if is_continuous and knots > MOST_KNOTS:
             return False
@@ -69,9 +69,9 @@ class Grid:
 
     def follow(self, corridor: Segment, last: Array, is_continuous: bool, is_scalar: bool) -> Sources:
         one, no = jnp.ones((), corridor.time.dtype), jnp.zeros((), bool)
-        masses, pair = jnp.zeros((BLOCKS, NODES), one.dtype), Span(-one, one)
-        blocks = (~_has_short_step(corridor.length, one.dtype)).astype(np.int32)
-        start = Sources(masses, blocks, pair, pair, Span(no, no), pair, one, one, one, one, one, 0 * one)
+        masses, pair = jnp.zeros((PIECES, NODES), one.dtype), Span(-one, one)
+        pieces = (~_has_short_step(corridor.length, one.dtype)).astype(np.int32)
+        start = Sources(masses, pieces, pair, pair, Span(no, no), pair, one, one, one, one, one, 0 * one)
         return knot_by_knot(functools.partial(_step, self.lines * is_continuous), start, corridor, last)
 
     def integrate(self, paths: Sources, integral: Integral, is_continuous: bool) -> Result:
@@ -82,11 +82,11 @@ def _has_short_step(lengths: Any, dtype: np.dtype) -> Any:
     return ((lengths > 0) & (lengths < SHORTEST[dtype.name] * lengths.sum(-1, keepdims=True))).any(-1)
 
 
-def _places(span: Span, blocks: Array, block: Array) -> Span:
-    """How far the nodes of one block lie from each end of the span."""
+def _places(span: Span, pieces: Array, piece: Array) -> Span:
+    """How far the nodes of one piece lie from each end of the span."""
     shares = gauss_legendre(NODES)[0].astype(span.low.dtype)
-    below, above = (x.astype(shares.dtype) for x in (block, blocks - 1 - block))
-    width = span.width / jnp.maximum(blocks, 1).astype(shares.dtype)
+    below, above = (x.astype(shares.dtype) for x in (piece, pieces - 1 - piece))
+    width = span.width / jnp.maximum(pieces, 1).astype(shares.dtype)
     return Span(width * (below + shares), width * (above + shares[::-1]))
 
 
@@ -95,9 +95,9 @@ def _bridge_survival_at(lines: int, sources: Sources, y: Array, gaps: Span, is_w
     span, root, centres = sources.span, jnp.sqrt(sources.length), y * sources.past
     reach = REACH[y.dtype.name] * sources.deviation
     ends = (centres[np.array([0, -1])] + jnp.stack([-reach, reach]) - span.low) / span.width
-    blocks = jnp.where(is_wanted, sources.blocks, 0).astype(y.dtype)
-    first, last = jnp.floor(jnp.clip(lax.stop_gradient(ends), 0, 1) * blocks).astype(np.int32)
-    count = jnp.minimum(last + 1, blocks.astype(np.int32)) - first
+    pieces = jnp.where(is_wanted, sources.pieces, 0).astype(y.dtype)
+    first, last = jnp.floor(jnp.clip(lax.stop_gradient(ends), 0, 1) * pieces).astype(np.int32)
+    count = jnp.minimum(last + 1, pieces.astype(np.int32)) - first
 
     def in_steps(gaps: Span) -> Span:
         pairs = zip(sources.has_line, gaps, strict=True)
@@ -105,15 +105,15 @@ def _bridge_survival_at(lines: int, sources: Sources, y: Array, gaps: Span, is_w
 
     targets, landing = once((centres - span.low) / sources.deviation), in_steps(gaps)
 
-    def from_block(index: Array) -> Array:
-        places = _places(span, sources.blocks, first + index)
+    def from_piece(index: Array) -> Array:
+        places = _places(span, sources.pieces, first + index)
         kernel = exp(-((targets - (places.low / sources.deviation)[:, None]) ** 2) / 2)
         if lines:
             leaving = in_steps(Span(*(gap + x for gap, x in zip(sources.gaps, places, strict=True))))
             kernel *= _survival_between(lines, sources.has_line, leaving, landing)
         return jnp.matmul(row_of(sources.masses, first + index), kernel, precision="highest")
 
-    return sum_over(from_block, count)
+    return sum_over(from_piece, count)
 
 
 def _survival_between(lines: int, has_line: Span, leaving: Span, landing: Span) -> Array:
@@ -135,22 +135,22 @@ def _step(lines: int, sources: Sources, segment: Segment, _: Array, is_used: Arr
     span = Span(at_least(segment.kept.low, -far), at_most(segment.kept.high, far))
     rate = 2 * jnp.maximum(*map(abs, segment.slope))
     needed = span.width / widest(NODES, 1 / sources.length + 1 / length, rate + sources.rate)
-    is_valid = is_used & (sources.blocks > 0) & (needed > 0) & (needed <= BLOCKS)
-    blocks = jnp.where(is_valid, jnp.ceil(needed), 0).astype(np.int32)
-    # At time 0 one block of no width holds all the paths.
+    is_valid = is_used & (sources.pieces > 0) & (needed > 0) & (needed <= PIECES)
+    pieces = jnp.where(is_valid, jnp.ceil(needed), 0).astype(np.int32)
+    # At time 0 one piece of no width holds all the paths.
     span = span.where(is_valid, Span(0 * one, 0 * one))
     deviation = jnp.sqrt(jnp.where(is_start, 1, length * segment.time / time))
-    scale = span.width / (jnp.maximum(blocks, 1).astype(dtype) * ROOT_TWO_PI * deviation)
+    scale = span.width / (jnp.maximum(pieces, 1).astype(dtype) * ROOT_TWO_PI * deviation)
 
-    def to_block(block: Array) -> Array:
-        places = _places(span, blocks, block)
+    def to_piece(piece: Array) -> Array:
+        places = _places(span, pieces, piece)
         gaps = Span(span.low - sources.lines.low + places.low, sources.lines.high - span.high + places.high)
         g = _bridge_survival_at(lines, sources, span.low + places.low, gaps, is_valid)
-        return lax.dynamic_update_index_in_dim(jnp.zeros_like(sources.masses), g * weights * scale, block, 0)
+        return lax.dynamic_update_index_in_dim(jnp.zeros_like(sources.masses), g * weights * scale, piece, 0)
 
     return Sources(
-        masses=jnp.where(is_start, weights, sum_over(to_block, blocks)),
-        blocks=jnp.where(is_start, sources.blocks, blocks),
+        masses=jnp.where(is_start, weights, sum_over(to_piece, pieces)),
+        pieces=jnp.where(is_start, sources.pieces, pieces),
         span=span,
         gaps=Span(span.low - segment.start.low, segment.start.high - span.high),
         has_line=segment.has_line,
@@ -181,7 +181,7 @@ def _pieces(sources: Sources, integral: Integral) -> tuple[Span, Array]:
     needed = hull.width / widest(
         NODES, curvature, sources.rate * frame.deviation + plan.steepness(peak, level)
     )
-    is_valid = (sources.blocks > 0) & (needed > 0) & (needed <= BLOCKS)
+    is_valid = (sources.pieces > 0) & (needed > 0) & (needed <= PIECES)
     is_valid &= frame.deviation**2 >= SHORTEST[peak.dtype.name] * sources.time * plan.sharpness
     count = jnp.where(frame.is_start, plan.is_wanted.astype(peak.dtype), jnp.where(is_valid, needed, 0))
     is_short = Span(hull.low > frame.limits.low, hull.high < frame.limits.high)

@@ -66,7 +66,7 @@ class Modes:
     size = 8 * NODES
 
     def may_serve(self, in_sight: Mapping[str, np.ndarray | None], knots: int, is_continuous: bool) -> bool:
-        """False if the arguments that are not traced rule it out, which spares compiling it."""
+        """Whether the modes may serve, by the arguments that are not traced. If not, none is compiled."""
         names = "times", "lower", "upper", "sigma", "segment_sigma"
         times, lower, upper, sigma, segment_sigma = (in_sight.get(name, np.ones(())) for name in names)
         if times is None or lower is None or upper is None or sigma is None or segment_sigma is None:
@@ -105,7 +105,7 @@ def sines(dtype: np.dtype) -> np.ndarray:
 
 
 class _Step(NamedTuple):
-    """A segment in the terms of the formula."""
+    """A segment, in the terms of the formula at the top of this file."""
 
     time: Array  # at its end
     span: Span  # at its end
@@ -136,10 +136,8 @@ def _as_step(segment: Segment, index: Array) -> _Step:
     is_valid &= (segment.time == 0) | (segment.previous == index - 1)
     one = jnp.ones_like(segment.time)
     start, end = (span.where(is_valid, Span(-one, one)) for span in (segment.start, segment.end))
-    length, slope = (
-        jnp.where(is_valid, segment.length, 1),
-        segment.slope.where(is_valid, Span(0 * one, 0 * one)),
-    )
+    length = jnp.where(is_valid, segment.length, 1)
+    slope = segment.slope.where(is_valid, Span(0 * one, 0 * one))
     gamma, slopes = start.width * end.width / (4 * length), (slope.low, slope.width / 2)
     return _Step(
         time=segment.time + length,
@@ -161,10 +159,8 @@ def _parabola_at(tilt: Span, share: Array | np.ndarray) -> Array:
 
 def _sums_at_start(segment: Segment) -> _Sums:
     """The sums for paths that are all at 0. The sines keep their relative accuracy near either line."""
-    is_valid, one = (
-        segment.is_open & segment.has_line.low & segment.has_line.high,
-        jnp.ones_like(segment.time),
-    )
+    is_valid = segment.is_open & segment.has_line.low & segment.has_line.high
+    one = jnp.ones_like(segment.time)
     span, slope = segment.start.where(is_valid, Span(-one, one)), segment.slope
     below, above = -span.low / span.width, span.high / span.width
     n, is_low = np.arange(1, MODES + 1, dtype=below.dtype), below < above
@@ -175,15 +171,15 @@ def _sums_at_start(segment: Segment) -> _Sums:
 
 
 def _project(series: Series, step: _Step) -> _Sums:
+    """The sums of a series against the sines of the next step."""
     (points, weights), table = _rule(series.scale.dtype), sines(series.scale.dtype)
     tilt = Span(*(x + y for x, y in zip(series.tilt, step.entering, strict=True)))
     is_valid = series.is_valid & (abs(tilt[0] + tilt[1]) + abs(tilt[1]) < STEEPEST)
     weights = weights * exp(_parabola_at(Span(*(jnp.where(is_valid, x, 0) for x in tilt)), points))
     values, fixed = times_table(series.coefficients, table) * weights, lax.stop_gradient(series)
     nearness = np.minimum(points, 1 - points)
-    bound = abs(times_table(fixed.inherited, table)) + fixed.noise * jnp.minimum(
-        1, math.pi * fixed.waves * nearness
-    )
+    own_error = fixed.noise * jnp.minimum(1, math.pi * fixed.waves * nearness)
+    bound = abs(times_table(fixed.inherited, table)) + own_error
     mass = at_least(abs(lax.stop_gradient(values)).sum(), _tiny(values))
     sums, inherited = (
         times_table(x * (1 / mass), table.T) for x in (values, bound * lax.stop_gradient(weights))
@@ -249,10 +245,8 @@ def _pieces(series: Series, integral: Integral) -> tuple[list[Array], Span, Arra
             hull.clip(outline.plateau.low + plan.reach), hull.clip(outline.plateau.high - plan.reach)
         )
         middle = hull.low / 2 + hull.high / 2
-        cuts[1:1], sharpness = (
-            inner.where(inner.width > 0, Span(middle, middle)),
-            [*sharpness, 1.0, *sharpness],
-        )
+        cuts[1:1] = inner.where(inner.width > 0, Span(middle, middle))
+        sharpness = [*sharpness, 1.0, *sharpness]
 
     rate = series.rate * frame.deviation + plan.steepness(peak, g)
     curvature = jnp.asarray(sharpness, rate.dtype) + series.curvature * frame.deviation**2
@@ -273,7 +267,7 @@ def _integrate(series: Series, integral: Integral) -> Result:
     values, errors = _in_first_kind(series.coefficients), _in_first_kind(lax.stop_gradient(series.inherited))
 
     def sum_in(piece: Span, ends_early: Span) -> tuple[Array, Array, Array]:
-        """An exponent, and the factors of the sum over one piece and of its error."""
+        """An exponent, and the factors that go with it for the sum over one piece and for its error."""
         nodes = Nodes.place(integral, piece.low, Span(0 * piece.low, piece.width), NODES)
         middle = Ramp.level(jnp.full_like(width, 0.5))
         shares = (either(is_usable, nodes.gap_to(i, series.span[i]).times(1 / width), middle) for i in (0, 1))

@@ -21,7 +21,7 @@ from wedgejax._numerics.floats import row_of, times_table
 from wedgejax.piecewise import _kernels
 from wedgejax.piecewise._corridor import Segment, Span
 from wedgejax.piecewise._integral import Integral
-from wedgejax.piecewise._methods import mesh
+from wedgejax.piecewise._methods import placement
 from wedgejax.piecewise._methods.base import for_each, knot_by_knot
 from wedgejax.piecewise._methods.profile import Profile, log_integral, relative_integral
 from wedgejax.piecewise._result import Result
@@ -114,7 +114,7 @@ def _at_points(
 
 
 def _log_units(segment: Segment, is_outer: Span) -> Array:
-    """What turns the log of an integral that is per gap in deviations of the step into one per gap."""
+    """The log of the factor from an integral per gap in deviations of the step to one per gap."""
     gaps = sum(
         (has & outer).astype(segment.length.dtype)
         for has, outer in zip(segment.has_line, is_outer, strict=True)
@@ -125,7 +125,7 @@ def _log_units(segment: Segment, is_outer: Span) -> Array:
 def _march(mode: _Mode, source: Profile, segment: Segment, is_used: Array) -> _March:
     """The panels at the end of a segment. They stop short of the span's end if there are too few."""
     span, capacity = segment.landing, len(source.coefficients)
-    places, widths = mesh.layers(segment)
+    places, widths = placement.layers(segment)
 
     def goes_on(march: _March) -> Array:
         has_room = (march.panels < capacity) & (march.tries < TRIES * capacity)
@@ -133,12 +133,12 @@ def _march(mode: _Mode, source: Profile, segment: Segment, is_used: Array) -> _M
 
     def attempt(march: _March) -> _March:
         low = march.edges[march.panels]
-        edges = Span(low, mesh.next_edge(low, march.widest, places, widths, segment))
+        edges = Span(low, placement.next_edge(low, march.widest, places, widths, segment))
         is_outer = Span(march.panels == 0, edges.high == span.high)
         values = _at_points(mode, functools.partial(log_integral, source), segment, edges, is_outer)
         values += _log_units(segment, is_outer)
         series = from_values(values)
-        is_good = mesh.converges(values, series, edges) | mesh.is_lost_at_line(values, edges, span)
+        is_good = placement.converges(values, series, edges) | placement.is_lost_at_line(values, edges, span)
 
         high, series = jnp.where(is_good, edges.high, span.high), jnp.where(is_good, series, 0)
         widest = jnp.where(edges.width > 0.9 * march.widest, 3 * edges.width, jnp.inf)

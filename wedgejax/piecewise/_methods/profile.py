@@ -63,7 +63,7 @@ def log_integral(profile: Profile, integral: Integral) -> Array:
 
 
 def relative_integral(log: Array, profile: Profile, integral: Integral) -> Array:
-    """The integral over exp(log). If that is its own log, this has the derivatives of its log."""
+    """The integral over exp(log). If `log` is the integral's own, this has the derivatives of its log."""
     count, piece = _in_pieces(profile, integral)
     highest = math.log(jnp.finfo(log.dtype).max) / 2
 
@@ -106,7 +106,7 @@ def _parabola(coefficients: Array, edges: Span, integral: Integral) -> Parabola:
 
 
 def _peak(profile: Profile, integral: Integral) -> Array:
-    """About where the integrand is highest. Its log is concave, so that is beside the highest inner edge."""
+    """About where the integrand is highest. As its log is concave, that is beside the highest inner edge."""
     frame = integral.frame
     heights = profile.heights + integral.rough_log(frame.z_of(profile.edges[:-1]))
     above = jnp.argmax(heights).astype(np.int32)
@@ -152,11 +152,12 @@ def _cuts(
 
 
 def _sum_in_panel(profile: Profile, panel: Array, integral: Integral, piece: Span, within: Array) -> Scaled:
+    """The integral over one piece, which lies in this panel."""
     coefficients, edges = row_of(profile.coefficients, panel), profile.span_of(panel)
-    anchor, window = integral.window(
+    anchor, extent = integral.extent(
         piece, within, _parabola(*lax.stop_gradient((coefficients, edges, integral)))
     )
-    nodes = Nodes.place(integral, anchor, window, NODES[coefficients.dtype.name])
+    nodes = Nodes.place(integral, anchor, extent, NODES[coefficients.dtype.name])
 
     ramps = [nodes.offset, nodes.above(edges.low, 2 / edges.width)]
     if profile.vanishes is not None:

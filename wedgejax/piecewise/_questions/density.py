@@ -80,10 +80,8 @@ def _steadied(
 
     def case(index: Array) -> Result:
         own = knot, segment, elapsed, is_wanted
-        short_way, long_way = (
-            (knot, run_on, elapsed, is_soon),
-            (earlier, before, before.length + elapsed, is_soon),
-        )
+        short_way = knot, run_on, elapsed, is_soon
+        long_way = earlier, before, before.length + elapsed, is_soon
         return density(*either(index == 0, own, either(index == 1, short_way, long_way)))
 
     (own, short_way, long_way), errors = course.for_each(case, jnp.arange(3))
@@ -124,11 +122,9 @@ def _position_density(course: Course, asked: Named, is_wanted: Array) -> Result:
     def one(knot: Array, knot_after_cuts: Array, t: Array, x: Array, is_wanted: Array) -> Result:
         segment, cutting = course.segment(knot), course.segment(knot_after_cuts)
         y = x - segment.source.shift - segment.source.drift * (t - segment.source.time)
-        is_wanted &= (knot_after_cuts == knot) | cutting.is_open & (cutting.kept.low < y) & (
-            y < cutting.kept.high
-        )
-        # At a look only the paths that it keeps are known, so near its bounds the segment before cannot run
-        # on.
+        is_kept = cutting.is_open & (cutting.kept.low < y) & (y < cutting.kept.high)
+        is_wanted &= (knot_after_cuts == knot) | is_kept
+        # Only the paths that a look keeps are known, so near its bounds the segment before cannot run on.
         reach = 2 * REACH * jnp.sqrt(lax.stop_gradient(segment.elapsed_at(t)))
         is_clear = (segment.kept.low + reach < y) & (y < segment.kept.high - reach)
         density = functools.partial(_at_point, integrate, course.is_continuous, y)

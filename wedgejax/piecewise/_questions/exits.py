@@ -111,39 +111,59 @@ def _in_segment(
     return integrate(knot, _in_wedge(segment, elapsed, is_upper, is_timed, is_wanted))
 
 
+class _Entries(NamedTuple):
+    """Each knot of a corridor, once for each side that any question is about."""
+
+    knot: Array
+    is_upper: Array
+
+    @classmethod
+    def of(cls, knots: int, side: Array | None) -> "_Entries":
+        sides = side == 1 if side is not None and side.size == 1 else jnp.array([False, True])
+        return cls(jnp.tile(np.arange(knots, dtype=np.int32), len(sides)), jnp.repeat(sides, knots))
+
+    def spread(self, at_knots: Array) -> Array:
+        """A value for each entry, from one for each knot."""
+        return jnp.tile(at_knots, len(self.knot) // len(at_knots))
+
+
+def _times_of_exits(
+    course: Course, entries: _Entries, at_knots: Result, between: Result
+) -> tuple[Result, Result]:
+    """The exits at knots and at looks, weighted by their times. Those through a line are so already."""
+    corridor = course.corridor
+    at_knots = at_knots._replace(log=log_scaled(at_knots.log, entries.spread(corridor.user_start)))
+    if course.is_continuous:
+        return at_knots, between
+    looks = entries.spread(corridor.user_start + corridor.length / corridor.source.rate)
+    return at_knots, between._replace(log=log_scaled(between.log, looks))
+
+
 def _answer(is_timed: bool, course: Course, asked: Named, is_wanted: Array) -> Result:
     """The chance of an exit in (after, t], or the sum of the times of those exits."""
     t, side, times = course.times(asked, is_wanted), asked.get("side"), course.given["times"]
     is_wanted, t = is_wanted & (t >= 0), at_least(t, 0)
     after = jnp.broadcast_to(asked["after"], t.shape) if "after" in asked else jnp.full_like(t, -1)
-    knot, ends = course.locate(t, after_cuts=True), jnp.append(times[1:], times[-1])
+    knot = course.locate(t, after_cuts=True)
     integrate, last = course.follow(knot, is_wanted), jnp.where(is_wanted, knot, 0).max()
 
-    # The exits at each knot and in each whole segment, on each side that any question is about.
-    both = jnp.array([False, True])
-    sides = side == 1 if side is not None and side.size == 1 else both
-    every, is_upper = (
-        jnp.tile(np.arange(len(times), dtype=np.int32), len(sides)),
-        jnp.repeat(sides, len(times)),
-    )
-    starts, ends = jnp.tile(times, len(sides)), jnp.tile(ends, len(sides))
+    every, is_upper = entries = _Entries.of(len(times), side)
+    starts, ends = entries.spread(times), entries.spread(jnp.append(times[1:], times[-1]))
     at_knots = course.for_each(functools.partial(_cut_off, course, integrate), every, is_upper, every <= last)
-    entries: list[Array] = [every, jnp.full_like(starts, jnp.inf), is_upper, every < last]
-    if course.is_continuous:  # each question has one more on each of its sides, from its last knot
-        own = knot[:, None], t[:, None], both if side is None else side[:, None] == 1, is_wanted[:, None]
-        entries = [jnp.append(x, y) for x, y in zip(entries, jnp.broadcast_arrays(*own), strict=True)]
-    found = course.for_each(functools.partial(_in_segment, is_timed, course, integrate), *entries)
+    # Each question also needs the start of its last segment. In one loop with the rest, that compiles once.
+    parts: list[Array] = [every, jnp.full_like(starts, jnp.inf), is_upper, every < last]
+    if course.is_continuous:
+        sides = jnp.array([False, True]) if side is None else side[:, None] == 1
+        own = jnp.broadcast_arrays(knot[:, None], t[:, None], sides, is_wanted[:, None])
+        parts = [jnp.append(x, y) for x, y in zip(parts, own, strict=True)]
+    found = course.for_each(functools.partial(_in_segment, is_timed, course, integrate), *parts)
     in_segments = Result(*(x[: len(every)] for x in found))
     latest = Result(*(x[len(every) :].reshape(t.shape[0], -1) for x in found))
     if is_timed:
-        corridor = course.corridor
-        at_knots = at_knots._replace(log=log_scaled(at_knots.log, jnp.tile(corridor.user_start, len(sides))))
-        if not course.is_continuous:
-            looks = jnp.tile(corridor.user_start + corridor.length / corridor.source.rate, len(sides))
-            in_segments = in_segments._replace(log=log_scaled(in_segments.log, looks))
+        at_knots, in_segments = _times_of_exits(course, entries, at_knots, in_segments)
 
     def add_up(knot: Array, t: Array, after: Array, side: Array | None, latest: Result) -> Result:
-        """A difference of running totals would cancel, so each question adds up its own terms."""
+        # A difference of running totals would cancel, so each question adds up its own terms.
         on_side = side is None or is_upper == (side == 1)
         parts = (
             zero_unless(on_side & (every <= knot) & (starts > after), at_knots),

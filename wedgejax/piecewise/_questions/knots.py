@@ -37,7 +37,7 @@ def split(given: Named, time: Array, is_continuous: bool) -> Named:
     )
 
     def with_room(x: Array) -> Array:
-        """The entry before the new knot is repeated."""
+        """x with one more entry: a repeat of the one before the new knot."""
         return jnp.where(index[: len(x) + 1] < place, jnp.append(x, x[-1]), jnp.append(x[0], x))
 
     knots = {name: jnp.where(is_new & (index == place), x, with_room(given[name])) for name, x in new.items()}

@@ -15,7 +15,7 @@ from wedgejax.piecewise._result import Result
 
 
 def _answer(course: Course, asked: Named, is_wanted: Array) -> Result:
-    """The corridor has been cut short at the time asked, so this is a mass at its last knot."""
+    """The mass between the limits at the last knot, as the corridor has been cut short at the time asked."""
     given, last = course.given, jnp.full(is_wanted.shape, len(course.corridor.time) - 1, np.int32)
     integrate = course.follow(last, is_wanted)
 

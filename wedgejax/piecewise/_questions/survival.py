@@ -41,11 +41,7 @@ def _staying(segment: Segment, elapsed: Array, is_wanted: Array) -> Integral:
     is_wanted &= ~(has_line.low & has_line.high & (ends.width <= 0))
     plateau = Span(jnp.where(has_line.low, ends.low, -jnp.inf), jnp.where(has_line.high, ends.high, jnp.inf))
     curvature = jnp.where(is_later, 1 / elapsed, 0)
-    outline = Outline(
-        plateau,
-        curvature,
-        jnp.zeros_like(elapsed),
-    )
+    outline = Outline(plateau, curvature, jnp.zeros_like(elapsed))
     rates, wedge = Span(*(2 * x for x in receding_speeds(segment))), FirstPart.of(segment, elapsed)
     return _kernels.event(segment, is_wanted, _survival, wedge, outline, rates, is_two_sided=True)
 
