@@ -24,6 +24,17 @@ def test_the_ends_of_the_exponential():
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+def test_the_drop_of_the_mills_ratio_and_its_derivatives(dtype):
+    low = np.array([*np.linspace(-0.25, 3, 53), 30, 1e3, 1e4, 1e9], dtype)
+    high = low + (abs(low) * np.resize([1e-3, 1, 2.5], len(low)) + 1e-3).astype(dtype)
+    with mpmath.workdps(80):
+        ends = [(mpmath.mpf(float(x)), mpmath.mpf(float(y))) for x, y in zip(low, high, strict=True)]
+        expected = [float((_mills(x) - _mills(y)) / (y - x)) for x, y in ends]
+    assert_allclose(special.mills_drop(low, high), expected, rtol=32 * np.finfo(dtype).eps)
+    assert np.isfinite(jax.jit(jax.vmap(jax.hessian(special.mills_drop, (0, 1))))(low, high)).all()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
     ("function", "exact", "points"),
     [

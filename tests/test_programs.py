@@ -194,7 +194,7 @@ def test_without_jit_three_programs_serve_every_shape():
 
 
 def test_without_jit_a_new_number_of_draws_compiles_nothing():
-    wedgejax.sample_exit(KEY, 0, 1, 0, 2, shape=3)
+    wedgejax.sample_exit(KEY, 0, 1, 0, 2, shape=13)
     with compilations() as later:
         draws = wedgejax.sample_exit(KEY, 0, np.ones(5), 0, 2, shape=(4, 5))
     assert later == []

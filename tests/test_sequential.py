@@ -263,7 +263,6 @@ def test_far_drifts_and_far_tails():
 
 
 @slow
-@pytest.mark.newest
 def test_jit_vmap_and_second_derivatives():
     def cost(middle, alpha):
         trial = sequential.design(jnp.stack([0.3, middle, 1.0]), alpha, efficacy=kim_demets(2))

@@ -148,6 +148,11 @@ def test_a_rate_that_just_cancels_the_slope():
     assert_allclose(wedgejax.discounted_exit(1, 1, 0, 5, inf, 0.0), 1, rtol=1e-14)
 
 
+def test_inverses_at_the_end_of_their_range():
+    assert wedgejax.exit_quantile(-0.5, 1, -0.5, 1, 0.5, side="upper") == 2
+    assert np.isnan(wedgejax.critical_scale(0, 1, -1, 1, 1, 0.5, x0=0.5))  # no scale leaves over Φ(-0.5)
+
+
 def test_the_heavy_tail_of_a_level_line():
     assert_allclose(
         wedgejax.exit_probability(0, inf, 0, 0.001, after=1.0), special.erf(0.001 / 2**0.5), 1e-14

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -139,7 +140,9 @@ def _map(arguments: Arrays, axes: Sequence[int | None], *, task: Task) -> tuple[
 
 def _body(target: Target, *arguments: Array, task: Task) -> Arrays:
     ranks = [x.ndim for x in arguments]
-    layout = shares.known_layout(arguments, ranks) if target.devices > 1 else None
+    # Even on one device, an explicit axis would make each loop in the program state its layout.
+    is_shared = target.devices > 1 or any(jax.typeof(x).sharding.mesh.explicit_axes for x in arguments)
+    layout = shares.known_layout(arguments, ranks) if is_shared else None
     if layout is None:
         return programs.run(task, target, *arguments)
     return shares.on_each_share(

@@ -95,7 +95,7 @@ def _mills_derivative(z: Array) -> Array:
 
 @jax.jit
 def mills_drop(low: Array, high: Array) -> Array:
-    """(M(low) - M(high))/(high - low), however close they are, for -1/2 ≤ low ≤ high.
+    """(M(low) - M(high))/(high - low), however close they are, for -1/4 ≤ low ≤ high.
 
     It is M(low)·M(high) times the slope of z + R(z), and Horner's rule gives a polynomial's slope exactly.
     """
@@ -110,8 +110,10 @@ def mills_drop(low: Array, high: Array) -> Array:
 
     low_top, high_top, top_slope = ends_and_slope(FINER_NUMERATOR[x.dtype.name])
     low_bottom, high_bottom, bottom_slope = ends_and_slope(FINER_DENOMINATOR[x.dtype.name])
-    first, second = low_top / low_bottom, high_top / high_bottom
-    return (1 + (top_slope - second * bottom_slope) / low_bottom) / (low + first) / (high + second)
+    # JAX's derivative of a quotient multiplies the two polynomials, which overflows in float32.
+    low_factor, high_factor = 1 / low_bottom, 1 / high_bottom
+    first, second = low_top * low_factor, high_top * high_factor
+    return (1 + (top_slope - second * bottom_slope) * low_factor) / (low + first) / (high + second)
 
 
 def _sinpi_slope(x: Array, _: Array) -> Array:

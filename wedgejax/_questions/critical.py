@@ -15,7 +15,7 @@ from wedgejax._engine.elementwise import over_batch
 from wedgejax._engine.task import Arrays, Program
 from wedgejax._formulas import estimate
 from wedgejax._formulas.wedge import Lines, in_units_of, standardise
-from wedgejax._numerics.floats import first_of
+from wedgejax._numerics.floats import first_of, slack
 from wedgejax._numerics.special import log, log1m, rise
 from wedgejax._questions.checked import checked
 
@@ -30,12 +30,16 @@ def _log_survival(factor: Array, *problem: Array) -> Array:
 
 def _possible_factors(problem: Arrays) -> tuple[Array, Array]:
     """The range in which the start is inside and, for t = inf, both lines outrun the drift."""
-    a1, b1, a2, b2, t, x0, drift, _ = problem
+    a1, b1, a2, b2, t, x0, drift, sigma = problem
     low, high = jnp.zeros_like(t), jnp.full_like(t, inf)
     for a, b, sign in ((a1, b1, 1), (a2, b2, -1)):
         for applies, rate, offset in ((b < inf, b, sign * x0), ((b < inf) & (t == inf), a, sign * drift)):
             low = jnp.where(applies & (rate > 0), jnp.maximum(low, -offset / rate), low)
             high = jnp.where(applies & (rate < 0), jnp.minimum(high, -offset / rate), high)
+        # A line that ends at 0 stays there at any scale. Far out, rounding would move it and feign a root.
+        ends_at_zero = (abs(a * t + b) <= slack(b)) & (b > 0) & (b < inf)
+        farthest = sigma * jnp.sqrt(t) / (b * float(jnp.finfo(t.dtype).eps) ** 0.75)
+        high = jnp.where(ends_at_zero, jnp.minimum(high, farthest), high)
     return low, high
 
 

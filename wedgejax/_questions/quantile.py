@@ -109,6 +109,7 @@ def exit_quantile(
     slack = 4 * float(jnp.finfo(p.dtype).eps) * (1 - log_total) if by_side else 0
     settled, edge = first_of(
         (lines.starts_outside & (log_total == 0) & ~jnp.isnan(p), 0.0),
+        (abs(log_p - log_total) < slack, lines.meeting_time),  # as for p = 1/2 between symmetric lines
         *inversion.edges(log_p, log_total, lines.meeting_time, slack),
     )
     return jnp.where(settled, edge, as_quantile(lines.until(jnp.where(settled, 0, time)), log_p, by_side))

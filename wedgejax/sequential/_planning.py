@@ -16,7 +16,7 @@ from wedgejax._numerics.special import log_sum
 from wedgejax.sequential import _spending
 from wedgejax.sequential._design import Design, plan, spoilt_by, unchecked
 from wedgejax.sequential._recursion import UNDERFLOW, Side, Sweep, sweep
-from wedgejax.sequential._tools import as_scalar_code, root
+from wedgejax.sequential._tools import as_scalar_code, root_and_rest
 
 MOST_DRIFT = 200
 _LIKE_OBRIEN_FLEMING = _spending.lan_demets("obrien-fleming")
@@ -117,34 +117,29 @@ def _solve(
         if not kind.has_shape:
             return sweep(fractions, lower, Side(zero, log_spent=efficacy), closes=True)
         shape = fractions ** (efficacy - 0.5)
+        shape /= jax.lax.stop_gradient(shape.min())
 
-        def at(least: Array) -> Sweep:
-            return sweep(
-                fractions, lower, Side(zero, least * (shape / jax.lax.stop_gradient(shape.min()))), True
-            )
-
-        def unspent(least: Array) -> Array:
-            return jnp.log(alpha) - log_sum(at(least).log_upper)
+        def unspent_alpha(least: Array) -> tuple[Array, Sweep]:
+            found = sweep(fractions, lower, Side(zero, least * shape), closes=True)
+            return jnp.log(alpha) - log_sum(found.log_upper), found
 
         guess = jnp.sqrt(-1.2 * jnp.log(alpha))
-        return at(root(unspent, guess, guess, -UNDERFLOW * (kind.sides == 1), UNDERFLOW))
+        return root_and_rest(unspent_alpha, guess, guess, -UNDERFLOW * (kind.sides == 1), UNDERFLOW)[1]
 
     is_coupled = kind.has_futility and kind.is_binding
     free = None if is_coupled else spending_alpha(lower_side(zero, has_futility=False))
 
-    def at_drift(drift: Array) -> Sweep:
+    def unspent_beta(drift: Array) -> tuple[Array, Sweep]:
         if free is None:
-            return spending_alpha(lower_side(drift))
-        return sweep(fractions, lower_side(drift), Side(drift, free.upper), closes=True)
+            found = spending_alpha(lower_side(drift))
+        else:
+            found = sweep(fractions, lower_side(drift), Side(drift, free.upper), closes=True)
+            found = found._replace(log_upper=free.log_upper)
+        return jnp.log(beta) - log_sum(found.log_lower), found
 
-    def unspent_beta(drift: Array) -> Array:
-        return jnp.log(beta) - log_sum(at_drift(drift).log_lower)
-
-    drift = root(unspent_beta, 1.05 * fixed, jnp.sqrt(-jnp.log(beta)), 0, MOST_DRIFT)
-    final = at_drift(drift)
-    log_upper = (final if free is None else free).log_upper
+    drift, final = root_and_rest(unspent_beta, 1.05 * fixed, jnp.sqrt(-jnp.log(beta)), 0, MOST_DRIFT)
     pairs = [(log_sum(final.log_lower), jnp.log(beta))]
-    pairs += [(log_sum(log_upper), jnp.log(alpha)) if kind.has_shape else (log_upper, efficacy)]
+    pairs += [(log_sum(final.log_upper), jnp.log(alpha)) if kind.has_shape else (final.log_upper, efficacy)]
     pairs += [(final.log_lower[:-1], futility[:-1])] if kind.has_futility else []
     misses = [
         jnp.where(x == y, 0, abs(x - y) / (1 - y)).max(initial=0) for x, y in jax.lax.stop_gradient(pairs)

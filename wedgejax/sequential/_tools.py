@@ -5,7 +5,7 @@ in advance, and take ten times as long to compile.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array, lax
 from wedgejax._engine.problems import one_problem
 from wedgejax._engine.roots import as_root
 from wedgejax._engine.summation import sum_over
-from wedgejax._jax.rules import Partial
+from wedgejax._jax.rules import Partial, differentiated_as
 from wedgejax._jax.tracing import hoist
 from wedgejax._numerics.floats import row_of
 from wedgejax._numerics.special import gauss_legendre
@@ -25,6 +25,8 @@ WIDTH = 14  # of a piece, in deviations of the narrowest Gaussian that it then i
 PIECES = 192  # the most in a table
 MAX_STEPS = 200  # of a search, which at worst bisects in every other one
 GROUP = 256  # problems that a GPU takes at once
+
+_Rest = TypeVar("_Rest")  # arrays of one shape
 
 
 class Table(NamedTuple):
@@ -69,12 +71,12 @@ class Table(NamedTuple):
 
 
 class _Search(NamedTuple):
-    point: Array
+    point: Array  # the last that was tried
+    results: list[Array]  # there
     low: Array
     high: Array
-    last_value: Array
+    step: Array  # to the next point
     last_step: Array
-    older_step: Array
     steps: Array
 
 
@@ -84,32 +86,50 @@ def root(residual: Callable[[Array], Array], guess: Array, slope: Any, low: Any,
     If it has no root between the limits, the result is the nearer limit. The unknown and the `slope`, a guess
     at the function's, should be about 1 in size. `_engine.roots` would need the function's derivative.
     """
-    function, constants, _ = hoist(residual, guess)
+    return root_and_rest(lambda x: (residual(x), ()), guess, slope, low, high)[0]
+
+
+def root_and_rest(
+    function: Callable[[Array], tuple[Array, _Rest]], guess: Array, slope: Any, low: Any, high: Any
+) -> tuple[Array, _Rest]:
+    """The `root` of a function's first result, and its second there, without compiling it again."""
+    hoisted, constants, shapes = hoist(function, guess)
     fixed, guess, slope, low, high = lax.stop_gradient((constants, guess, slope, low, high))
     tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.7
 
     def advance(search: _Search) -> _Search:
         """The search after a secant step, or a bisection where that would leave the bracket or be slow."""
-        point, (value,) = search.point, function(search.point, *fixed)
+        point = jnp.where(search.steps == 0, guess, search.point + search.step)
+        value, *_ = results = hoisted(point, *fixed)
         low, high = jnp.where(value < 0, point, search.low), jnp.where(value > 0, point, search.high)
-        secant = (value - search.last_value) / search.last_step
+        secant = (value - search.results[0]) / search.step
         step = -value / jnp.where((secant > 0) & (secant < jnp.inf), secant, slope)
-        is_poor = (point + step < low) | (point + step > high) | (abs(step) > abs(search.older_step) / 2)
+        is_poor = (point + step < low) | (point + step > high) | (abs(step) > abs(search.last_step) / 2)
         step = jnp.where(is_poor, (low + high) / 2 - point, step)
-        return _Search(point + step, low, high, value, step, search.last_step, search.steps + 1)
+        return _Search(point, results, low, high, step, search.step, search.steps + 1)
 
     def goes_on(search: _Search) -> Array:
         return (abs(search.last_step) > tolerance * (1 + abs(search.point))) & (search.steps < MAX_STEPS)
 
     low, high, far = (jnp.full_like(guess, x) for x in (low, high, jnp.inf))
-    end = lax.while_loop(goes_on, advance, _Search(guess, low, high, far, far, far, jnp.int32(0)))
+    leaves, structure = jax.tree.flatten(shapes)
+    start = _Search(guess, [jnp.zeros(x.shape, x.dtype) for x in leaves], low, high, far, far, jnp.int32(0))
+    end = lax.while_loop(goes_on, advance, start)
     found = jnp.where(end.steps < MAX_STEPS, end.point, jnp.nan)
-    one, inverse_slope = Partial(_only_result, function), Partial(_inverse_slope, function)
-    return as_root(one, found, jnp.zeros_like(found), *constants, inverse_slope=inverse_slope)
+    residual, inverse_slope = Partial(_first_result, hoisted), Partial(_inverse_slope, hoisted)
+    found = as_root(residual, found, jnp.zeros_like(found), *constants, inverse_slope=inverse_slope)
+    if len(leaves) == 1:
+        return found, jax.tree.unflatten(structure, end.results)[1]
+    rest = differentiated_as(jnp.stack(end.results[1:]), Partial(_other_results, hoisted), found, *constants)
+    return found, jax.tree.unflatten(structure, [found, *rest])[1]
 
 
-def _only_result(function: Callable[..., list[Array]], *arguments: Array) -> Array:
+def _first_result(function: Callable[..., list[Array]], *arguments: Array) -> Array:
     return function(*arguments)[0]
+
+
+def _other_results(function: Callable[..., list[Array]], _: Array, *arguments: Array) -> Array:
+    return jnp.stack(function(*arguments)[1:])
 
 
 def _inverse_slope(function: Callable[..., list[Array]], _: Array, point: Array, *constants: Array) -> Array:
