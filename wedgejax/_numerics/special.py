@@ -113,7 +113,8 @@ def mills_drop(low: Array, high: Array) -> Array:
     # JAX's derivative of a quotient multiplies the two polynomials, which overflows in float32.
     low_factor, high_factor = 1 / low_bottom, 1 / high_bottom
     first, second = low_top * low_factor, high_top * high_factor
-    return (1 + (top_slope - second * bottom_slope) * low_factor) / (low + first) / (high + second)
+    slope = (top_slope - first * bottom_slope) * high_factor  # with the ends swapped, this would cancel
+    return (1 + slope) / (low + first) / (high + second)
 
 
 def _sinpi_slope(x: Array, _: Array) -> Array:
