@@ -31,7 +31,7 @@ JOBS = {
     "200,000 values": lambda: wedgejax.survival(*HUGE),
     "one `exit_quantile`": lambda: wedgejax.exit_quantile(*POINT[:4], 0.5),
     "one `critical_scale`": lambda: wedgejax.critical_scale(2, 1, 2, 1, 1.0, 0.05),
-    "the README's example": lambda: (wedgejax.survival(*POINT), wedgejax.calibrate(cusum, 1.0, 0.95)),
+    "one value and a `calibrate`": lambda: (wedgejax.survival(*POINT), wedgejax.calibrate(cusum, 1.0, 0.95)),
 }
 
 

@@ -25,7 +25,7 @@ def test_the_ends_of_the_exponential():
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_the_drop_of_the_mills_ratio_and_its_derivatives(dtype):
-    low = np.array([*np.linspace(-0.25, 3, 53), 30, 1e3, 1e4, 1e9], dtype)
+    low = np.array([*np.linspace(-0.5, 3, 57), 30, 1e3, 1e4, 1e9], dtype)
     high = low + (abs(low) * np.resize([1e-3, 1, 2.5], len(low)) + 1e-3).astype(dtype)
     with mpmath.workdps(80):
         ends = [(mpmath.mpf(float(x)), mpmath.mpf(float(y))) for x, y in zip(low, high, strict=True)]

@@ -17,7 +17,7 @@ POWERS = {"float64": 14, "float32": 7}  # of the Taylor series that serves where
 def _duration(image: images.Passage) -> Array:
     """E·G(c). The difference cancels for a line that is flat or far."""
     (c, speed, density, outer, *_), inner = image, image.inner
-    is_flat = (speed < c / 2) | (speed < 0.25)
+    is_flat = (speed < c / 2) | (speed < 0.5)
     reach = jnp.where(is_flat, speed, 0)
     difference = (inner - outer) / jnp.where(is_flat, 1, speed)
     return jnp.where(is_flat, 2 * density * mills_drop(c - reach, c + reach), difference)

@@ -95,7 +95,7 @@ def _mills_derivative(z: Array) -> Array:
 
 @jax.jit
 def mills_drop(low: Array, high: Array) -> Array:
-    """(M(low) - M(high))/(high - low), however close they are, for -1/4 ≤ low ≤ high.
+    """(M(low) - M(high))/(high - low), however close they are, for -1/2 ≤ low ≤ high.
 
     It is M(low)·M(high) times the slope of z + R(z), and Horner's rule gives a polynomial's slope exactly.
     """
