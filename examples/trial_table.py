@@ -310,7 +310,8 @@ def read_trials(
     codes = [*MISSING, *([missing] if isinstance(missing, str) else missing)]
     no_time = _among(table[time], codes) | _coded_times(table[time], milliseconds)
     if keep is not None:
-        table = table[no_time | ~_is_outside(table[time].mask(no_time, ""), milliseconds, *keep)]
+        is_missed = no_time & (deadline is not None)  # a code for a missed deadline is no time
+        table = table[~_is_outside(table[time].mask(is_missed, ""), milliseconds, *keep)]
         no_time = no_time[table.index]
     censored = pd.Series(False, table.index)
     if deadline is not None:

@@ -11,24 +11,17 @@ import numpy as np
 from jax import Array
 
 from wedgejax._arguments import (
-    Numbers,
     Real,
     broadcast_shape,
-    check_count,
-    first_where,
     is_hidden,
-    of_constant,
     promote,
-    require,
     require_at_most,
 )
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
+from wedgejax.sequential._inputs import as_fractions
 from wedgejax.sequential._recursion import Side, sweep
 from wedgejax.sequential._tools import as_scalar_code
-
-MOST_LOOKS = 2000  # the time grows as their square
-CLOSEST = 1e-4  # the least share of its information that a look must add, for a table to hold its nodes
 
 
 class Stopping(NamedTuple):
@@ -99,10 +92,8 @@ class Design:
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
-        if (
-            all(isinstance(x, Array | np.ndarray) and not is_hidden(x) for x in leaves)
-            and np.ndim(self.upper) == 1
-        ):
+        is_readable = all(isinstance(x, Array | np.ndarray) and not is_hidden(x) for x in leaves)
+        if is_readable and np.ndim(self.upper) == 1:
             return _table(self)
         return f"Design({', '.join(f'{name}={x!r}' for name, x in vars(self).items())})"
 
@@ -125,43 +116,6 @@ jax.tree_util.register_pytree_with_keys(
     lambda design: ([(jax.tree_util.GetAttrKey(x), getattr(design, x)) for x in _ARRAYS], design.binding),
     unchecked,
 )
-
-
-def as_fractions(name: str, information: Numbers) -> Numbers:
-    """Rising information over its last value. When it is traced, a mistake makes all NaN."""
-    if not information.ndim or not 0 < information.shape[-1] <= MOST_LOOKS:
-        raise ValueError(f"{name} must hold from 1 to {MOST_LOOKS} looks, but has shape {information.shape}")
-    information = require(name, information, "positive and finite", lambda x: ~((x > 0) & (x < inf)))
-
-    def is_early(earlier: Any, later: Any) -> Any:
-        return later - earlier < CLOSEST * (1 - 1e-2) * later
-
-    if is_hidden(information):
-        is_wrong = is_early(information[..., :-1], information[..., 1:]).any(-1) | jnp.isnan(information).any(
-            -1
-        )
-        return information / information[..., -1:] * jnp.where(is_wrong, jnp.nan, 1)[..., None]
-    if wrong := first_where(is_early, *of_constant(lambda x: (x[..., :-1], x[..., 1:]), information)):
-        raise ValueError(
-            f"{name} must rise by a share of {CLOSEST} or more, but {wrong[1]} follows {wrong[0]}"
-        )
-    return of_constant(lambda x: x / x[..., -1:], information)
-
-
-def plan(looks: Any, **numbers: Any) -> dict[str, Any]:
-    """The checked fractions, as `looks`, with `alpha`, `power` and any other single numbers, in one type."""
-    is_count = np.ndim(looks) == 0 if not isinstance(looks, list | tuple) else False
-    arrays, _ = promote(numbers if is_count else numbers | {"looks": looks})
-    if is_count:
-        count = min(check_count("looks", looks), MOST_LOOKS + 1)
-        arrays["looks"] = np.arange(1, count + 1, dtype=arrays["alpha"].dtype)
-    for name, x in arrays.items():
-        if x.ndim > (name == "looks"):
-            raise ValueError(f"{name} has shape {x.shape}; use jax.vmap for several designs")
-    for name in ("alpha", "power"):
-        arrays[name] = require(name, arrays[name], "between 0 and 1", lambda x: ~((x > 0) & (x < 1)))
-    margin = require("power - alpha", arrays["power"] - arrays["alpha"], "positive", lambda x: x <= 0)
-    return arrays | {"looks": as_fractions("looks", arrays["looks"]), "power": arrays["power"] + 0 * margin}
 
 
 def _log_exits(fractions: Array, lower: Array, upper: Array, drift: Array) -> list[Array]:

@@ -21,7 +21,8 @@ from wedgejax._jax.settings import shielded
 from wedgejax._numerics.floats import at_most
 from wedgejax._numerics.special import exp, log_normal_density, log_normal_tail, log_sum
 from wedgejax.sequential._analysis import mean_fraction
-from wedgejax.sequential._design import Design, log_exits, plan, unchecked
+from wedgejax.sequential._design import Design, log_exits, unchecked
+from wedgejax.sequential._inputs import checked_plan
 from wedgejax.sequential._planning import design, fixed_size_drift
 from wedgejax.sequential._tools import Table, as_scalar_code, root
 
@@ -137,7 +138,9 @@ def optimal(
         >>> print(best.lower.round(3), best.upper.round(3))
         [0.454 1.707] [2.065 1.707]
     """
-    arrays = plan(looks, alpha=alpha, power=power, **({} if inflation is None else {"inflation": inflation}))
+    arrays = checked_plan(
+        looks, alpha=alpha, power=power, **({} if inflation is None else {"inflation": inflation})
+    )
     fractions, alpha, beta = arrays["looks"], arrays["alpha"], 1 - arrays["power"]
     effects = require(
         "effects", promote({"effects": effects})[0]["effects"], "finite", lambda x: ~(abs(x) < np.inf)

@@ -14,7 +14,8 @@ from wedgejax._jax.rules import Partial
 from wedgejax._jax.settings import shielded
 from wedgejax._numerics.special import log_sum
 from wedgejax.sequential import _spending
-from wedgejax.sequential._design import Design, plan, spoilt_by, unchecked
+from wedgejax.sequential._design import Design, spoilt_by, unchecked
+from wedgejax.sequential._inputs import checked_plan
 from wedgejax.sequential._recursion import UNDERFLOW, Side, Sweep, sweep
 from wedgejax.sequential._tools import as_scalar_code, root_and_rest
 
@@ -68,19 +69,19 @@ def design(
         raise ValueError(f"sides must be 1 or 2, not {sides!r}")
     if sides == 2 and futility is not None:
         raise ValueError("futility needs sides=1")
-    arrays = plan(looks, alpha=alpha, power=power)
+    arrays = checked_plan(looks, alpha=alpha, power=power)
     fractions, alpha, beta = arrays["looks"], arrays["alpha"] / sides, 1 - arrays["power"]
     kind = _Kind(sides, isinstance(efficacy, _spending.WangTsiatis), futility is not None, bool(binding))
 
     def log_spent(name: str, rule: Any, total: Any) -> Array:
-        return _spending.log_increments(
-            _spending.checked(name, rule, fractions, total, sides), fractions, total
-        )
+        spending = _spending.checked(name, rule, fractions, total, sides)
+        return _spending.log_increments(spending, fractions, total)
 
-    upper = (
-        efficacy.delta.astype(fractions.dtype) if kind.has_shape else log_spent("efficacy", efficacy, alpha)
-    )
-    lower = log_spent("futility", futility, beta) if kind.has_futility else fractions
+    if kind.has_shape:
+        upper = efficacy.delta.astype(fractions.dtype)
+    else:
+        upper = log_spent("efficacy", efficacy, alpha)
+    lower = log_spent("futility", futility, beta) if kind.has_futility else fractions  # then it is not read
     result, has_failed = _design(kind, fractions, alpha, beta, upper, lower)
     if holds_anywhere(has_failed):
         raise ValueError("no bounds spend what efficacy and futility ask: leave more for the later looks")
