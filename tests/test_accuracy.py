@@ -27,7 +27,6 @@ def test_against_ball_arithmetic(name, dtype, gradient_limit):
     assert gradient.max() <= gradient_limit, rows[gradient.argmax()].tolist()
 
 
-@pytest.mark.newest
 @pytest.mark.parametrize("kind", sorted({row["set"] for row in PUBLISHED}))
 def test_published_values_and_reported_failures(kind):
     """Each row of published.jsonl names its source."""

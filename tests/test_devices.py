@@ -29,7 +29,9 @@ def test_two_processes_over_loopback(tmp_path):
     assert picture.stat().st_size > 5000
 
 
-@pytest.mark.newest
-@pytest.mark.parametrize("name", sharded.CHECKS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[pytest.mark.newest] if x == "known_layouts" else []) for x in sharded.CHECKS],
+)
 def test_on_four_devices(name):
     assert python("-m", "tests.sharded", name).split() == ["passed"]

@@ -49,7 +49,6 @@ def by_scipy(model, init, observed, noise=None, bounds=(-np.inf, np.inf)):
     )
 
 
-@pytest.mark.newest
 @pytest.mark.parametrize("noise", [None, NOISE], ids=["estimated", "given"])
 @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0, [2.2, 5, 5]), ([0, 0, 0.6], [3, 1.2, 1])])
 def test_it_agrees_with_scipy(noise, bounds):
@@ -248,7 +247,6 @@ def test_a_frozen_parameter_has_no_error_and_costs_no_degree_of_freedom():
 # Derivatives.
 
 
-@pytest.mark.newest
 @pytest.mark.parametrize("high", [9.0, 2.2], ids=["free", "on a bound"])
 def test_derivatives_of_every_field_match_differences(high):
     def fields(x):

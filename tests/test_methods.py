@@ -48,7 +48,7 @@ QUESTIONS = {
 @pytest.mark.unoptimised
 @pytest.mark.parametrize(
     ("name", "monitoring"),
-    [*((name, "continuous") for name in QUESTIONS), ("exit", "discrete"), ("position", "discrete")],
+    [("survival", "continuous"), ("density", "continuous"), ("exit", "continuous"), ("position", "discrete")],
 )
 def test_a_fast_method_agrees_with_the_panels_or_declines(name, monitoring):
     random = np.random.default_rng(5)

@@ -31,7 +31,6 @@ def exact_line(level, time):
     return {"a": jnp.sqrt(product / time), "b": jnp.sqrt(product * time)}
 
 
-@pytest.mark.newest
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-8), (np.float32, 2e-3)])
 def test_many_problems_from_poor_starts(dtype, rtol):
     random = np.random.default_rng(0)

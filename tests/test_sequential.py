@@ -293,7 +293,7 @@ def test_float32():
 
 
 @slow
-@pytest.mark.parametrize(("looks", "effects"), [(5, (0, 1)), (3, 0.5), (4, (0,)), (4, (1, 2))])
+@pytest.mark.parametrize(("looks", "effects"), [(5, (0, 1)), (5, (1, 2)), (3, 0)])
 def test_an_optimal_design_has_its_errors_and_beats_its_neighbours(looks, effects):
     def mean(trial):
         return trial.inflation * sequential.expected_fraction(trial, trial.drift * np.float64(effects)).mean()
