@@ -63,7 +63,7 @@ def test_a_fast_method_agrees_with_the_panels_or_declines(name, monitoring):
 
     expected = by(Panels(64))
     assert not np.isnan(expected).any()
-    for method in [Grid(), Modes()] if monitoring == "continuous" else [Grid()]:
+    for method in [Grid(), Modes()] if monitoring == "continuous" else [Grid(lines=0)]:
         found = by(method)
         is_answered = ~np.isnan(found)
         assert is_answered.mean() > 0.4

@@ -24,10 +24,9 @@ def in_turn(
     `in_sight` has the values of the arguments that are not traced, and None for the others.
     """
     is_one_sided = any(x is not None and np.isinf(x).all() for x in (in_sight["lower"], in_sight["upper"]))
-    methods: list[Modes | Grid] = (
-        [Grid(lines=1)] if is_one_sided or not is_continuous else [Modes(), Grid(lines=2)]
-    )
-    fast = (method for method in methods if method.may_serve(in_sight, knots, is_continuous))
+    lines = 0 if not is_continuous else 1 if is_one_sided else 2
+    methods: list[Modes | Grid] = [Modes(), Grid(lines)] if lines == 2 else [Grid(lines)]
+    fast = (method for method in methods if method.may_serve(in_sight, knots))
     return fast, _with_ever_more(max(panels, LEAST_PANELS))
 
 

@@ -36,7 +36,7 @@ class Method(Protocol):
     def follow(self, corridor: Segment, last: Array, is_continuous: bool, is_scalar: bool) -> Any:
         """The paths that arrive at each knot up to `last`, along a first axis."""
 
-    def integrate(self, paths: Any, integral: Integral, is_continuous: bool) -> Result:
+    def integrate(self, paths: Any, integral: Integral) -> Result:
         """An integral over the paths at one knot. An error of inf leaves the question to the next method."""
 
 

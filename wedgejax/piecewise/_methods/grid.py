@@ -52,16 +52,16 @@ class Sources(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    lines: int = 2  # the most that act between knots. The bridge between two takes the longest to compile
+    lines: int = 2  # the most that act between knots: 0 for looks. Two take the longest to compile
 
     follows_jumps = True
     interpolates = False
     size = PIECES * NODES
 
-    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], knots: int, is_continuous: bool) -> bool:
+    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], knots: int) -> bool:
         """Whether the grid may serve, by the arguments that are not traced. If not, it is not compiled."""
         times, segment_sigma = in_sight["times"], in_sight.get("segment_sigma", np.ones(()))
-        if is_continuous and knots > MOST_KNOTS:
+        if self.lines and knots > MOST_KNOTS:
             return False
         if times is None or segment_sigma is None:
             return True
@@ -72,10 +72,10 @@ class Grid:
         masses, pair = jnp.zeros((PIECES, NODES), one.dtype), Span(-one, one)
         pieces = (~_has_short_step(corridor.length, one.dtype)).astype(np.int32)
         start = Sources(masses, pieces, pair, pair, Span(no, no), pair, one, one, one, one, one, 0 * one)
-        return knot_by_knot(functools.partial(_step, self.lines * is_continuous), start, corridor, last)
+        return knot_by_knot(functools.partial(_step, self.lines), start, corridor, last)
 
-    def integrate(self, paths: Sources, integral: Integral, is_continuous: bool) -> Result:
-        return _integrate(self.lines * is_continuous, paths, integral)
+    def integrate(self, paths: Sources, integral: Integral) -> Result:
+        return _integrate(self.lines, paths, integral)
 
 
 def _has_short_step(lengths: Any, dtype: np.dtype) -> Any:

@@ -65,7 +65,7 @@ class Modes:
     interpolates = False
     size = 8 * NODES
 
-    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], knots: int, is_continuous: bool) -> bool:
+    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], knots: int) -> bool:
         """Whether the modes may serve, by the arguments that are not traced. If not, none is compiled."""
         names = "times", "lower", "upper", "sigma", "segment_sigma"
         times, lower, upper, sigma, segment_sigma = (in_sight.get(name, np.ones(())) for name in names)
@@ -81,7 +81,7 @@ class Modes:
     def follow(self, corridor: Segment, last: Array, is_continuous: bool, is_scalar: bool) -> Series:
         return _follow(corridor, last)
 
-    def integrate(self, paths: Series, integral: Integral, is_continuous: bool) -> Result:
+    def integrate(self, paths: Series, integral: Integral) -> Result:
         return _integrate(paths, integral)
 
 

@@ -51,7 +51,7 @@ class Panels:
         step = functools.partial(_step, _Mode(is_continuous, is_scalar))
         return knot_by_knot(step, start, corridor, last)
 
-    def integrate(self, paths: Profile, integral: Integral, is_continuous: bool) -> Result:
+    def integrate(self, paths: Profile, integral: Integral) -> Result:
         return Result(log_integral(paths, integral), paths.error)
 
 

@@ -56,7 +56,7 @@ class Course(NamedTuple):
         paths = self.method.follow(self.corridor, last, self.is_continuous, self.is_scalar)
 
         def integrate(knot: Array, integral: Integral) -> Result:
-            result = self.method.integrate(_at(knot, paths), all_once(integral), self.is_continuous)
+            result = self.method.integrate(_at(knot, paths), all_once(integral))
             return zero_unless(integral.is_wanted, result)
 
         return integrate
