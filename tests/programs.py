@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import wedgejax
-from wedgejax._engine.programs import HUGE, HUGE_BLOCK
+from wedgejax._engine.cpu_gathering import HUGE_BLOCK
+from wedgejax._engine.programs import HUGE
 
 # Batch sizes that select each program of a CPU, and those of an accelerator.
 SIZES = {"small": 32, "large": 640, "huge": HUGE_BLOCK, "vast": HUGE + 1}  # in which a GPU gathers

@@ -10,7 +10,7 @@ from scipy import stats
 
 import wedgejax
 from tests import families, oracle, programs
-from wedgejax._engine.programs import BLOCK
+from wedgejax._engine.cpu_gathering import BLOCK
 
 pytestmark = pytest.mark.slow
 ROWS = families.wedges(5)[1][:, :5]

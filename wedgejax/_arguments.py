@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from wedgejax._jax.types import is_on_host, is_traced, outside_any_trace, unsplit
+from wedgejax._numerics.floats import spoilt
 
 Real = ArrayLike | Sequence[Any]
 Side = Literal["upper", "lower"] | Real
@@ -22,16 +23,16 @@ _Result = TypeVar("_Result")
 
 _SAMPLE = 2**14  # elements that are searched for a wrong sign, which is seldom confined to a few
 _PROBABILITY = ("in [0, 1]", lambda x: (x < 0) | (x > 1))
+_NOT_NEGATIVE = ("finite and at least 0", lambda x: (x < 0) | (x == np.inf))
 # For each argument with a domain: what it must be, and a test for the elements that are not.
 _DOMAINS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "sigma": ("positive", lambda x: x <= 0),
     "segment_sigma": ("positive and finite", lambda x: (x <= 0) | (x == np.inf)),
     "rate": ("finite", lambda x: abs(x) == np.inf),
-    **dict.fromkeys(
-        ("sv", "sz", "st", "non_decision_time"), ("finite and at least 0", lambda x: (x < 0) | (x == np.inf))
-    ),
+    **dict.fromkeys(("sv", "sz", "st", "non_decision_time"), _NOT_NEGATIVE),
     "p": _PROBABILITY,
     "level": _PROBABILITY,
+    # No `_PROBABILITY`, which would be refused if it rounds to 0 or 1. That does a share of guesses no harm.
     "guesses": ("in [0, 1]", lambda x: (x < 0) | (x > 1)),
     "target": _PROBABILITY,
     "side": ("1 or True (upper), or 0, -1 or False (lower)", lambda x: (abs(x) != 1) & (abs(x) > 0)),
@@ -112,7 +113,7 @@ def first_where(test: Callable[..., Any], *arrays: Numbers) -> list[Any] | None:
 
     def search(*arrays: Numbers) -> list[Any] | None:
         holds = test(*arrays)
-        if isinstance(holds, Array):
+        if isinstance(holds, Array):  # then only a flag and those elements leave the device
             return jax.device_get(_elements_at_first(holds, *arrays)) if jax.device_get(holds.any()) else None
         return [np.broadcast_to(x, holds.shape)[holds].flat[0] for x in arrays] if holds.any() else None
 
@@ -133,8 +134,9 @@ def holds_anywhere(flags: Numbers) -> bool | None:
 def require(name: str, value: Numbers, what: str, is_wrong: Callable[[Any], Any]) -> Numbers:
     """`value`, or an error that names it if any is wrong. When it is traced, wrong elements become NaN."""
     if is_hidden(value):
-        spoilt = value * jnp.where(is_wrong(value), jnp.nan, 1)
-        return jnp.where(is_wrong(value), spoilt, value) if name == "p" else spoilt  # p may be subnormal
+        checked = spoilt(is_wrong(value), value)
+        # A quantile's p may be subnormal, and on a CPU the product in `spoilt` would make that 0.
+        return jnp.where(is_wrong(value), checked, value) if name == "p" else checked
     if wrong := first_where(is_wrong, value):
         raise ValueError(f"{name} must be {what}, not {wrong[0]}")
     return value
@@ -148,7 +150,8 @@ def rounded(name: str, value: Numbers, dtype: np.dtype) -> Numbers:
 
     advice = " (float64 reaches further)" if dtype.itemsize < 8 else ""
     what = f"far enough from 0 and 1 for {dtype.name} to tell{advice}"
-    if value.dtype.kind == "f" and not ((is_traced(value) or name == "p") and value.dtype == dtype):
+    is_kept_as_it_is = (is_traced(value) or name == "p") and value.dtype == dtype
+    if value.dtype.kind == "f" and not is_kept_as_it_is:
         value = require(name, value, what, is_lost)
     return _cast(value, dtype)
 
@@ -167,15 +170,15 @@ def promote(values: Mapping[str, Any]) -> tuple[dict[str, Numbers], np.dtype]:
     dtype = max(floats, key=lambda kind: kind.itemsize, default=jax.dtypes.canonicalize_dtype(float))
     working = dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
     for name, array in arrays.items():
-        arrays[name] = (
-            rounded(name, array, working) if _DOMAINS.get(name) is _PROBABILITY else _cast(array, working)
-        )
+        is_probability = _DOMAINS.get(name) is _PROBABILITY
+        arrays[name] = rounded(name, array, working) if is_probability else _cast(array, working)
         if name in _DOMAINS:
             arrays[name] = require(name, arrays[name], *_DOMAINS[name])
     return arrays, working if len(floats) > 1 else dtype
 
 
 def _is_weak(value: Any) -> bool:
+    """Whether the value takes the precision of the others, as a Python number does."""
     return type(value) is float or type(value) is int or getattr(value, "weak_type", False)
 
 
@@ -194,9 +197,9 @@ def require_order(arrays: dict[str, Numbers]) -> None:
 
 
 def require_at_most(name: str, value: Numbers, limit_name: str, limit: Numbers) -> Numbers:
-    """`value`, checked against `limit` in the manner of `require`."""
+    """`value`, or an error if any is above `limit`. When either is traced, those elements become NaN."""
     if is_hidden(value) or is_hidden(limit):
-        return value * jnp.where(value > limit, jnp.nan, 1)
+        return spoilt(value > limit, value)
     if wrong := first_where(operator.gt, value, limit):
         raise ValueError(f"{name} must be at most {limit_name}, but {wrong[0]} is above {wrong[1]}")
     return value
@@ -206,7 +209,8 @@ def warn_of_start_outside(name: str, gap: Numbers, x0: Numbers, sign: int, advic
     """Warn if a boundary lies on the wrong side of both 0 and the start. Its sign is the likely cause."""
     if is_hidden(gap) or is_hidden(x0) or not gap.size:
         return
-    if (known := concrete(gap)) is not None and known.flat[:: known.size // _SAMPLE + 1].min() >= 0:
+    known = concrete(gap)
+    if known is not None and known.flat[:: known.size // _SAMPLE + 1].min() >= 0:
         return
     if first_where(lambda gap, x0: (gap < 0) & (gap + sign * x0 <= 0), gap, x0):
         warn(f"{name}, so the start is outside. Check its sign: {advice}.")
@@ -214,13 +218,16 @@ def warn_of_start_outside(name: str, gap: Numbers, x0: Numbers, sign: int, advic
 
 def warn(message: str) -> None:
     """Warn, and point to the line that called into this package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("wedgejax."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, stacklevel=level)
 
 
 def broadcast_shape(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The shape to which all these broadcast, or an error that names the first that does not."""
     whole: tuple[int, ...] = ()
     for name, shape in shapes.items():
         try:
@@ -260,6 +267,7 @@ def check_shape(shape: Any, least: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def check_key(key: Any) -> Array:
+    """A single typed random key, from one or from the raw words of `jax.random.PRNGKey`."""
     is_array = isinstance(key, Array | np.ndarray)
     if is_array and key.dtype == np.uint32 and key.ndim:
         key = jax.random.wrap_key_data(key)

@@ -158,11 +158,13 @@ def least_terms(
     limit = check_count("limit", limit)
     last = bound(*parameters, limit)
     xp, _ = _arrays(last)
-    too_few, enough = xp.zeros_like(last), xp.full_like(last, limit)
+    too_few = xp.zeros_like(last)
+    enough = xp.full_like(last, limit)
     for _ in range(limit.bit_length()):
         middle = xp.ceil((too_few + enough) / 2)
         suffices = bound(*parameters, middle) <= tolerance
-        too_few, enough = xp.where(suffices, too_few, middle), xp.where(suffices, middle, enough)
+        too_few = xp.where(suffices, too_few, middle)
+        enough = xp.where(suffices, middle, enough)
     return xp.where(xp.isnan(last), xp.nan, xp.where(last <= tolerance, enough, xp.inf))[()]
 
 

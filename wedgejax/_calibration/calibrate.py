@@ -42,7 +42,8 @@ def _flat_target(target: Any, model: Model, log: bool) -> Array:
             return require("target", part, "at most 0 with log=True", lambda x: x > 0)
         return rounded("target", promote({"target": part})[0]["target"], model.dtype)
 
-    whose, shapes = "the model's output", [x.shape for x in jax.tree.leaves(model.shapes)]
+    whose = "the model's output"
+    shapes = [x.shape for x in jax.tree.leaves(model.shapes)]
     parts = [*map(checked, leaves_like("target", target, model.shapes, whose))]
     return flatten("target", parts, shapes, whose, model.dtype)
 
@@ -72,14 +73,11 @@ def _misfit(target: Array, tolerance: Any, log: bool, dtype: np.dtype) -> Misfit
 def _verdict(misfit: Misfit, point: Array, values: Array, is_least: Any) -> tuple[Array, Array, Array, Array]:
     """The parameters, whether they converged, their error, and which targets of exactly 0 or 1 are missed."""
     misses = jnp.where(jnp.isnan(point).any(), jnp.nan, misfit.misses(values))
-    error, converged = misses.max(), (misses <= misfit.tolerance).all() & is_least
+    error = misses.max()
+    converged = (misses <= misfit.tolerance).all() & is_least
     is_certain = (misfit.target == 0) | (misfit.target == (-jnp.inf if misfit.log else 1))
-    return (
-        jnp.where(jnp.isnan(error), jnp.nan, point),
-        converged,
-        error,
-        is_certain & (misses > misfit.tolerance),
-    )
+    is_missed = is_certain & (misses > misfit.tolerance)
+    return jnp.where(jnp.isnan(error), jnp.nan, point), converged, error, is_missed
 
 
 def _calibrate(
@@ -89,15 +87,17 @@ def _calibrate(
         raise TypeError(f"minimize must return one number, not {problem.objective.shapes}")
     target = _flat_target(target, problem.model, log)
     misfit = _misfit(target, tolerance, log, problem.point.dtype)
-    problem = problem.spoilt_if((target != target).any())
+    problem = problem.spoilt_if((target != target).any())  # `jnp.isnan` would compile a program for NumPy's
 
-    fixed_problem, fixed_misfit = problem.without_derivatives(), lax.stop_gradient(misfit)
+    fixed_problem = problem.without_derivatives()
+    fixed_misfit = lax.stop_gradient(misfit)
     is_least: Any
     if problem.objective is None:
         (point, values, _), steps = search(fixed_problem, fixed_misfit)
         multipliers, is_least = None, np.True_
     else:
-        (point, values, multipliers, _, is_least), steps = minimum.minimize(fixed_problem, fixed_misfit)
+        least, steps = minimum.minimize(fixed_problem, fixed_misfit)
+        point, values, multipliers, _, is_least = least
 
     point, converged, error, is_missed = _verdict(fixed_misfit, point, values, is_least)
     if target.size > point.size and holds_anywhere(is_missed):
@@ -105,7 +105,8 @@ def _calibrate(
             "A target of exactly 0 or 1 cannot be met, and on the scale of log odds it outweighs the others."
             " For noisy data, use wedgejax.fit."
         )
-    return Calibration(unflatten(as_solution(problem, misfit, point, multipliers)), converged, error, steps)
+    params = unflatten(as_solution(problem, misfit, point, multipliers))
+    return Calibration(params, converged, error, steps)
 
 
 @shielded

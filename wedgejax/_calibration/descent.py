@@ -22,7 +22,7 @@ from wedgejax._calibration.jacobians import Sample
 from wedgejax._calibration.misfit import Misfit
 from wedgejax._calibration.problem import Problem, iterate
 from wedgejax._calibration.steps import length_of, natural_unit, product, within_unit_ball
-from wedgejax._calibration.trust_region import GOOD, POOR, REPAIRS
+from wedgejax._calibration.trust_region import POOR, REPAIRS, resized
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._numerics.floats import either
 
@@ -53,25 +53,41 @@ class Visit(NamedTuple):
     @property
     def effects(self) -> Array:
         """Each parameter's greatest effect on any target, relative to the others'."""
-        return (abs(self.normals) / natural_unit(abs(self.normals).max(1, keepdims=True))).max(0)
+        greatest = natural_unit(abs(self.normals).max(1, keepdims=True))
+        return (abs(self.normals) / greatest).max(0)
+
+    @property
+    def rounding(self) -> Array:
+        """A generous bound on the objective's rounding error."""
+        return jnp.finfo(self.point.dtype).eps ** 0.75 * (abs(self.objective) + abs(self.gradient).sum())
 
 
 class Descent(NamedTuple):
+    """The state of a descent, between two samples of the model."""
+
     point: Array  # the next to be tried
     base: Visit  # the last that was accepted
-    unit: Array
-    first_objective: Array
+    unit: Array  # of length, for each parameter
+    first_objective: Array  # at the first point that was accepted
     hessian: Array  # of the Lagrangian, along the surface
-    radius: Array
+    radius: Array  # of the trust region
     step: Array  # along the tangent, from the base
     is_cut: Array  # whether a bound cut it short
     accepted: Array  # the number of points so far
     repairs: Array  # corrections of this step so far
     last_move: Array  # the length of the step or of its last correction
-    futile: Array
+    futile: Array  # steps in a row that gained nothing
     converged: Array
     steps: Array
     done: Array
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.step.dtype).eps)
+
+    def move_to(self, point: Array) -> Array:
+        """The move from the base to this point, in units."""
+        return jnp.where(jnp.isinf(point), 0, point - self.base.point) / self.unit
 
 
 def descend(problem: Problem, misfit: Misfit, start: Sample, steps: Array) -> Descent:
@@ -83,10 +99,13 @@ def descend(problem: Problem, misfit: Misfit, start: Sample, steps: Array) -> De
 
 @hurried_jit
 def _start(misfit: Misfit, init: Array, point: Array, values: Array, steps: Array) -> Descent:
-    zero, none, vector = jnp.zeros((), point.dtype), jnp.zeros((), jnp.int32), jnp.zeros_like(point)
+    """The descent that has yet to visit `point`, at which the model has these values."""
+    zero = jnp.zeros((), point.dtype)
+    none = jnp.zeros((), jnp.int32)
+    vector = jnp.zeros_like(point)
     normals = jnp.zeros((values.size, point.size), point.dtype)
     base = Visit(point, values, zero, vector, normals, vector, normals[:, 0])
-    # A parameter may have come close to 0 by chance.
+    # A parameter may have come close to 0 by chance, and in units of its own size it would then barely move.
     unit = jnp.maximum(natural_unit(point), NUDGE * natural_unit(init))
     return Descent(
         point=point,
@@ -111,7 +130,8 @@ def _inverse(normals: Array, is_held: Array) -> Array:
     """The pseudo-inverse of the normals in the free parameters. Targets that repeat each other count once."""
     free = jnp.nan_to_num(jnp.where(is_held, 0, normals), posinf=0, neginf=0)
     sizes = natural_unit(abs(free).max(1))
-    return jnp.linalg.pinv(free / sizes[:, None], rtol=float(jnp.finfo(free.dtype).eps) ** 0.75) / sizes
+    rounding = float(jnp.finfo(free.dtype).eps) ** 0.75
+    return jnp.linalg.pinv(free / sizes[:, None], rtol=rounding) / sizes
 
 
 def _tangent(normals: Array, is_held: Array) -> Array:
@@ -122,114 +142,133 @@ def _tangent(normals: Array, is_held: Array) -> Array:
 
 def _visit(sample: Sample, misfit: Misfit, box: Box, unit: Array) -> Visit:
     """The `Visit` for a sample whose last value is the objective."""
-    point, values = sample.point, sample.values[:-1].astype(misfit.target.dtype)
+    point = sample.point
+    values = sample.values[:-1].astype(misfit.target.dtype)
     linear = Linear.of(misfit, Sample(point, values, sample.jacobian[:-1]))
-    gradient, normals = sample.jacobian[-1].astype(point.dtype) * unit, linear.jacobian * unit
+    gradient = sample.jacobian[-1].astype(point.dtype) * unit
+    normals = linear.jacobian * unit
     inverse = _inverse(normals, box.touches(point))
     correction = jnp.where(box.touches(point), 0, -product(inverse, linear.residual))
     objective = sample.values[-1].astype(point.dtype) + product(gradient, correction)
-    return Visit(point, values, objective, gradient, normals, correction, product(gradient, inverse))
+    multipliers = product(gradient, inverse)
+    return Visit(point, values, objective, gradient, normals, correction, multipliers)
 
 
 @hurried_jit
 def _advance(descent: Descent, sample: Sample, misfit: Misfit, box: Box, max_steps: int) -> Descent:
     """The descent after one sample: with its point corrected further, or else with a new step."""
-    visit, eps = _visit(sample, misfit, box, descent.unit), float(jnp.finfo(sample.point.dtype).eps)
-    size, is_met = length_of(visit.correction), misfit.is_met(visit.values)
+    visit = _visit(sample, misfit, box, descent.unit)
+    is_met = misfit.is_met(visit.values)
     is_finite = jnp.isfinite(visit.objective) & jnp.isfinite(visit.normals).all()
-    is_closing = is_finite & (size < descent.last_move * jnp.where(is_met, 0.25, 1)) & (size > 0)
-    needs_more = is_closing & (descent.repairs < REPAIRS) & (~is_met | (size > eps**0.75))
 
+    # Corrections go on while they shrink. Once the targets are met, they must shrink fast to be worth a step.
+    size = length_of(visit.correction)
+    is_closing = is_finite & (size < descent.last_move * jnp.where(is_met, 0.25, 1)) & (size > 0)
+    needs_more = is_closing & (descent.repairs < REPAIRS) & (~is_met | (size > descent.eps**0.75))
     corrected = box.clip(visit.point + descent.unit * visit.correction)
     repairing = descent._replace(point=corrected, repairs=descent.repairs + 1, last_move=size)
-    descent = either(needs_more, repairing, _next_step(_judge(descent, visit, is_finite & is_met, box), box))
+
+    stepping = _next_step(_judge(descent, visit, is_finite & is_met, box), box)
+    descent = either(needs_more, repairing, stepping)
     done = descent.done | (descent.steps >= max_steps)
     return descent._replace(done=done, steps=jnp.where(done, descent.steps, descent.steps + 1))
 
 
-def _rounding(visit: Visit) -> Array:
-    """A generous bound on the objective's rounding error."""
-    return jnp.finfo(visit.point.dtype).eps ** 0.75 * (abs(visit.objective) + abs(visit.gradient).sum())
+def _gain(descent: Descent, visit: Visit) -> Array:
+    """How far the objective is lower at the visit than at the base."""
+    base = descent.base
+    by_values = base.objective - visit.objective
+    # Near a flat minimum the objective's rounding hides the gain, which the slopes still show.
+    by_slopes = -product(base.slope + visit.slope, descent.move_to(visit.point)) / 2
+    return jnp.where(abs(by_values) > base.rounding, by_values, by_slopes)
 
 
-def _move(descent: Descent, point: Array) -> Array:
-    """The move from the base to this point, in units."""
-    return jnp.where(jnp.isinf(point), 0, point - descent.base.point) / descent.unit
+def _rank_one_update(descent: Descent, visit: Visit, is_usable: Array) -> Array:
+    """What to add to the Hessian, for it to give the change in slope from the base to the visit."""
+    move = descent.move_to(visit.point)
+    surprise = visit.slope - descent.base.slope - product(descent.hessian, move)
+    overlap = product(surprise, move)
+    # If the two are nearly at right angles, the update would be huge, and mostly noise.
+    is_telling = is_usable & (abs(overlap) > descent.eps**0.5 * length_of(surprise) * length_of(move))
+    return jnp.where(is_telling & (descent.accepted > 0), jnp.outer(surprise, surprise / overlap), 0)
 
 
 def _judge(descent: Descent, visit: Visit, is_on_surface: Array, box: Box) -> Descent:
     """The descent with the visit accepted or rejected, its curvature learnt, and the region resized."""
-    base, step, eps = descent.base, descent.step, float(jnp.finfo(descent.step.dtype).eps)
-    move, length = _move(descent, visit.point), length_of(step)
-    forecast = -product(base.slope + product(descent.hessian, step) / 2, step)
-    # Near a flat minimum the objective's rounding hides the gain, which the slopes still show.
-    gain = base.objective - visit.objective
-    gain = jnp.where(abs(gain) > _rounding(base), gain, -product(base.slope + visit.slope, move) / 2)
-
+    base, step, eps = descent.base, descent.step, descent.eps
+    gain = _gain(descent, visit)
     has_faded = (FADING * visit.effects < base.effects) & (base.effects > eps**0.5)
     is_usable = is_on_surface & ~has_faded.any()
-    is_unjudged = descent.accepted < 2  # the start, and the nudge
+    is_unjudged = descent.accepted < 2  # the start and the nudge need gain nothing
     is_accepted = is_on_surface & is_unjudged | is_usable & (gain > 0)
-    agreement = jnp.where(is_usable, gain / forecast, 0)
-    radius = jnp.where(agreement > GOOD, jnp.maximum(descent.radius, 2 * length), descent.radius)
-    keeps_size = (agreement > POOR) | is_accepted & (descent.is_cut | is_unjudged)
 
-    surprise = visit.slope - base.slope - product(descent.hessian, move)
-    overlap = product(surprise, move)
-    is_telling = is_usable & (abs(overlap) > eps**0.5 * length_of(surprise) * length_of(move))
-    lesson = jnp.where(is_telling & (descent.accepted > 0), jnp.outer(surprise, surprise / overlap), 0)
+    forecast = -product(base.slope + product(descent.hessian, step) / 2, step)
+    agreement = jnp.where(is_usable, gain / forecast, 0)
+    keeps_size = (agreement > POOR) | is_accepted & (descent.is_cut | is_unjudged)
+    radius = resized(descent.radius, length_of(step), agreement, keeps_size)
 
     first = jnp.where(descent.accepted == 0, visit.objective, descent.first_objective)
     is_futile = is_accepted & (gain <= eps * (abs(base.objective) + abs(first - base.objective)))
+
+    new_base = either(is_accepted, visit, base)
+    hessian = descent.hessian + _rank_one_update(descent, visit, is_usable)
     # As the surface turns, curvature that was learnt across it would swamp that of a flat direction along it.
-    base = either(is_accepted, visit, base)
-    tangent = _tangent(base.normals, box.low == box.high)
+    tangent = _tangent(new_base.normals, box.low == box.high)
     return descent._replace(
-        base=base,
+        base=new_base,
         first_objective=first,
-        hessian=product(tangent, descent.hessian + lesson, tangent),
-        radius=jnp.where(keeps_size, radius, length / 2),
+        hessian=product(tangent, hessian, tangent),
+        radius=radius,
         accepted=descent.accepted + is_accepted.astype(np.int32),
         futile=jnp.where(is_futile & ~descent.is_cut, descent.futile + 1, 0),
     )
 
 
+def _nudge(descent: Descent, tangent: Array, slope: Array) -> Array:
+    """The first step: a short one along the tangent, in a fixed direction or its opposite, but not uphill."""
+    count = len(slope)
+    zigzag = np.random.default_rng(0).uniform(0.5, 1, count) * (-1) ** np.arange(count)
+    nudge = jnp.minimum(NUDGE, descent.radius) * product(tangent, jnp.asarray(zigzag, slope.dtype))
+    return jnp.where(product(slope, nudge) > 0, -nudge, nudge)
+
+
 def _tangent_step(descent: Descent, is_held: Array) -> tuple[Array, Array, Array]:
     """The step within the region; the whole way to the quadratic model's least; and the tangent slope."""
-    base, dtype = descent.base, descent.step.dtype
-    eps, identity = float(jnp.finfo(dtype).eps), np.eye(is_held.size, dtype=dtype)
+    base, radius, eps = descent.base, descent.radius, descent.eps
     tangent = _tangent(base.normals, is_held)
-    slope, hessian = product(tangent, base.slope), product(tangent, descent.hessian, tangent)
+    slope = product(tangent, base.slope)
+    hessian = product(tangent, descent.hessian, tangent)
 
     # The other directions get a curvature of their own, so that none is taken for a flat one.
-    size = natural_unit(jnp.maximum(abs(hessian).max(), abs(slope).max() / descent.radius))
-    curvatures, axes = jnp.linalg.eigh(hessian / size + (identity - tangent))
+    size = natural_unit(jnp.maximum(abs(hessian).max(), abs(slope).max() / radius))
+    across = np.eye(is_held.size, dtype=slope.dtype) - tangent
+    curvatures, axes = jnp.linalg.eigh(hessian / size + across)
     slopes = product(slope, axes)
-    slopes = jnp.where(
-        abs(slopes) > 16 * eps * length_of(jnp.where(is_held, 0, base.slope)), slopes / size, 0
-    )
-    step = descent.radius * product(axes, within_unit_ball(slopes / descent.radius, curvatures, 0 * size)[0])
-    whole = product(axes, slopes / jnp.maximum(abs(curvatures), eps**2))
+    # Along a flat axis, a slope that is only rounding would draw the whole step.
+    rounding = 16 * eps * length_of(jnp.where(is_held, 0, base.slope))
+    slopes = jnp.where(abs(slopes) > rounding, slopes / size, 0)
 
-    zigzag = np.random.default_rng(0).uniform(0.5, 1, is_held.size) * (-1) ** np.arange(is_held.size)
-    nudge = jnp.minimum(NUDGE, descent.radius) * product(tangent, jnp.asarray(zigzag, dtype))
-    step = jnp.where(descent.accepted == 1, jnp.where(product(slope, nudge) > 0, -nudge, nudge), step)
+    parts, _ = within_unit_ball(slopes / radius, curvatures, 0 * size)
+    step = jnp.where(descent.accepted == 1, _nudge(descent, tangent, slope), radius * product(axes, parts))
+    whole = product(axes, slopes / jnp.maximum(abs(curvatures), eps**2))
     return jnp.where(is_held, 0, step), whole, slope
 
 
 def _next_step(descent: Descent, box: Box) -> Descent:
     """The descent with a new step along the tangent from its base, or marked as done."""
-    base, unit, eps = descent.base, descent.unit, float(jnp.finfo(descent.step.dtype).eps)
+    base, unit, eps = descent.base, descent.unit, descent.eps
     step, whole, slope = box.feasible_step(base.point, -base.slope, functools.partial(_tangent_step, descent))
     point, is_cut = box.advance(base.point, unit * (step + base.correction))
-    step = jnp.where(is_cut, _move(descent, point), step)
+    step = jnp.where(is_cut, descent.move_to(point), step)
 
     # At a minimum either the quadratic model's is close by, or steps fail on a slope that is only noise.
     distance = abs(whole * unit / jnp.maximum(natural_unit(base.point), unit)).max()
-    is_noise = (length_of(slope) <= eps**0.6 * abs(base.gradient).sum()) & (descent.radius <= eps**0.25)
-    is_stalled = (descent.futile >= FUTILE) | ~(descent.radius > eps) | ~is_cut & ~(length_of(step) > 4 * eps)
+    has_shrunk = descent.radius <= eps**0.25
+    is_noise = (length_of(slope) <= eps**0.6 * abs(base.gradient).sum()) & has_shrunk
+    stands_still = ~is_cut & ~(length_of(step) > 4 * eps)
+    is_stalled = (descent.futile >= FUTILE) | ~(descent.radius > eps) | stands_still
     is_over = (distance <= eps**0.65) | is_noise | is_stalled
-    is_over &= (descent.accepted > 1) | (descent.radius <= eps**0.25)
+    is_over &= (descent.accepted > 1) | has_shrunk  # before the nudge, a maximum would pass for a minimum
 
     return descent._replace(
         point=point,

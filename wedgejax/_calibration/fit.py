@@ -100,9 +100,7 @@ def _fit(observed: Any, noise: Any, problem: Problem, unflatten: Callable[[Array
     point = as_solution(problem, goal, best.point)
     box = problem.box_at(best.point)
     sample = as_sample(model, best, point)
-    point, errors, converged, matrix, misses = _summary(
-        None if noise is None else goal.noise, goal, sample, box, problem.point
-    )
+    point, errors, converged, matrix, misses = _summary(noise is None, goal, sample, box, problem.point)
     residuals = _like_observed(observed, model.shapes, misses)
     return Fit(unflatten(point), unflatten(errors), converged, matrix, residuals, steps)
 
@@ -110,7 +108,9 @@ def _fit(observed: Any, noise: Any, problem: Problem, unflatten: Callable[[Array
 def _repeated(model: Model, observed: list[Any]) -> Model:
     """The model, with each output broadcast to its observations if there are several of it."""
     outputs, structure = jax.tree.flatten(model.shapes)
-    places, shapes, start = [], [], 0
+    places = []
+    shapes = []
+    start = 0
     for output, part in zip(outputs, observed, strict=True):
         own = start + np.arange(output.size).reshape(output.shape)
         try:
@@ -141,26 +141,22 @@ def _squares(model: Model, observed: list[Any], noise: Any) -> tuple[Squares, An
     def is_missing(value: Any, deviation: Any) -> Any:
         return ~(abs(value) < np.inf) & (deviation != np.inf)
 
-    if (
-        not is_hidden(values)
-        and not is_hidden(deviations)
-        and (wrong := first_where(is_missing, values, deviations))
-    ):
+    can_be_read = not (is_hidden(values) or is_hidden(deviations))
+    if can_be_read and (wrong := first_where(is_missing, values, deviations)):
         raise ValueError(f"observed must be finite, not {wrong[0]}; to leave one out, give it a noise of inf")
     return Squares(values, deviations), (is_missing(values, deviations) | ~(deviations > 0)).any()
 
 
-@hurried_jit
-def _summary(noise: Any, goal: Squares, sample: Sample, box: Box, init: Array) -> tuple[Array, ...]:
-    """The parameters, their standard errors, whether they converged, their covariance and the misses.
-
-    `noise` is None if it is to be estimated from the residuals.
-    """
+@functools.partial(hurried_jit, static_argnums=0)
+def _summary(
+    estimates_noise: bool, goal: Squares, sample: Sample, box: Box, init: Array
+) -> tuple[Array, ...]:
+    """The parameters, their standard errors, whether they converged, their covariance and the misses."""
     converged, _ = goal.judge(*lax.stop_gradient((sample, box, natural_unit(init))))
     linear = Linear.of(goal, sample)
     matrix, infinite, rank = covariance(linear.jacobian, (box.low < box.high) & ~jnp.isinf(sample.point))
-    if noise is None:
-        spare = (goal.is_counted.sum() - rank).astype(matrix.dtype)
+    if estimates_noise:
+        spare = (goal.is_counted.sum() - rank).astype(matrix.dtype)  # degrees of freedom
         infinite = jnp.where((spare > 0) | (infinite != 0), infinite, jnp.sign(matrix))
         matrix *= (linear.residual**2).sum() / jnp.maximum(spare, 1)
 

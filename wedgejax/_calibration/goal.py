@@ -33,7 +33,8 @@ class Goal(Protocol):
     def lost(self, values: Array) -> Array:
         """The number of values that say nothing of where to go."""
 
-    def penalty(self, values: Array) -> Array: ...
+    def penalty(self, values: Array) -> Array:
+        """What the loss adds to the squares, for values that leave the search with no gradient."""
 
     def rounding(self, sample: Sample) -> Array:
         """The length of the residual's rounding error, where that can limit the search."""
@@ -52,6 +53,7 @@ class Goal(Protocol):
 
 
 def loss_of(goal: Goal, values: Array) -> Array:
+    """The sum of the squared residuals and the penalty; inf for NaN."""
     loss = (goal.residual(values) ** 2).sum() + goal.penalty(values)
     return jnp.where(jnp.isnan(loss), jnp.inf, loss)
 
@@ -75,7 +77,8 @@ class Linear(NamedTuple):
         """The goal at this sample, in the float type of its point."""
         point, values, jacobian = sample
         along = jax.vmap(lambda column: jax.jvp(goal.residual, [values], [column]), 1, (None, 1))
-        parts = *along(jacobian.astype(values.dtype)), goal.penalty(values), goal.rounding(sample)
+        residual, its_jacobian = along(jacobian.astype(values.dtype))
+        parts = residual, its_jacobian, goal.penalty(values), goal.rounding(sample)
         return cls(point, *(part.astype(point.dtype) for part in parts))
 
     @property

@@ -37,8 +37,10 @@ def as_solution(problem: Problem, goal: Goal, point: Array, multipliers: Array |
     conditions: _Conditions
     if multipliers is not None:
         conditions = _least_objective
+    elif goal.needs_jacobian or model.size > free:
+        conditions = _least_squares
     else:
-        conditions = _least_squares if goal.needs_jacobian or model.size > free else _targets_met
+        conditions = _targets_met
     is_determined = conditions is not _targets_met or model.size >= free
 
     unknowns = point if multipliers is None else jnp.concatenate([point, multipliers])
@@ -53,10 +55,13 @@ def _targets_met(model: _Function, goal: Goal, _: Array, point: Array, __: Array
 
 
 def _free_gradient(function: _Function, is_free: Array, point: Array) -> Array:
-    return jnp.where(is_free, linearise(lambda x: function(x)[None], point, 1).jacobian[0], 0)
+    """The gradient of a scalar function, with 0 for each parameter that is not free."""
+    (gradient,) = linearise(lambda x: function(x)[None], point, 1).jacobian
+    return jnp.where(is_free, gradient, 0)
 
 
 def _least_squares(model: _Function, goal: Goal, is_free: Array, point: Array, _: Array) -> Array:
+    """The gradient of the sum of squared residuals, in the free parameters."""
     return _free_gradient(lambda x: (goal.residual(model(x)) ** 2).sum(), is_free, point)
 
 
@@ -68,11 +73,8 @@ def _least_objective(model: _Function, goal: Any, is_free: Array, point: Array, 
         residual = goal.residual(values[:-1].astype(goal.target.dtype)).astype(point.dtype)
         return values[-1].astype(point.dtype) - (unknowns[point.size :] * residual).sum()
 
-    return _free_gradient(lagrangian, _padded(is_free, multipliers), jnp.concatenate([point, multipliers]))
-
-
-def _padded(is_free: Array, multipliers: Array) -> Array:
-    return jnp.concatenate([is_free, jnp.ones_like(multipliers, bool)])
+    is_free = jnp.concatenate([is_free, jnp.ones_like(multipliers, bool)])
+    return _free_gradient(lagrangian, is_free, jnp.concatenate([point, multipliers]))
 
 
 def _implicit_rule(
@@ -88,7 +90,8 @@ def _implicit_rule(
     box: Box
     _, box, constants = jax.tree.unflatten(structure, inputs)
     point = unknowns[: box.low.size]
-    is_free, function = ~box.touches(point), with_forward_mode(function, point, *constants)
+    is_free = ~box.touches(point)
+    function = with_forward_mode(function, point, *constants)
 
     def vanishing(unknowns: Array, *inputs: Array) -> Array:
         goal, box, constants = jax.tree.unflatten(structure, inputs)
@@ -118,6 +121,7 @@ def as_sample(model: Model, known: Sample, point: Array) -> Sample:
 def _sample_rule(
     function: Callable[..., Array], both: Array, inputs: Sequence[Array], tangents: Tangents
 ) -> Array:
+    """The tangent of a model's values and Jacobian, side by side, from those of its point and constants."""
     function = with_forward_mode(function, *inputs)
 
     def sample(point: Array, *constants: Array) -> Array:

@@ -33,7 +33,9 @@ def linearise(function: Callable[[Array], Array], point: Array, outputs: int) ->
     # `jacfwd` would compile a dozen small programs of its own when it is not under `jit`.
     along = jax.vmap(lambda direction: jax.jvp(function, [point], [direction]), out_axes=(None, 1))
     directions = np.eye(point.size, dtype=point.dtype)
-    return Sample(point, *along(directions + jnp.zeros_like(point) if is_on_mesh(point) else directions))
+    if is_on_mesh(point):  # a tangent must lie where its point does
+        return Sample(point, *along(directions + jnp.zeros_like(point)))
+    return Sample(point, *along(directions))
 
 
 def with_forward_mode(function: Callable[..., Array], *inputs: Array) -> Callable[..., Array]:
@@ -58,9 +60,10 @@ def _by_reverse(function: Callable[..., Array], *inputs: Array) -> Array:
 
     def rule(value: Array, inputs: Sequence[Array], tangents: Tangents) -> Array:
         def jacobian(index: int) -> Array:
-            return _by_reverse(
-                lambda *point: jax.jacrev(holding(function, point, [index]))(point[index]), *inputs
-            )
+            def at(*point: Array) -> Array:
+                return jax.jacrev(holding(function, point, [index]))(point[index])
+
+            return _by_reverse(at, *inputs)
 
         def change(index: int, tangent: Array) -> Array:
             matrix = jacobian(index).astype(value.dtype)

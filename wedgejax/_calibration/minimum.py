@@ -29,10 +29,10 @@ class Minimum(NamedTuple):
 
 
 class _Attempts(NamedTuple):
-    start: Array  # of the next
+    start: Array  # of the next attempt
     best: Minimum
-    made: Array
-    echoes: Array
+    made: Array  # the number of attempts so far
+    echoes: Array  # how many of them have led to the best again
     steps: Array
     done: Array
 
@@ -43,7 +43,8 @@ def minimize(problem: Problem, misfit: Misfit) -> tuple[Minimum, Array]:
 
     def attempt(attempts: _Attempts) -> _Attempts:
         own = dataclasses.replace(problem, point=attempts.start)
-        descent = descend(own, misfit, *search(own, misfit, attempts.steps))
+        on_surface, steps = search(own, misfit, attempts.steps)
+        descent = descend(own, misfit, on_surface, steps)
         return _take_in(attempts, descent, box, problem.point, problem.max_steps)
 
     end = until_done(attempt, _none_yet(problem.point, misfit), problem.inputs, misfit)
@@ -54,13 +55,15 @@ def minimize(problem: Problem, misfit: Misfit) -> tuple[Minimum, Array]:
 def _none_yet(init: Array, misfit: Misfit) -> _Attempts:
     none, multipliers = jnp.zeros((), np.int32), jnp.zeros(misfit.target.size, init.dtype)
     best = Minimum(init, misfit.target, multipliers, jnp.full((), jnp.inf, init.dtype), none > 0)
-    return _Attempts(init, best, none, none, none, none > 0)
+    return _Attempts(init, best, made=none, echoes=none, steps=none, done=none > 0)
 
 
 @hurried_jit
 def _take_in(attempts: _Attempts, descent: Descent, box: Box, init: Array, max_steps: int) -> _Attempts:
     """The attempts, with the better minimum kept. They go on if it did not converge, or may be a plateau."""
-    base, best, half_digits = descent.base, attempts.best, float(jnp.finfo(init.dtype).eps) ** 0.5
+    base = descent.base
+    best = attempts.best
+    half_digits = float(jnp.finfo(init.dtype).eps) ** 0.5
     objective = jnp.where(descent.accepted > 0, base.objective, jnp.inf)
     found = Minimum(base.point, base.values, base.multipliers, objective, descent.converged)
     margin = half_digits * (abs(base.objective) + abs(base.gradient).sum())
@@ -70,7 +73,8 @@ def _take_in(attempts: _Attempts, descent: Descent, box: Box, init: Array, max_s
     echoes = jnp.where(is_better, 0, attempts.echoes + is_echo.astype(np.int32))
 
     is_idle = (base.effects < half_digits) & (abs(base.gradient) <= half_digits * abs(base.gradient).max())
-    is_sure = is_better & descent.converged & ~(is_idle & (box.low < box.high)).any() | (echoes == ECHOES)
+    may_be_plateau = (is_idle & (box.low < box.high)).any()
+    is_sure = is_better & descent.converged & ~may_be_plateau | (echoes == ECHOES)
     is_spent = (attempts.made + 1 == STARTS) | (descent.steps >= max_steps) | (best.objective == jnp.inf)
     start = guess(init, attempts.made, box)
     return _Attempts(start, best, attempts.made + 1, echoes, descent.steps, is_sure | is_spent)

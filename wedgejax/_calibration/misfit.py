@@ -27,7 +27,7 @@ class Misfit:
     reach = 0.5
     needs_jacobian = False
 
-    def _odds(self, values: Array) -> tuple[Array, Array]:
+    def _log_and_complement(self, values: Array) -> tuple[Array, Array]:
         """log p and 1 - p."""
         if self.log:
             return values, -jnp.expm1(values)
@@ -36,7 +36,7 @@ class Misfit:
     def _logit(self, values: Array) -> Array:
         """The log odds, kept finite. Where p has rounded to 1, their gradient still points the way."""
         info = jnp.finfo(values.dtype)
-        log_p, complement = self._odds(values)
+        log_p, complement = self._log_and_complement(values)
         least_log = -math.sqrt(info.max) / 2 if self.log else math.log(info.tiny) + math.log(info.eps)
         least_complement = float(info.tiny if self.log else info.eps / 4)
         complement = with_derivatives_of(at_least(complement, least_complement), complement)
@@ -59,15 +59,18 @@ class Misfit:
         return self._weight * with_derivatives_of(jnp.where(is_small, midpoint, difference), difference)
 
     def _count(self, values: Array, where: Array) -> Array:
+        """How many of the values in these places differ from their targets."""
         return (where & (values != self.target)).sum().astype(values.dtype)
 
     def lost(self, values: Array) -> Array:
         """The number of probabilities that are 0 or NaN when they should not be."""
-        return self._count(values, ~(self._odds(values)[0] > -jnp.inf))
+        return self._count(values, ~(self._log_and_complement(values)[0] > -jnp.inf))
 
     def penalty(self, values: Array) -> Array:
         """A penalty for each probability that is stuck at 1, and more at 0, where there is no gradient."""
-        return PENALTY * (self._count(values, self._odds(values)[1] <= 0) + 4 * self.lost(values))
+        return PENALTY * (
+            self._count(values, self._log_and_complement(values)[1] <= 0) + 4 * self.lost(values)
+        )
 
     def rounding(self, sample: Sample) -> Array:
         return jnp.zeros((), sample.values.dtype)
@@ -83,7 +86,7 @@ class Misfit:
     def is_reached(self, values: Array) -> Array:
         """Whether 1 - p is within the tolerance too, as far as rounding allows."""
         rounding = 0 if self.log else 2 * jnp.finfo(values.dtype).eps
-        allowed = jnp.maximum(2 * self.tolerance * self._odds(self.target)[1], rounding)
+        allowed = jnp.maximum(2 * self.tolerance * self._log_and_complement(self.target)[1], rounding)
         return self.is_met(values) & (self.misses(values) <= allowed).all()
 
     def accepts_minimum(self, linear: Linear, box: Box, unit: Array) -> Array:

@@ -64,6 +64,9 @@ class Model(NamedTuple):
         """The model, with forward derivatives even if the user's function has only reverse ones."""
         return with_forward_mode(self.at, point)
 
+    def without_derivatives(self) -> "Model":
+        return self._replace(constants=held(self.constants))
+
     def followed_by(self, other: "Model") -> "Model":
         """The model that returns the values of both."""
         both = functools.partial(_both, self.function, other.function, len(self.constants))
@@ -71,10 +74,12 @@ class Model(NamedTuple):
 
 
 def _widest(arrays: list[Any]) -> np.dtype:
+    """The float type that holds all the arrays; at least float32."""
     return np.result_type(np.float32, *(x.dtype for x in arrays))
 
 
 def _joined(parts: list[Any]) -> Array:
+    """One vector of all the parts' elements."""
     return jnp.concatenate([unsplit(jnp.asarray(x, _widest(parts))).ravel() for x in parts])
 
 
@@ -83,6 +88,7 @@ def _as_vector(hoisted: Callable[..., list[Any]], point: Array, *constants: Any)
 
 
 def _both(first: Any, second: Any, count: int, point: Array, *constants: Any) -> Array:
+    """The values of two models in one vector. The first model takes the first `count` constants."""
     return _joined([first(point, *constants[:count]), second(point, *constants[count:])])
 
 
@@ -115,8 +121,8 @@ class Problem:
 
     def without_derivatives(self) -> "Problem":
         """The same problem as a search sees it, whose steps are not differentiated."""
-        models: Any = (x and x._replace(constants=held(x.constants)) for x in (self.model, self.objective))
-        model, objective = models
+        model = self.model.without_derivatives()
+        objective = None if self.objective is None else self.objective.without_derivatives()
         point, box, is_frozen = held((self.point, self.box, self.is_frozen))
         return dataclasses.replace(
             self, point=point, box=box, is_frozen=is_frozen, model=model, objective=objective
@@ -164,14 +170,14 @@ def solve(
         return [Model.of(name, f, unflatten, point) for name, f in functions.items()]
 
     models = traced(point)
-    inputs = [
-        x for x in jax.tree.leaves((point, data, bounds, [m.constants for m in models])) if is_traced(x)
-    ]
+    constants = [model.constants for model in models]
+    inputs = [x for x in jax.tree.leaves((point, data, bounds, constants)) if is_traced(x)]
 
     def on_the_mesh() -> _Result:
-        # A trace holds only for a point with the layout that it was made for.
         start = varying_alike([as_loop_state(point), *inputs])[0]
-        model, objective, *_ = *(traced(start) if has_typed_layout(start) else models), None
+        # A trace holds only for a point with the layout that it was made for.
+        model, *others = traced(start) if has_typed_layout(start) else models
+        objective = others[0] if others else None
         box, is_wrong = _box(bounds, numbers, point.dtype)
         problem = Problem(start, box, is_frozen, model, objective, optimizer, max_steps, unravel)
         return method(problem.spoilt_if(is_wrong), unflatten)
@@ -197,6 +203,10 @@ def _set_functions_aside(init: Any) -> tuple[Any, Callable[[Any], Any]]:
     return jax.tree.unflatten(structure, numbers), complete
 
 
+def _is_outside(x: Any, low: Any, high: Any) -> Any:
+    return (x < low) | (x > high)
+
+
 def _box(bounds: Any, init: Any, dtype: np.dtype) -> tuple[Box, Any]:
     """The bounds as vectors, and whether they or `init` are wrong. That is an error unless it is traced."""
     leaves = jax.tree.leaves(init)
@@ -215,9 +225,7 @@ def _box(bounds: Any, init: Any, dtype: np.dtype) -> tuple[Box, Any]:
     if not any(map(is_hidden, (low, high))):
         if wrong := first_where(lambda low, high: ~(low <= high), low, high):
             raise ValueError(f"bounds must have low at most high, but one pair is ({wrong[0]}, {wrong[1]})")
-        if not is_hidden(point) and (
-            wrong := first_where(lambda x, low, high: (x < low) | (x > high), point, low, high)
-        ):
+        if not is_hidden(point) and (wrong := first_where(_is_outside, point, low, high)):
             raise ValueError(
                 f"init must lie within the bounds, but {wrong[0]} is not in [{wrong[1]}, {wrong[2]}]"
             )
@@ -225,7 +233,7 @@ def _box(bounds: Any, init: Any, dtype: np.dtype) -> tuple[Box, Any]:
 
 
 def iterate(model: Model, advance: Callable[..., Any], state: Any, *arguments: Any) -> Any:
-    """The state once it is `done`, from advance(state, the model's sample at state.point, *arguments)."""
+    """The first state that is `done`, by repeating advance(state, the sample at state.point, *arguments)."""
     function = model.forward(state.point)
 
     def sample(point: Array) -> Any:
@@ -238,7 +246,7 @@ def iterate(model: Model, advance: Callable[..., Any], state: Any, *arguments: A
 
 
 def until_done(advance: Callable[[Any], Any], state: Any, *inputs: Any) -> Any:
-    """The state once it is `done`. The `inputs` are all the arrays that `advance` closes over."""
+    """The first state that is `done`, by repeating `advance`. The `inputs` are all that it closes over."""
     if any_traced((state, inputs)):
         return lax.while_loop(lambda state: ~state.done, advance, as_loop_state(state))
     while not jax.device_get(state.done):  # a `while_loop` would compile the model again on every call

@@ -16,7 +16,7 @@ from wedgejax._calibration.jacobians import Sample, linearise
 from wedgejax._calibration.optimizers import update, widened
 from wedgejax._calibration.problem import Problem, iterate
 from wedgejax._calibration.steps import natural_unit
-from wedgejax._engine.summation import anywhere
+from wedgejax._engine.branching import anywhere
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.tracing import repeatable
 from wedgejax._jax.types import as_loop_state
@@ -30,13 +30,15 @@ STALL = 20  # steps that leave the loss as it is, after which a user's optimiser
 
 
 class Search(NamedTuple):
+    """The state of a search, between two samples of the model."""
+
     init: Array
     point: Array  # the next to be tried
     state: Any  # the optimiser's
     best: Sample
     is_leading: Array | bool  # whether the best point comes from the latest start
     restarts: Array
-    echoes: Array
+    echoes: Array  # how many of those have led to the best loss again
     steps: Array
     done: Array
 
@@ -52,9 +54,20 @@ def search(problem: Problem, goal: Goal, steps: Any = 0) -> tuple[Sample, Array]
 
 
 def _start(init: Array, steps: Any, state: Any, outputs: int, dtype: np.dtype, has_jacobian: bool) -> Search:
+    """The search that has yet to try `init`, with the optimiser in this state."""
     jacobian = jnp.full((outputs, init.size), jnp.nan, dtype) if has_jacobian else None
-    unknown, none = Sample(init, jnp.full(outputs, jnp.nan, dtype), jacobian), jnp.zeros((), jnp.int32)
-    return Search(init, init, state, unknown, none == 0, none, none, jnp.asarray(steps, np.int32), none != 0)
+    none = jnp.zeros((), jnp.int32)
+    return Search(
+        init=init,
+        point=init,
+        state=state,
+        best=Sample(init, jnp.full(outputs, jnp.nan, dtype), jacobian),
+        is_leading=none == 0,
+        restarts=none,
+        echoes=none,
+        steps=jnp.asarray(steps, np.int32),
+        done=none != 0,
+    )
 
 
 def _record(search: Search, goal: Goal, sample: Sample, is_last: Array, max_steps: int) -> Search:
@@ -74,7 +87,10 @@ def _is_about(loss: Array, least: Array) -> Array:
 
 
 def guess(init: Array, index: Array, box: Box) -> Array:
-    """One of `GUESSES` points around `init`, in opposite pairs: by turns of the same signs, and of any."""
+    """The point with this index among `GUESSES` fixed ones around `init`, within the box.
+
+    They come in opposite pairs. Every other pair keeps the signs of `init`, and the rest may change them.
+    """
     directions = np.random.default_rng(0).normal(size=(GUESSES // 2, init.size))
     directions /= np.sqrt((directions**2).mean(1, keepdims=True))
     moves = np.outer(DISTANCES, [1, -1, 1, -1]).reshape(-1, 1) * directions.repeat(2, 0)
@@ -118,9 +134,8 @@ def _default_step(search: Search, sample: Sample, goal: Goal, box: Box, max_step
 
     may_end = lax.cond(anywhere(is_stuck), is_acceptable, lambda: is_stuck)
     fresh = guess(search.init, search.restarts, box)
-    return _restart_if(
-        is_stuck, search, goal, fresh, trust_region.start(fresh, sample.values.size, goal.reach), may_end
-    )
+    fresh_state = trust_region.start(fresh, sample.values.size, goal.reach)
+    return _restart_if(is_stuck, search, goal, fresh, fresh_state, may_end)
 
 
 @jax.numpy_dtype_promotion("standard")  # optax mixes its integer counters with floats
@@ -147,8 +162,12 @@ def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
         return Sample(point.astype(dtype), values, None), pull_back(jax.grad(loss_of, 1)(goal, values))[0]
 
     def advance(search: Search) -> Search:
-        (sample, gradient), (state, idle), best = evaluate(search.point), search.state, search.best
-        value, gradient = loss_of(goal, sample.values), jnp.nan_to_num(gradient.astype(init.dtype))
+        """The search after one update of the optimiser."""
+        sample, gradient = evaluate(search.point)
+        state, idle = search.state  # the optimiser's own, and the steps in a row that left the loss level
+        best = search.best
+        value = loss_of(goal, sample.values)
+        gradient = jnp.nan_to_num(gradient.astype(init.dtype))
         gradient = jnp.where(box.blocks(search.point, -gradient), 0, gradient)
         # An optimiser without a line search may step to where there is no gradient to lead it back.
         is_flat = ~jnp.where(problem.is_frozen, 0, gradient).any()
@@ -169,7 +188,8 @@ def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
         is_last &= goal.is_met(sample.values) | _is_about(value, loss_of(goal, best.values))
         search = _record(search, goal, sample, is_last, problem.max_steps)
         search = search._replace(point=point, state=(state, idle))
-        return _restart_if(is_stuck, search, goal, point, (optimizer.init(unravel(point)), 0 * idle), False)
+        fresh_state = optimizer.init(unravel(point)), 0 * idle
+        return _restart_if(is_stuck, search, goal, point, fresh_state, may_end=False)
 
     def run(init: Array) -> Search:
         state = optimizer.init(unravel(init)), jnp.zeros((), jnp.int32)

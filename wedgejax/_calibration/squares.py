@@ -66,7 +66,8 @@ class Squares:
 
         A whole Gauss-Newton step would not do: at a minimum with a singular Jacobian it promises a lot.
         """
-        linear, eps = Linear.of(self, sample), float(jnp.finfo(sample.point.dtype).eps)
+        linear = Linear.of(self, sample)
+        eps = float(jnp.finfo(sample.point.dtype).eps)
         radius = jnp.asarray(eps ** (1 / 3), sample.point.dtype)
         gain = linear.gain(best_step(linear, box, _scale(linear, unit), radius)[0])
         is_finite = linear.loss < jnp.inf

@@ -36,9 +36,8 @@ def within_unit_ball(slopes: Array, curvatures: Array, least_damping: Array) -> 
         change = ((parts / length) ** 2 / (curvatures + damping)).sum()
         return damping + jnp.where(length > 1, (length - 1) / change, 0)
 
-    too_little = jnp.maximum(
-        least_damping + jnp.finfo(slopes.dtype).eps ** 2, (abs(slopes) - curvatures).max()
-    )
+    floor = least_damping + jnp.finfo(slopes.dtype).eps ** 2
+    too_little = jnp.maximum(floor, (abs(slopes) - curvatures).max())
     damping = lax.fori_loop(0, 8, refine, too_little)
     return jnp.nan_to_num(-slopes / (curvatures + damping)), damping
 
@@ -62,12 +61,12 @@ def least_squares_step(
     """
     jacobian = jnp.nan_to_num(jacobian, posinf=0, neginf=0)
     left, singular, right = _svd(jacobian)
-    eps, largest = jnp.finfo(singular.dtype).eps, natural_unit(singular[0])
+    eps = jnp.finfo(singular.dtype).eps
+    largest = natural_unit(singular[0])
     # Where columns cancel to rounding, the step would run far along a direction that gains nothing.
     cancelled = (abs(right) * abs(jacobian).sum(0)).sum(1)
     gain = jnp.where(singular > eps * cancelled, singular / largest, 0)
     reach = jnp.maximum(largest * radius, eps**2 * jnp.linalg.norm(residual))  # lest the slopes overflow
-    parts, damping = within_unit_ball(
-        gain * (residual[:, None] * left).sum(0) / reach, gain**2, least_damping
-    )
+    slopes = gain * (residual[:, None] * left).sum(0) / reach
+    parts, damping = within_unit_ball(slopes, gain**2, least_damping)
     return radius * (parts[:, None] * right).sum(0), damping

@@ -36,9 +36,8 @@ def leaves_like(name: str, given: Any, like: Any, whose: str) -> list[Numbers]:
         parts = None
     if parts is None or jax.tree_util.all_leaves([like]):
         raise ValueError(f"{name} must have the structure of {whose}, {jax.tree.structure(like)}")
-    return [
-        x for part, child in zip(parts, children, strict=True) for x in leaves_like(name, part, child, whose)
-    ]
+    pairs = zip(parts, children, strict=True)
+    return [x for part, child in pairs for x in leaves_like(name, part, child, whose)]
 
 
 def flatten(name: str, parts: list[Numbers], shapes: list[tuple[int, ...]], whose: str, dtype: Any) -> Array:

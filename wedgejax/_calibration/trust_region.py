@@ -20,7 +20,7 @@ from jax import Array, lax
 from wedgejax._calibration.box import Box
 from wedgejax._calibration.goal import Linear, is_no_worse
 from wedgejax._calibration.steps import least_squares_step, length_of, natural_unit
-from wedgejax._engine.summation import anywhere
+from wedgejax._engine.branching import anywhere
 from wedgejax._numerics.floats import either
 
 POOR, GOOD = 0.25, 0.75  # shares of the forecast gain: the region shrinks below one and grows above the other
@@ -28,6 +28,8 @@ REPAIRS = 8  # of one step, at most
 
 
 class State(NamedTuple):
+    """The trust region, between two trials."""
+
     base: Linear  # at the last point that was accepted
     unit: Array  # of length, for each parameter
     radius: Array
@@ -39,6 +41,7 @@ class State(NamedTuple):
     idle: Array  # updates since then
 
     def is_stuck(self, patience: int) -> Array:
+        """Whether no step promises anything, or the loss has not halved in `patience` updates."""
         base, eps = self.base, jnp.finfo(self.step.dtype).eps
         at_minimum = (base.gain(self.step) <= eps**1.2 * base.loss + base.rounding**2) & (base.penalty == 0)
         stands_still = (base.point + self.step == base.point).all()
@@ -48,18 +51,35 @@ class State(NamedTuple):
 def start(point: Array, outputs: int, reach: float) -> State:
     """The state before any trial. The first step may change each parameter by `reach` times its size."""
     zero, count = jnp.zeros((), point.dtype), jnp.zeros((), jnp.int32)
-    residual, jacobian = jnp.zeros(outputs, point.dtype), jnp.zeros((outputs, point.size), point.dtype)
-    base = Linear(point, residual, jacobian, zero + jnp.inf, zero)
-    radius = zero + point.size**0.5 * reach
-    step = jnp.zeros_like(point)
-    return State(base, natural_unit(point), radius, step, count > 0, zero, count, base.loss, count)
+    residual = jnp.zeros(outputs, point.dtype)
+    jacobian = jnp.zeros((outputs, point.size), point.dtype)
+    base = Linear(point, residual, jacobian, penalty=zero + jnp.inf, rounding=zero)  # any trial will beat it
+    return State(
+        base=base,
+        unit=natural_unit(point),
+        radius=zero + point.size**0.5 * reach,
+        step=jnp.zeros_like(point),
+        is_cut=count > 0,
+        damping=zero,
+        repairs=count,
+        milestone=base.loss,
+        idle=count,
+    )
+
+
+def resized(radius: Array, length: Array, agreement: Array, keeps_size: Array) -> Array:
+    """The radius after a step of this length, which gained the share `agreement` of its forecast."""
+    grown = jnp.where(agreement > GOOD, jnp.maximum(radius, 2 * length), radius)
+    return jnp.where(keeps_size, grown, length / 2)
 
 
 def update(state: State, trial: Linear, box: Box) -> tuple[Array, State]:
     """The next point to try, and the state that has taken in this trial."""
-    should_bend, repaired = _bend(state, trial)
-    should_correct, corrected = _correct(state, trial, box) if trial.point.size > 1 else (False, repaired)
-    repair = box.clip(jnp.where(should_bend, repaired, corrected)), state._replace(repairs=state.repairs + 1)
+    should_bend, bent = _bend(state, trial)
+    # One parameter has no direction at right angles to its step.
+    should_correct, corrected = _correct(state, trial, box) if trial.point.size > 1 else (False, bent)
+    repaired = box.clip(jnp.where(should_bend, bent, corrected))
+    repair = repaired, state._replace(repairs=state.repairs + 1)
     is_repairing = (should_bend | should_correct) & (state.repairs < REPAIRS)
     point, state = either(is_repairing, repair, _next_step(state, trial, box))
 
@@ -84,18 +104,22 @@ def _bend(state: State, trial: Linear) -> tuple[Array, Array]:
     origin = state.base.point
     has_crossed = (origin != 0) & (trial.point * jnp.sign(origin) <= 0)
     bent = origin * jnp.maximum(jnp.exp(state.step / origin), jnp.finfo(origin.dtype).eps ** 0.5)
-    return has_crossed.any() & (trial.penalty > state.base.penalty), jnp.where(has_crossed, bent, trial.point)
+    should_bend = has_crossed.any() & (trial.penalty > state.base.penalty)
+    return should_bend, jnp.where(has_crossed, bent, trial.point)
 
 
 def _correct(state: State, trial: Linear, box: Box) -> tuple[Array, Array]:
     """Whether a move at right angles to the step promises to rescue it, and where that ends."""
-    forecast, gain = state.base.gain(state.step), state.base.loss - trial.loss
+    forecast = state.base.gain(state.step)
+    gain = state.base.loss - trial.loss
     noise = jnp.finfo(gain.dtype).eps ** 0.5 * state.base.loss + state.base.loss_rounding
     has_failed = (forecast > noise) & (gain < POOR * forecast)
 
     def sideways() -> Array:
-        length, unit = length_of(state.step / state.unit), jnp.where(box.touches(trial.point), 0, state.unit)
-        jacobian, along = trial.jacobian * unit, state.step / state.unit / length
+        length = length_of(state.step / state.unit)
+        unit = jnp.where(box.touches(trial.point), 0, state.unit)
+        jacobian = trial.jacobian * unit
+        along = state.step / state.unit / length
         across = jacobian - jnp.outer((jacobian * along).sum(1), along)
         # Ever more damping keeps the corrections from wandering along the floor.
         damping = state.damping * 4 ** state.repairs.astype(length.dtype)
@@ -108,24 +132,26 @@ def _correct(state: State, trial: Linear, box: Box) -> tuple[Array, Array]:
 
 def _next_step(state: State, trial: Linear, box: Box) -> tuple[Array, State]:
     """The next point and state, after the trial is accepted or rejected and the region is resized."""
-    base, length = state.base, length_of(state.step / state.unit)
+    base = state.base
+    length = length_of(state.step / state.unit)
     is_accepted = is_no_worse(trial.loss, base.loss, base.loss_rounding)
     agreement = (base.loss - trial.loss) / base.gain(state.step)
     # The loss is flat where a probability has rounded to 1, but the Jacobian still points the way.
     on_plateau = (trial.loss == base.loss) & (base.penalty > 0)
     keeps_size = (agreement > POOR) | on_plateau | (base.loss == jnp.inf) | state.is_cut & is_accepted
-    radius = jnp.where(agreement > GOOD, jnp.maximum(state.radius, 2 * length), state.radius)
-    radius = jnp.where(keeps_size, radius, length / 2)
+    radius = resized(state.radius, length, agreement, keeps_size)
 
     base = either(is_accepted, trial, base)
     step, damping = best_step(base, box, state.unit, radius)
-    point, is_cut = box.advance(base.point, step)
+
+    def with_its_step(end: Array) -> tuple[Array, Array]:
+        return end, jnp.where(jnp.isinf(end), 0, end - base.point)
+
     # Clipping the step can reach several bounds at once, but it may also lead uphill.
-    ends = box.clip(base.point + step), point
-    clipped, shortened = (jnp.where(jnp.isinf(end), 0, end - base.point) for end in ends)
-    point, cut_step = either(
-        base.gain(clipped) > base.gain(shortened), (ends[0], clipped), (point, shortened)
-    )
+    first_bound, is_cut = box.advance(base.point, step)
+    clipped = with_its_step(box.clip(base.point + step))
+    shortened = with_its_step(first_bound)
+    point, cut_step = either(base.gain(clipped[1]) > base.gain(shortened[1]), clipped, shortened)
     step = jnp.where(is_cut, cut_step, step)
     return point, state._replace(
         base=base, radius=radius, step=step, is_cut=is_cut, damping=damping, repairs=0 * state.repairs

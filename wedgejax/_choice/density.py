@@ -73,6 +73,8 @@ def _both_series(
     """The result of the images or of the sines, whichever suits γ."""
     plan = plan_for(gamma)
     use_sines = gamma < plan.two_rounds_from
+    # Far outside their regime the sines overflow, and `where` would pass that on to a derivative as NaN.
     harmless = jax.tree.map(lambda x: jnp.where(use_sines, x, 1), arguments)
-    (exponent, factor), images = by_sines(*harmless, plan.sine_terms), by_images(*arguments, ROUNDS)
+    exponent, factor = by_sines(*harmless, plan.sine_terms)
+    images = by_images(*arguments, ROUNDS)
     return Scaled(jnp.where(use_sines, exponent, 0), jnp.where(use_sines, factor, images))

@@ -6,13 +6,14 @@ import operator
 import jax.numpy as jnp
 from jax import Array
 
-from wedgejax._formulas.wedge import Lines, Wedge, bridge_gaps, far_away, outline, scale, scale_finite
+from wedgejax._formulas.wedge import Lines, Wedge, bridge_gaps, far_away, scale, scale_finite, scale_roughly
 from wedgejax._numerics.floats import first_of
 
 Edges = tuple[Array, Array]
 
 
 def any_nan(*arguments: Array) -> Array:
+    """For each element, whether any of the arguments is NaN."""
     return functools.reduce(operator.or_, map(jnp.isnan, arguments))
 
 
@@ -20,7 +21,7 @@ def survival(*arguments: Array, inside: float = 1.0, left: float = 0.0) -> Edges
     """The cases in which every path is still `inside`, or has `left`."""
     lines = Lines(*arguments)
     is_met_for_certain = (lines.a1 <= 0) & (lines.b1 < jnp.inf) | (lines.a2 <= 0) & (lines.b2 < jnp.inf)
-    doomed = (outline(lines).end_width <= 0) | (lines.t == jnp.inf) & is_met_for_certain
+    doomed = (scale_roughly(lines).end_width <= 0) | (lines.t == jnp.inf) & is_met_for_certain
     return first_of(
         (any_nan(*lines), jnp.nan),
         (lines.t < 0, inside),
@@ -37,16 +38,16 @@ def _upper_is_out_of_reach(wedge: Wedge) -> Array:
 def log_upper_exit(*arguments: Array) -> Edges:
     lines = Lines(*arguments)
     never = lines.starts_outside | (lines.t <= 0) | _upper_is_out_of_reach(scale(lines))
-    return first_of((any_nan(*lines), jnp.nan), (lines.starts_above & (lines.t >= 0), 0.0), (never, -jnp.inf))
+    at_once = lines.starts_above & (lines.t >= 0)
+    return first_of((any_nan(*lines), jnp.nan), (at_once, 0.0), (never, -jnp.inf))
 
 
 def log_upper_density(*arguments: Array) -> Edges:
     lines = Lines(*arguments)
     wedge = scale_finite(lines)
     over = (lines.t == jnp.inf) | lines.starts_outside | (wedge.end_width <= 0)
-    return first_of(
-        (any_nan(*lines), jnp.nan), ((lines.t <= 0) | over | _upper_is_out_of_reach(wedge), -jnp.inf)
-    )
+    never = (lines.t <= 0) | over | _upper_is_out_of_reach(wedge)
+    return first_of((any_nan(*lines), jnp.nan), (never, -jnp.inf))
 
 
 def log_upper_moment(*arguments: Array) -> Edges:
@@ -70,13 +71,15 @@ def log_upper_mean(*arguments: Array) -> Edges:
 
 def log_window_mean(*arguments: Array) -> Edges:
     """The edge cases for lines whose time opens a window, that window's length, and any further arrays."""
-    lines, end = Lines(*arguments[:5]), arguments[4] + arguments[5]
+    lines = Lines(*arguments[:5])
+    end = arguments[4] + arguments[5]
     never = lines.starts_outside | (lines.b2 == jnp.inf) | (end <= 0) | (lines.t >= lines.meeting_time)
     return first_of((any_nan(*arguments), jnp.nan), (never, -jnp.inf))
 
 
 def log_window(*arguments: Array) -> Edges:
-    lines, length = Lines(*arguments[:5]), arguments[5]
+    lines = Lines(*arguments[:5])
+    length = arguments[5]
     return first_of(
         (any_nan(*arguments), jnp.nan),
         (lines.starts_above & (lines.t < 0) & (lines.t + length >= 0), 0.0),
@@ -85,8 +88,10 @@ def log_window(*arguments: Array) -> Edges:
 
 
 def log_position_probability(*arguments: Array) -> Edges:
-    lines, (low, high) = Lines(*arguments[:5]), arguments[5:]
-    (settled, value), is_there = survival(*lines, inside=0.0, left=-jnp.inf), (low < 0) & (high >= 0)
+    lines = Lines(*arguments[:5])
+    low, high = arguments[5:]
+    settled, value = survival(*lines, inside=0.0, left=-jnp.inf)
+    is_there = (low < 0) & (high >= 0)
     is_free = (lines.least_intercept == jnp.inf) & (lines.t > 0)
     return first_of(
         (any_nan(*arguments), jnp.nan),
@@ -110,5 +115,6 @@ def bridge(a1: Array, b1: Array, a2: Array, b2: Array, t: Array, x: Array, x0: A
 
 def position_density(*arguments: Array, none: float = 0.0) -> Edges:
     """The edge cases for the arguments of `bridge`, followed by the drift."""
-    (settled, _), t = bridge(*arguments[:-1]), arguments[4]
+    settled, _ = bridge(*arguments[:-1])
+    t = arguments[4]
     return first_of((any_nan(*arguments), jnp.nan), (settled | (t == jnp.inf), none))

@@ -17,7 +17,7 @@ from wedgejax._engine.elementwise import elementwise
 from wedgejax._engine.regimes import Regime, Review, by_regime
 from wedgejax._engine.task import Program
 from wedgejax._formulas import doob, images, quadrature
-from wedgejax._formulas.wedge import Lines, Wedge, endless_gaps, outline, scale, scale_finite
+from wedgejax._formulas.wedge import Lines, Wedge, endless_gaps, scale, scale_finite, scale_roughly
 from wedgejax._jax.rules import Partial
 from wedgejax._numerics.floats import Adder, capped
 from wedgejax._numerics.special import Scaled, log, log1m
@@ -44,6 +44,7 @@ class _Form(NamedTuple):
         return math.isinf(self.inside + self.left)
 
     def exit_is_below(self, limit: float, value: Array) -> Array:
+        """Whether a value in this form stands for an exit probability below the limit."""
         bound = self.of_exit(jnp.asarray(limit, value.dtype))
         return value < bound if self.inside < self.left else value > bound
 
@@ -81,21 +82,22 @@ def _evaluate(form: _Form, lines: Lines, last_slope: Callable[..., Array] | None
 
 
 def _kernel(form: _Form, program: Program, *arguments: Array) -> Array:
+    """The value in this form, by the regimes that a batch of the program's size repays."""
     lines = Lines(*arguments)
     if program.is_huge:
         return by_regime(program, lines, *_from_doob(form, program.add))
-    first, review = (
-        _general_series(form, program.add) if program.is_small else _with_shortcuts(form, program.add)
-    )
-    return by_regime(program, scale(lines), first, review, *_tails(form, program.add))
+    regimes = _general_series if program.is_small else _with_shortcuts
+    return by_regime(program, scale(lines), *regimes(form, program.add), *_tails(form, program.add))
 
 
 def _general_series(form: _Form, add: Adder) -> tuple[Regime, Review]:
     """The regimes of a small batch: images, and sines below the crossover."""
-    by_images = Regime(
-        lambda wedge: form.of_exit(images.compact_exit_probability(add, wedge, ROUNDS)), has_axis=True
-    )
-    return by_images, Review(lambda _, wedge: [_needs_sines(wedge)], [_by_sines(form, add)])
+
+    def by_images(wedge: Wedge) -> Array:
+        return form.of_exit(images.compact_exit_probability(add, wedge, ROUNDS))
+
+    below_crossover = Review(lambda _, wedge: [_needs_sines(wedge)], [_by_sines(form, add)])
+    return Regime(by_images, has_axis=True), below_crossover
 
 
 def _with_shortcuts(form: _Form, add: Adder) -> tuple[Regime, Review]:
@@ -116,21 +118,22 @@ def _with_shortcuts(form: _Form, add: Adder) -> tuple[Regime, Review]:
 
 
 def _from_doob(form: _Form, add: Adder) -> tuple[Regime, Review, Review]:
-    """The regimes of a huge batch: Doob's two nearest images first, and only where those fail, scaling.
+    """The regimes of a huge batch, which start with Doob's two nearest images, as those need no scaling.
 
-    They then go the way of `_with_shortcuts`, unless t = inf. That takes the rest of Doob's formula, or for a
-    small survival, that of one bridge.
+    An element that they do not serve goes the way of `_with_shortcuts`. But with t = inf it takes the rest
+    of Doob's formula, or if its survival is small, the series for one bridge.
     """
-    (wide, shortcuts), tails = _with_shortcuts(form, add), _tails(form, add)
+    wide, shortcuts = _with_shortcuts(form, add)
+    tails = _tails(form, add)
 
     def conditions(value: Array, lines: Lines) -> list[Array]:
-        wedge = outline(lines)
+        wedge = scale_roughly(lines)
         is_served = doob.log_nearest_remainder(wedge) <= _log_allowed(form, wedge)
         is_left = ~lines.starts_outside & (wedge.end_width > 0) & ~is_served
         return [is_left & case for case in (lines.t == jnp.inf, *shortcuts.conditions(value, wedge), True)]
 
     def in_the_tails(value: Array, lines: Lines) -> list[Array]:
-        wedge = outline(lines)
+        wedge = scale_roughly(lines)
         needs_bridge = wedge.gamma < least_gamma(doob.ROUNDS, value)
         if form.shows_small_survival:
             needs_bridge |= _few_survive(form, value)
@@ -146,12 +149,12 @@ def _from_doob(form: _Form, add: Adder) -> tuple[Regime, Review, Review]:
 
 
 def _after(scaling: Callable[[Lines], Wedge], regime: Regime) -> Regime:
-    """The regime for `Lines`, which it scales first."""
+    """A regime that takes `Lines`, from one that takes the `Wedge` which this scaling makes of them."""
     return regime._replace(kernel=lambda lines: regime.kernel(scaling(lines)))
 
 
 def _log_allowed(form: _Form, wedge: Wedge) -> Array | float:
-    """What a shortcut may leave out of the exit probability."""
+    """The log of what a shortcut may leave out of the exit probability."""
     allowed = math.log(plan_for(wedge.gamma).tolerance)
     return allowed + images.log_least_exit(wedge) if form.shows_small_exit else allowed
 
@@ -169,16 +172,17 @@ def _by_sines(form: _Form, add: Adder) -> Regime:
 
 def _few_survive(form: _Form, value: Array) -> Array:
     """Whether 1 - exit has lost a fifth of its digits, or five bits for a log. A NaN counts as lost."""
-    return ~form.exit_is_below(1 - max(plan_for(value).tolerance ** 0.2, form.is_log / 32), value)
+    least_survival = max(plan_for(value).tolerance ** 0.2, 1 / 32 if form.is_log else 0)
+    return ~form.exit_is_below(1 - least_survival, value)
 
 
 def _tails(form: _Form, add: Adder) -> list[Review]:
-    """The review of a small survival that images leave too few digits of, and of an exit that underflows."""
-    regimes = [
-        Regime(
-            lambda wedge: form.of_survival(quadrature.survival_by_images(add, wedge, ROUNDS)), has_axis=True
-        )
-    ]
+    """The review for a survival that has cancelled and an exit that underflows, if the form shows them."""
+
+    def by_quadrature(wedge: Wedge) -> Array:
+        return form.of_survival(quadrature.survival_by_images(add, wedge, ROUNDS))
+
+    regimes = [Regime(by_quadrature, has_axis=True)]
     if form.inside == -math.inf:
         regimes.append(Regime(lambda wedge: images.log_exit_probability(add, wedge, ROUNDS), has_axis=True))
 

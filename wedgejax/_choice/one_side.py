@@ -49,6 +49,8 @@ def _growth(log_exit: Array, *lines: Array) -> Array:
 
 
 def _log_exit_kernel(program: Program, *lines: Array) -> Array:
+    """The log chance of an upper exit, without the edge cases."""
+
     def many_rounds(summation: images.Summation, wedge: Wedge) -> Array:
         wedge, _, rounds = rewound(wedge, 1)
         return images.scaled_exit(wedge, rounds, summation).log
@@ -66,12 +68,14 @@ def _log_exit_kernel(program: Program, *lines: Array) -> Array:
 
 
 def _log_moment_kernel(is_given_exit: bool, program: Program, *arguments: Array) -> Array:
+    """The log of the upper exits' moment, or if `is_given_exit` of their mean; without the edge cases."""
+
     def finish(moment: Scaled, *series: Any) -> Array:
         """The moment's log, or the mean's. That is a ratio of factors, as the exponents would round badly."""
         return log(moment.factor / images.scaled_exit(*series).factor) if is_given_exit else moment.log
 
     def few_rounds(wedge: Wedge) -> Array:
-        """The shortcut, summed in a loop, which unlike an axis has a cheap reverse mode."""
+        """The result from `MOMENT_ROUNDS`, summed in a loop. Along an axis its reverse mode would be dear."""
         summation = functools.partial(images.alternating_sum, in_a_loop)
         return finish(moments.by_images(wedge, MOMENT_ROUNDS, summation), wedge, MOMENT_ROUNDS, summation)
 
@@ -92,12 +96,15 @@ def _log_moment_kernel(is_given_exit: bool, program: Program, *arguments: Array)
         return many_rounds(functools.partial(images.either_sum, program.add, is_close(wedge)), wedge, formula)
 
     def is_pinched(value: Array, wedge: Wedge) -> Array:
-        return _converges_slowly(value, wedge) & moments.is_pinched(*rewound(wedge, 2)[::2])
+        earlier, _, rounds = rewound(wedge, 2)
+        return _converges_slowly(value, wedge) & moments.is_pinched(earlier, rounds)
 
-    lines, shortcut = Lines(*arguments), Regime(few_rounds)
-    root, exception = root_of_time(lines), (is_pinched, Regime(pinched, has_axis=True))
+    lines = Lines(*arguments)
+    root = root_of_time(lines)
     wedge = scale_by(root, lines)
-    return 2 * log(root) + _by_rounds(program, wedge, many_rounds, is_close, shortcut, needs_many, exception)
+    exception = is_pinched, Regime(pinched, has_axis=True)
+    scaled = _by_rounds(program, wedge, many_rounds, is_close, Regime(few_rounds), needs_many, exception)
+    return 2 * log(root) + scaled
 
 
 def _converges_slowly(value: Array, wedge: Wedge) -> Array:
@@ -113,13 +120,18 @@ def _by_rounds(
     needs_many: _Condition,
     *exceptions: tuple[_Condition, Regime],
 ) -> Array:
-    """The value by many rounds, in pairs for a start close to a line; a large batch tries a shortcut."""
+    """Each element's value from `many_rounds`, summed in pairs where the start `is_close` to a line.
+
+    A batch that is not small takes the `shortcut` instead, but where it `needs_many`. The `exceptions` go
+    before all of these.
+    """
     paired, alternating = (
         Regime(functools.partial(many_rounds, functools.partial(summation, program.add)), has_axis=True)
         for summation in (images.paired_sum, images.alternating_sum)
     )
     cases = [*exceptions, (lambda _, wedge: is_close(wedge), paired)]
-    cases += [] if program.is_small else [(needs_many, alternating)]
+    if not program.is_small:
+        cases.append((needs_many, alternating))
 
     def conditions(value: Array, wedge: Wedge) -> list[Array]:
         return [wedge.starts_inside & condition(value, wedge) for condition, _ in cases]

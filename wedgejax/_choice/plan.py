@@ -39,5 +39,6 @@ def rewound(wedge: Wedge, power: int) -> tuple[Wedge, Array, int]:
 
 @functools.cache
 def _last_gamma_and_rounds(tolerance: float, power: int) -> tuple[float, int]:
+    """The γ below which survival is under tolerance**power, and the rounds of images that reach it."""
     gamma = bounds._crossing(bounds.sine_remainder, 0, tolerance**power)
     return gamma, int(bounds.least_terms(bounds.image_remainder, gamma, tolerance=tolerance))

@@ -23,19 +23,9 @@ def log_probability(lines: Lines, low: Array, high: Array) -> Array:
 class _Slice(NamedTuple):
     """A `Wedge`, and the limits at its end."""
 
-    lower_slope: Array
-    lower_gap: Array
-    upper_slope: Array
-    upper_gap: Array
-    end_width: Array
-    lower_lack: Array
-    upper_lack: Array
+    wedge: Wedge
     low: Array
     high: Array
-
-    @property
-    def wedge(self) -> Wedge:
-        return Wedge(*self[:-2])
 
     @property
     def ends(self) -> quadrature.Ends:
@@ -43,18 +33,24 @@ class _Slice(NamedTuple):
 
 
 def _kernel(program: Program, *arguments: Array) -> Array:
+    """The log mass from the images' closed form, or by quadrature where that cancels or converges slowly."""
     lines = Lines(*arguments[:5])
-    root, plan = root_of_time(lines), plan_for(lines.t)
-    point = _Slice._make([*scale_by(root, lines), *(in_units_of(root, x) for x in arguments[5:])])
+    root = root_of_time(lines)
+    plan = plan_for(lines.t)
+    low, high = (in_units_of(root, x) for x in arguments[5:])
+    point = _Slice(scale_by(root, lines), low, high)
 
     def conditions(value: Array, x: _Slice) -> list[Array]:
         has_mass = x.wedge.is_open & (x.ends.length > 0)
         return [has_mass & (x.wedge.gamma < plan.two_rounds_from), has_mass & jnp.isnan(value)]
 
+    def by_sines(x: _Slice) -> Array:
+        return quadrature.mass_by_sines(program.add, x.ends, plan.sine_terms).log
+
+    def by_images(x: _Slice) -> Array:
+        return quadrature.mass_by_images(program.add, x.ends, ROUNDS).log
+
     closed_form = Regime(lambda x: differences.log_mass_between(x.ends, ROUNDS), has_axis=True)
-    by_sines = Regime(
-        lambda x: quadrature.mass_by_sines(program.add, x.ends, plan.sine_terms).log, has_axis=True
-    )
-    by_images = Regime(lambda x: quadrature.mass_by_images(program.add, x.ends, ROUNDS).log, has_axis=True)
-    value = by_regime(program, point, closed_form, Review(conditions, [by_sines, by_images]))
+    review = Review(conditions, [Regime(by_sines, has_axis=True), Regime(by_images, has_axis=True)])
+    value = by_regime(program, point, closed_form, review)
     return jnp.where(point.ends.length > 0, capped(value, 0), -jnp.inf)

@@ -27,12 +27,15 @@ def log_exit(lines: Lines, length: Array) -> Array:
 
 
 def log_mean_density(lines: Lines, length: Array) -> Array:
-    """`log_exit` less the log of the length, which may be 0. The window lies within [0, inf)."""
+    """The log of the exit density's mean over a window within [0, inf), whose length may be 0."""
     return elementwise(_log_mean_kernel, edges.log_window_mean, *lines, length)
 
 
 def log_weighted_density(lines: Lines, length: Array, first: Array, last: Array, k: Array) -> Array:
-    """`log_mean_density` with a weight that runs from `first` to `last`, linearly in time/(1 - k·time)."""
+    """The log of the mean of the exit density times a weight, over a window within [0, inf).
+
+    The weight runs from `first` to `last`, linearly in time/(1 - k·time).
+    """
     return elementwise(_log_weighted_kernel, edges.log_window_mean, *lines, length, first, last, k)
 
 
@@ -42,131 +45,123 @@ def log_discounted_exit(lines: Lines, length: Array, rate: Array) -> Array:
 
 
 class _Window(NamedTuple):
-    a1: Array
-    b1: Array
-    a2: Array
-    b2: Array
-    start: Array
+    lines: Lines  # whose time opens the window
     length: Array
+    others: tuple[Array, ...] = ()  # the parameters of a weight or of a discount
+
+    @classmethod
+    def of(cls, arguments: tuple[Array, ...]) -> "_Window":
+        return cls(Lines(*arguments[:5]), arguments[5], arguments[6:])
 
     @property
-    def lines(self) -> Lines:
-        return Lines(*self[:5])
+    def start(self) -> Array:
+        return self.lines.t
+
+    def gamma_at(self, t: Array) -> Array:
+        a1, b1, a2, b2, _ = self.lines
+        return (b1 + b2) * ((b1 + b2) / t + (a1 + a2)) / 4
 
 
-_Case = tuple[Callable[[_Window], Array], Regime]
+_Case = tuple[Callable[[_Window], Array], Regime]  # which elements a regime may serve, and that regime
 
 
 def _log_exit_kernel(program: Program, *arguments: Array) -> Array:
-    window = _Window(*arguments)
-    window = window._replace(a2=window.lines.leaning_in(window.length == jnp.inf).a2)
-    start = at_least(window.start, 0)
-    return _by_cancellation(
-        program, window._replace(start=start, length=window.length - (start - window.start))
-    )
+    lines, length, _ = _Window.of(arguments)
+    lines = lines.leaning_in(length == jnp.inf)
+    start = at_least(lines.t, 0)
+    return _by_first_that_serves(program, _Window(lines.until(start), length - (start - lines.t)))
 
 
 def _log_mean_kernel(program: Program, *arguments: Array) -> Array:
-    return _by_cancellation(program, _Window(*arguments), is_mean=True)
+    return _by_first_that_serves(program, _Window.of(arguments), is_mean=True)
 
 
 def _by_images(rounds: int, is_mean: bool, window: _Window) -> Array:
-    lines, from_zero = window.lines, window.start == 0
+    """The log of the window's mass or mean, as a difference of images; NaN where that cancels."""
+    lines = window.lines
+    from_zero = window.start == 0
     late = jnp.maximum(root_of_time(lines.until(window.start + jnp.inf)) ** 2, 4 * window.start)
     end = jnp.where(window.length == jnp.inf, late, window.start + window.length)
-    wedges = (scale_finite(lines.until(t)) for t in (jnp.where(from_zero, end, window.start), end))
-    value = differences.log_exit_between(next(wedges), next(wedges), from_zero, rounds)
+    # Time 0 cannot be scaled to 1. The first wedge is then ignored, and need only be finite.
+    first = scale_finite(lines.until(jnp.where(from_zero, end, window.start)))
+    last = scale_finite(lines.until(end))
+    value = differences.log_exit_between(first, last, from_zero, rounds)
     return value - log(window.length) if is_mean else value
 
 
 def _by_one_piece(is_mean: bool, window: _Window) -> Array:
+    """The log of the window's mass or mean, by one short Gauss-Legendre rule; NaN where that is too short."""
     value = march.log_short_mean(window.lines, window.length, plan_for(window.start).sine_terms)
     value = value if is_mean else value + log(window.length)
     return jnp.where(march.is_short(window.lines, window.length), value, jnp.nan)
 
 
 def _by_march(is_mean: bool, window: _Window) -> Array:
+    """The log of the window's mass or mean, by as many pieces as it needs."""
     weight = jnp.ones_like if is_mean else None
-    return march.log_integral(log_density_inside, window.lines, window.length, 0 * window.a1, weight=weight)
+    no_rate = 0 * window.lines.a1
+    return march.log_integral(log_density_inside, window.lines, window.length, no_rate, weight=weight)
 
 
-def _has_exits(point: tuple[Array, ...]) -> Array:
-    return ~edges.log_window_mean(*point)[0]
+def _has_exits(window: _Window) -> Array:
+    return ~edges.log_window_mean(*window.lines, window.length, *window.others)[0]
 
 
-def _by_cancellation(program: Program, window: _Window, is_mean: bool = False) -> Array:
-    """The window's log, by the first formula that does not leave it NaN. The march takes the rest."""
+def _unknown(window: _Window) -> Array:
+    """NaN, as a first value for later regimes to overwrite."""
+    return jnp.full_like(window.lines.a1, jnp.nan)
+
+
+def _by_first_that_serves(program: Program, window: _Window, is_mean: bool = False) -> Array:
+    """The log of the window's mass or mean, by the first formula that does not leave it NaN."""
     plan = plan_for(window.start)
 
-    def gamma(x: _Window, t: Array) -> Array:
-        return (x.b1 + x.b2) * ((x.b1 + x.b2) / t + (x.a1 + x.a2)) / 4
-
     def by_images(rounds: int) -> _Case:
-        least = least_gamma(rounds, window.start)
-        return lambda x: ~(gamma(x, x.start + x.length) < least), Regime(partial(_by_images, rounds, is_mean))
+        def converges(x: _Window) -> Array:
+            return ~(x.gamma_at(x.start + x.length) < least_gamma(rounds, x.start))
+
+        return converges, Regime(partial(_by_images, rounds, is_mean))
 
     def may_be_short(x: _Window) -> Array:
-        return (gamma(x, x.start) < plan.two_rounds_from) & (2 * x.length <= x.start)
+        return (x.gamma_at(x.start) < plan.two_rounds_from) & (2 * x.length <= x.start)
 
     def review(*cases: _Case) -> Review:
-        conditions, regimes = zip(*cases, strict=True)
-        return Review(lambda value, x: [jnp.isnan(value) & _has_exits(x) & f(x) for f in conditions], regimes)
+        def conditions(value: Array, x: _Window) -> list[Array]:
+            return [jnp.isnan(value) & _has_exits(x) & may_serve(x) for may_serve, _ in cases]
 
-    shortcuts = review(by_images(1), (may_be_short, Regime(partial(_by_one_piece, is_mean))))
-    general = (
-        review(by_images(_ROUNDS)),
-        review((_has_exits, Regime(partial(_by_march, is_mean), has_axis=True))),
+        return Review(conditions, [regime for _, regime in cases])
+
+    by_one_piece = may_be_short, Regime(partial(_by_one_piece, is_mean))
+    by_march = _has_exits, Regime(partial(_by_march, is_mean), has_axis=True)
+    shortcuts = [review(by_images(1), by_one_piece)] if program.is_huge else []
+    return by_regime(
+        program, window, Regime(_unknown), *shortcuts, review(by_images(_ROUNDS)), review(by_march)
     )
-    return by_regime(program, window, Regime(_unknown), *([shortcuts] if program.is_huge else []), *general)
-
-
-def _unknown(point: tuple[Array, ...]) -> Array:
-    """NaN, as a first value for later regimes to overwrite."""
-    return jnp.full_like(point[0], jnp.nan)
-
-
-class _Weighted(NamedTuple):
-    a1: Array
-    b1: Array
-    a2: Array
-    b2: Array
-    start: Array
-    length: Array
-    first: Array
-    last: Array
-    k: Array
 
 
 def _log_weighted_kernel(program: Program, *arguments: Array) -> Array:
-    def kernel(x: _Weighted) -> Array:
-        bend = x.k * x.length / (1 - x.k * x.start)
+    def by_march(x: _Window) -> Array:
+        first, last, k = x.others
+        bend = k * x.length / (1 - k * x.start)
 
         def weight(share: Array) -> Array:
-            return (x.first * (1 - share) + x.last * share * (1 - bend)) / (1 - bend * share)
+            return (first * (1 - share) + last * share * (1 - bend)) / (1 - bend * share)
 
-        return march.log_integral(
-            log_density_inside, Lines(*x[:5]), x.length, 0 * x.a1, weight=weight, pole=1 / x.k
-        )
+        no_rate = 0 * x.lines.a1
+        return march.log_integral(log_density_inside, x.lines, x.length, no_rate, weight=weight, pole=1 / k)
 
-    return _where_needed(program, _Weighted(*arguments), Regime(kernel, has_axis=True))
-
-
-class _Discounted(NamedTuple):
-    a1: Array
-    b1: Array
-    a2: Array
-    b2: Array
-    start: Array
-    length: Array
-    rate: Array
+    return _where_any_exit(program, _Window.of(arguments), by_march)
 
 
 def _log_discounted_kernel(program: Program, *arguments: Array) -> Array:
-    regime = Regime(
-        lambda x: march.log_integral(log_density_inside, Lines(*x[:5]), x.length, x.rate), has_axis=True
-    )
-    return _where_needed(program, _Discounted(*arguments), regime)
+    def by_march(x: _Window) -> Array:
+        (rate,) = x.others
+        return march.log_integral(log_density_inside, x.lines, x.length, rate)
+
+    return _where_any_exit(program, _Window.of(arguments), by_march)
 
 
-def _where_needed(program: Program, point: tuple[Array, ...], regime: Regime) -> Array:
-    return by_regime(program, point, Regime(_unknown), Review(lambda _, x: [_has_exits(x)], [regime]))
+def _where_any_exit(program: Program, window: _Window, kernel: Callable[[_Window], Array]) -> Array:
+    """kernel(window) for the elements that have exits, and NaN for the others, which so skip the march."""
+    review = Review(lambda _, x: [_has_exits(x)], [Regime(kernel, has_axis=True)])
+    return by_regime(program, window, Regime(_unknown), review)

@@ -15,6 +15,8 @@ from jax import Array, lax
 from wedgejax._engine.task import Arrays, Kernels
 from wedgejax._numerics.floats import add_up
 
+BLOCK = 2080  # elements. Arrays whose lengths are round in binary would contend for the same cache sets
+HUGE_BLOCK = 8352  # in which a rare regime finds enough elements to fill a chunk
 CHUNK = 96  # elements that a vectorised kernel takes at a time
 WORD = 32  # flags in an integer. A block is a whole number of words
 
@@ -22,7 +24,10 @@ WORD = 32  # flags in an integer. A block is a whole number of words
 def overwrite_chosen(
     results: Arrays, choice: Array, kernels: Sequence[tuple[Kernels, bool]], arguments: Arrays
 ) -> Arrays:
-    """`results`, with those of kernels[i - 1] where `choice` is i. Each says whether it takes scalars."""
+    """`results`, with those of kernels[i - 1] where `choice` is i.
+
+    Each kernel comes with a flag, which is true if it takes one element at a time and not a chunk.
+    """
     for number, (kernel, takes_scalars) in enumerate(kernels, 1):
         places, count = _places(choice == number)
         overwrite = _one_by_one if takes_scalars else _in_chunks
@@ -42,8 +47,9 @@ def _places(flags: Array) -> Arrays:
     def read_word(index: Array, found: Arrays) -> Arrays:
         def take_lowest(state: Arrays) -> Arrays:
             word, places, count = state
-            place = index + len(words) * lax.population_count(~word & (word - 1)).astype(np.int32)
-            return word & (word - 1), *put([places], [place], count), count + 1
+            lowest_bit = lax.population_count(~word & (word - 1)).astype(np.int32)
+            (places,) = put([places], [index + len(words) * lowest_bit], count)
+            return word & (word - 1), places, count + 1
 
         return lax.while_loop(lambda state: state[0] != 0, take_lowest, (get(words, index), *found))[1:]
 
@@ -51,6 +57,8 @@ def _places(flags: Array) -> Arrays:
 
 
 def _one_by_one(results: Arrays, places: Array, count: Array, kernel: Kernels, arguments: Arrays) -> Arrays:
+    """`results`, with those of a kernel of single elements at the first `count` places."""
+
     def fill(index: Array, results: Arrays) -> Arrays:
         place = get(places, index)
         return put(results, kernel(*(get(x, place) for x in arguments)), place)
@@ -59,6 +67,8 @@ def _one_by_one(results: Arrays, places: Array, count: Array, kernel: Kernels, a
 
 
 def _in_chunks(results: Arrays, places: Array, count: Array, kernel: Kernels, arguments: Arrays) -> Arrays:
+    """`results`, with those of a kernel of vectors at the first `count` places."""
+
     def scatter(start: Array, parts: Arrays, index: Array, results: Arrays) -> Arrays:
         return put(results, [get(x, index) for x in parts], get(places, start + index))
 
@@ -78,11 +88,12 @@ def _take(vector: Array, places: Array) -> Array:
 
 
 def _repeat(count: Array, step: Kernels, start: Arrays) -> Arrays:
+    """The state after `count` steps, whose index has the type of the count."""
     return lax.fori_loop(jnp.zeros_like(count), count, step, start)
 
 
 def get(vector: Array, start: Array, shape: tuple[int, ...] = ()) -> Array:
-    """One element, or a slice of this shape."""
+    """The vector's element at `start`, or its slice of this shape from there."""
     return lax.dynamic_slice(vector, [start], shape or (1,), allow_negative_indices=False).reshape(shape)
 
 

@@ -27,7 +27,8 @@ def with_partials(kernel: Kernels, moving: Sequence[int], mode: Mode) -> Kernels
     """A kernel that returns its results, and then their derivatives in each moving argument in turn."""
 
     def differentiated(*arguments: Array) -> Arrays:
-        function, point = holding(kernel, arguments, moving), [arguments[i] for i in moving]
+        function = holding(kernel, arguments, moving)
+        point = [arguments[i] for i in moving]
         if mode == "reverse":
             (value,), pull_back = jax.vjp(function, *point)
             return value, *pull_back((jnp.ones_like(value),))
@@ -51,9 +52,9 @@ def with_partials(kernel: Kernels, moving: Sequence[int], mode: Mode) -> Kernels
 def chain_rule(extended: Sequence[Array], tangents: Sequence[Array]) -> tuple[Arrays, Arrays]:
     """The original results and their tangents, from what `with_partials` returns and the moving tangents."""
     count = len(extended) // (1 + len(tangents))
-    return tuple(extended[:count]), tuple(
-        add_up(
-            partial * tangent for partial, tangent in zip(extended[count + k :: count], tangents, strict=True)
-        )
-        for k in range(count)
-    )
+
+    def tangent_of(result: int) -> Array:
+        partials = extended[count + result :: count]
+        return add_up(partial * tangent for partial, tangent in zip(partials, tangents, strict=True))
+
+    return tuple(extended[:count]), tuple(map(tangent_of, range(count)))

@@ -11,16 +11,15 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wedgejax._engine import padding, programs, shares
+from wedgejax._engine import padding, programs, shards
 from wedgejax._engine.derivatives import Mode, chain_rule, with_partials
 from wedgejax._engine.task import Arrays, Kernels, Program, Task
 from wedgejax._jax.primitives import Tangents, Target, define
-from wedgejax._jax.types import held
+from wedgejax._jax.types import held, is_on_explicit_mesh
 from wedgejax._numerics.floats import once
 
 
@@ -75,7 +74,8 @@ class _Formula:
         settled, edge_value = self.edges(*arguments)
         value = once(jnp.where(settled, edge_value, value))
         # Edge cases and infinite values have zero derivatives, and NaN has NaN. A 1 marks all the others.
-        slope = once(jnp.where(settled | ~jnp.isfinite(value), jnp.where(jnp.isnan(value), value, 0), 1))
+        edge_slope = jnp.where(jnp.isnan(value), value, 0)
+        slope = once(jnp.where(settled | ~jnp.isfinite(value), edge_slope, 1))
         return value, *(once(jnp.where(slope == 1, partial, slope)) for partial in partials)
 
     def result_types(self, dtype: np.dtype) -> tuple[np.dtype, ...]:
@@ -83,7 +83,10 @@ class _Formula:
 
     @property
     def weight(self) -> int:
-        """The passes through the scalar program; but less for the higher orders, which compile far longer."""
+        """The number of passes that scalar code makes for each element, one for each partial derivative.
+
+        A higher order counts for a sixteenth, or a few Hessians would wait for vector code to compile.
+        """
         return math.ceil(math.prod(map(len, self.orders)) / 16 ** len(self.orders[1:]))
 
 
@@ -104,17 +107,19 @@ class _Procedure:
 
 
 def _bind(task: Task, arguments: Sequence[Array]) -> Arrays:
-    return _primitive(*shares.alike(arguments), task=task)
+    return _primitive(*shards.alike(arguments), task=task)
 
 
 def _result_types(*arguments: Any, task: Task) -> list[Any]:
     """JAX's types for the results. On a mesh all the arguments are `alike`, and give them their layout."""
-    first, shape = arguments[0], jnp.broadcast_shapes(*(x.shape for x in arguments))
+    first = arguments[0]
+    shape = jnp.broadcast_shapes(*(x.shape for x in arguments))
     like = first if first.shape == shape else first.update(shape=shape, sharding=None)
     return [like.update(dtype=dtype, weak_type=False) for dtype in task.result_types(first.dtype)]
 
 
 def _differentiate(arguments: Arrays, tangents: Tangents, *, task: _Formula) -> tuple[Arrays, Arrays]:
+    """The results and their tangents, from a task that also returns its partials in the moving arguments."""
     changes = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
     slope = task.last_slope if tangents[-1] is not None else None
     moving = tuple(changes)[:-1] if slope else tuple(changes)
@@ -130,24 +135,27 @@ def _map(arguments: Arrays, axes: Sequence[int | None], *, task: Task) -> tuple[
     """The results under `vmap`, whose axis becomes one more axis of the batch, in front of the others."""
     pairs = [*zip(arguments, axes, strict=True)]
     rank = max(x.ndim - (axis is not None) for x, axis in pairs)
-    arguments = tuple(
-        x if axis is None else jnp.expand_dims(jnp.moveaxis(x, axis, 0), range(1, rank + 2 - x.ndim))
-        for x, axis in pairs
-    )
-    results = _bind(task, arguments)
+
+    def in_front(x: Array, axis: int) -> Array:
+        return jnp.expand_dims(jnp.moveaxis(x, axis, 0), range(1, rank + 2 - x.ndim))
+
+    results = _bind(task, [x if axis is None else in_front(x, axis) for x, axis in pairs])
     return results, [0] * len(results)
 
 
 def _body(target: Target, *arguments: Array, task: Task) -> Arrays:
+    """The task's results at lowering: on each device's shard if the layout is known, or else on the whole."""
     ranks = [x.ndim for x in arguments]
     # Even on one device, an explicit axis would make each loop in the program state its layout.
-    is_shared = target.devices > 1 or any(jax.typeof(x).sharding.mesh.explicit_axes for x in arguments)
-    layout = shares.known_layout(arguments, ranks) if is_shared else None
+    is_sharded = target.devices > 1 or any(map(is_on_explicit_mesh, arguments))
+    layout = shards.known_layout(arguments, ranks) if is_sharded else None
     if layout is None:
         return programs.run(task, target, *arguments)
-    return shares.on_each_share(
-        lambda *x: _bind(task, x), layout, arguments, ranks, layout.mesh.explicit_axes
-    )
+
+    def on_one_device(*shard: Array) -> Arrays:
+        return _bind(task, shard)
+
+    return shards.on_each_shard(on_one_device, layout, arguments, ranks, layout.mesh.explicit_axes)
 
 
 _primitive = define(

@@ -19,14 +19,15 @@ import numpy as np
 from jax import Array
 
 from wedgejax._engine import programs
+from wedgejax._engine.cpu_gathering import BLOCK, HUGE_BLOCK
 from wedgejax._engine.task import Arrays, Program, Task
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.primitives import Target
 
-FEW = 2 * programs.SMALL  # the same limit for a plain call, which has more overhead in any case
+FEW = 2 * programs.SMALL  # the most elements of a small batch in a plain call, which has more overhead
 HANDFUL = 8  # elements, for which even unoptimised code takes less time than the call
-LENGTH = 8 * programs.BLOCK  # elements in one call of the large program
-HUGE_LENGTH = 8 * programs.HUGE_BLOCK  # and of the huge one, which serves batches of two calls or more
+LENGTH = 8 * BLOCK  # elements in one call of the large program
+HUGE_LENGTH = 8 * HUGE_BLOCK  # and of the huge one, which serves batches of two calls or more
 ALIGNMENT = 64  # bytes, for JAX to take over NumPy's memory without a copy
 
 Bind = Callable[[Task, Sequence[Array]], Arrays]
@@ -36,22 +37,26 @@ def run(task: Task, arguments: Sequence[Any], bind: Bind) -> Arrays:
     """The task's results. `bind` puts the task into a program that is being traced."""
     shape = np.broadcast_shapes(*{np.shape(x) for x in arguments})
     placements = {x.sharding for x in arguments if isinstance(x, Array) and x.committed}
-    size, home = math.prod(shape), _home(placements)
+    size = math.prod(shape)
+    home = _home(placements)
     # A kernel is only ever run compiled, and its results for the padding may be NaN.
     with jax.disable_jit(False), jax.debug_nans(False):
         if home is None or size == 0:
             return _as_it_is(task, bind, *arguments)
         if home.platform != "cpu" or task.needs_rows:
             return _on_device(task, bind, shape, arguments)
-        flat = [
-            (x if x.size in (1, size) else np.broadcast_to(x, shape)).ravel()
-            for x in map(np.asarray, arguments)
-        ]
-        is_small, is_huge = size * task.weight <= FEW, size >= 2 * HUGE_LENGTH
+        flat = [_flat(np.asarray(x), shape) for x in arguments]
+        is_small = size * task.weight <= FEW
+        is_huge = size >= 2 * HUGE_LENGTH
         program = Program(Target(is_cpu=True), in_rows=False, is_small=is_small, is_huge=is_huge)
         with jax.default_device(home):
             results = _in_parts(task, program, size, flat)
             return tuple(jax.device_put(x.reshape(shape), home if placements else None) for x in results)
+
+
+def _flat(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """x as a vector with an element for each of this shape's, or with one for all."""
+    return x.ravel() if x.size in (1, math.prod(shape)) else np.broadcast_to(x, shape).ravel()
 
 
 def _on_device(task: Task, bind: Bind, shape: tuple[int, ...], arguments: Sequence[Any]) -> Arrays:
@@ -59,7 +64,8 @@ def _on_device(task: Task, bind: Bind, shape: tuple[int, ...], arguments: Sequen
     if math.prod(shape) > LENGTH:
         return _as_it_is(task, bind, *arguments)
     length = programs.SMALL if math.prod(shape) <= programs.SMALL else LENGTH
-    return _unpadded_on_device(shape, *_as_it_is(task, bind, *_padded_on_device(length, *arguments)))
+    results = _as_it_is(task, bind, *_padded_on_device(length, *arguments))
+    return _unpadded_on_device(shape, *results)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -77,20 +83,23 @@ def _in_parts(task: Task, program: Program, size: int, flat: list[np.ndarray]) -
     length = FEW if program.is_small else HUGE_LENGTH if program.is_huge else LENGTH
 
     def part(start: int) -> tuple[Any, ...]:
-        """The count and the padded arguments from `start` on. Only a huge batch keeps single numbers so."""
+        """The number of elements in the part from `start` on, and then its arguments."""
         count = min(length, size - start)
-        return np.int32(count), *(
-            x[0]
-            if program.is_huge and len(x) == 1
-            else _padded(x if len(x) == 1 else x[start : start + count], count, length)
-            for x in flat
-        )
+
+        def argument(x: np.ndarray) -> Any:
+            if len(x) > 1:
+                return _padded(x[start : start + count], count, length)
+            # Each pattern of scalars and vectors is another program, which only a huge batch repays.
+            return x[0] if program.is_huge else _padded(x, count, length)
+
+        return np.int32(count), *map(argument, flat)
 
     if size <= length:
         loop = _up_to_a_handful if size <= HANDFUL else _up_to
         return [np.asarray(x)[:size] for x in loop(task, program, *part(0))]
 
-    starts, results = range(0, size, length), [_aligned(size, x) for x in task.result_types(flat[0].dtype)]
+    starts = range(0, size, length)
+    results = [_aligned(size, x) for x in task.result_types(flat[0].dtype)]
 
     def fill(function: Callable[..., Arrays], start: int) -> None:
         for whole, x in zip(results, function(*part(start)), strict=True):
@@ -102,7 +111,8 @@ def _in_parts(task: Task, program: Program, size: int, flat: list[np.ndarray]) -
         return results
 
     # JAX's settings belong to a thread. So this one compiles, and hands on those that still matter.
-    compiled, has_x64 = _up_to.lower(task, program, *part(0)).compile(), jax.enable_x64.value
+    compiled = _up_to.lower(task, program, *part(0)).compile()
+    has_x64 = jax.enable_x64.value
 
     def fill_in_a_thread(start: int) -> None:
         with jax.enable_x64(has_x64), jax.debug_nans(False), jax.transfer_guard_host_to_device("allow"):
@@ -120,14 +130,16 @@ def _cores() -> int:
 def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
     """An empty vector that JAX can take over without a copy."""
     room = np.empty(size + ALIGNMENT, dtype)
-    return room[-room.ctypes.data % ALIGNMENT // room.itemsize :][:size]
+    start = -room.ctypes.data % ALIGNMENT // room.itemsize
+    return room[start : start + size]
 
 
 def _home(placements: set[jax.sharding.Sharding]) -> Any:
     """The one device on which JAX would compute, or None if a mesh is involved."""
     if not jax.sharding.get_abstract_mesh().empty or len(placements) > 1:
         return None
-    for placement in placements:
+    if placements:
+        (placement,) = placements
         is_single = len(placement.device_set) == 1 and not isinstance(placement, jax.NamedSharding)
         return next(iter(placement.device_set)) if is_single else None
     default = jax.default_device.value
@@ -149,4 +161,5 @@ _up_to_a_handful = hurried_jit(programs.loop, static_argnums=(0, 1))
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _as_it_is(task: Task, bind: Bind, *arguments: Array) -> Arrays:
+    """The task's results, by a program for just these shapes."""
     return bind(task, arguments)

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax._arguments import holds_anywhere
-from wedgejax._engine import rows, shares
+from wedgejax._engine import rows, shards
 from wedgejax._engine.task import Arrays, is_within
 from wedgejax._engine.terms import Term, Types, typed_like
 from wedgejax._jax.hurried import hurried_jit
@@ -31,7 +31,7 @@ from wedgejax._jax.types import has_typed_layout, split_over, varying_alike
 from wedgejax._numerics.floats import add_up
 
 FEW_RESULTS = 8  # of a problem, for which a derivative finds the whole Jacobian
-CPU_SHARE = 32  # how many times smaller a group is on a CPU, to stay in its cache
+CPU_DIVISOR = 32  # how many times smaller a group is on a CPU, to stay in its cache
 
 
 class _Job(NamedTuple):
@@ -81,16 +81,20 @@ def _without_flag(function: Callable[..., Sequence[Array]], _: bool, *arrays: Ar
 
 
 def _row_types(arrays: Sequence[Array], places: Sequence[int]) -> Types:
+    """The shape and type of one row, for each of the arrays at these places."""
     return tuple((arrays[i].shape[1:], arrays[i].dtype) for i in places)
 
 
 def _is_shared(array: Array) -> bool:
+    """Whether the array has one row for all the problems."""
     return array.shape[0] == 1
 
 
 def _differentiate(primals: Arrays, tangents: Tangents, *, job: _Job) -> tuple[Arrays, Arrays]:
+    """The results and their tangents: from Jacobians if the results are few, or else by a second pass."""
     changes = {i: tangent for i, tangent in enumerate(tangents[1:]) if tangent is not None}
-    moving, ((shape, _), *others) = tuple(changes), job.term.types
+    moving = tuple(changes)
+    (shape, _), *others = job.term.types
     if others or len(shape) != 1 or not is_within(shape[0], FEW_RESULTS):
         pushed = job._replace(term=job.term.pushed(moving))
         return _solve(*primals, job=job), _solve(*primals, *changes.values(), job=pushed)
@@ -108,7 +112,7 @@ def _along(jacobians: Sequence[Array], tangents: Sequence[Array]) -> Array:
 
 
 def _transpose(cotangents: Sequence[Any], is_wanted: Array, *arrays: Any, job: _Job) -> list[Array | None]:
-    """The cotangents of the tangents that a `pushed` problem takes."""
+    """The cotangents of a `pushed` problem's arguments, with None for all that are not tangents."""
     original, arguments, tangents = job.term.unpack(arrays)
     linear = tuple(i for i, tangent in tangents.items() if tangent is None)
     pulled = job._replace(term=original.pulled(linear, _row_types(arguments, linear)))
@@ -120,13 +124,14 @@ def _transpose(cotangents: Sequence[Any], is_wanted: Array, *arrays: Any, job: _
 def _map(arrays: Arrays, axes: Sequence[int | None], *, job: _Job) -> tuple[Sequence[Array], list[int]]:
     """The results under `vmap`, whose axis only adds rows."""
     mapped = {i: jnp.moveaxis(arrays[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
-    size, count = next(iter(mapped.values())).shape[0], mapped.get(0, arrays[0]).shape[-1]
+    size = next(iter(mapped.values())).shape[0]
+    count = mapped.get(0, arrays[0]).shape[-1]  # of problems so far: the first array has a flag for each
     if any(map(split_over, mapped.values())):
-        results = _in_shares(job, [mapped.get(i, x) for i, x in enumerate(arrays)], [*mapped])
+        results = _in_shards(job, [mapped.get(i, x) for i, x in enumerate(arrays)], [*mapped])
         return results, [0] * len(results)
 
     def as_more_rows(place: int, x: Array) -> Array:
-        # `_transpose` needs an argument to have as many rows as its tangent.
+        # A shared row stays shared, but `_transpose` needs an argument to have as many rows as its tangent.
         if place and place not in mapped and _is_shared(x) and not job.term.tangent_of:
             return x
         x = mapped[place] if place in mapped else x[None]
@@ -136,19 +141,21 @@ def _map(arrays: Arrays, axes: Sequence[int | None], *, job: _Job) -> tuple[Sequ
     return [x.reshape(size, count, *x.shape[1:]) for x in results], [0] * len(results)
 
 
-def _in_shares(job: _Job, arrays: Sequence[Array], mapped: Sequence[int]) -> Arrays:
-    """The results along an explicitly sharded first axis, of which each device takes its own share."""
+def _in_shards(job: _Job, arrays: Sequence[Array], mapped: Sequence[int]) -> Arrays:
+    """The results along an explicitly sharded first axis, of which each device takes its own shard."""
     ranks = [int(i in mapped) for i in range(len(arrays))]
-    layout = shares.known_layout(arrays, ranks)
+    layout = shards.known_layout(arrays, ranks)
     assert layout is not None
 
     def one(is_wanted: Array, *arguments: Array) -> Arrays:
         return _solve(is_wanted, *varying_alike(arguments), job=job)
 
-    return shares.on_each_share(jax.vmap(one, [0 if rank else None for rank in ranks]), layout, arrays, ranks)
+    each = jax.vmap(one, [0 if rank else None for rank in ranks])
+    return shards.on_each_shard(each, layout, arrays, ranks)
 
 
 def _body(target: Target, is_wanted: Array, *arrays: Array, job: _Job) -> Sequence[Array]:
+    """The results at lowering, by the program that suits the target."""
     if is_wanted.size == 0:
         return _zeros(job, is_wanted.shape)
     if target.is_one_cpu and job.may_be_scalar:
@@ -169,9 +176,8 @@ def _in_turn(job: _Job, is_wanted: Array, *arrays: Array) -> list[Array]:
             return [*pruned(functools.partial(job.term.function, True), *row)]
 
         parts = solve() if job.wants_all else lax.cond(is_wanted[index], solve, lambda: _zeros(job, ()))
-        return [
-            lax.dynamic_update_index_in_dim(x, part, index, 0) for x, part in zip(results, parts, strict=True)
-        ]
+        pairs = zip(results, parts, strict=True)
+        return [lax.dynamic_update_index_in_dim(x, part, index, 0) for x, part in pairs]
 
     return lax.fori_loop(0, is_wanted.shape[0], fill, _zeros(job, is_wanted.shape))
 
@@ -184,8 +190,8 @@ def _in_groups(target: Target, job: _Job, is_wanted: Array, *arrays: Array) -> l
     count = is_wanted.shape[0]
     devices = math.gcd(count, target.devices) if isinstance(count, int) else 1
     length = count // devices
-    share = CPU_SHARE if target.is_cpu else 1
-    width = length if job.group is None else _equal_groups(length, job.group // share)
+    divisor = CPU_DIVISOR if target.is_cpu else 1
+    width = length if job.group is None else _equal_groups(length, job.group // divisor)
     own = {i: x.reshape(devices, length, *x.shape[1:]) for i, x in enumerate(arrays) if not _is_shared(x)}
 
     def one(row: dict[int, Array]) -> list[Array]:
@@ -194,9 +200,8 @@ def _in_groups(target: Target, job: _Job, is_wanted: Array, *arrays: Array) -> l
 
     def solve(group: dict[int, Array]) -> list[Array]:
         flat = {i: x.reshape(devices * width, *x.shape[2:]) for i, x in group.items()}
-        return [
-            x.reshape(devices, width, *x.shape[1:]) for x in jax.vmap(one, axis_size=devices * width)(flat)
-        ]
+        results = jax.vmap(one, axis_size=devices * width)(flat)
+        return [x.reshape(devices, width, *x.shape[1:]) for x in results]
 
     if job.wants_all and width == length:
         return [x.reshape(count, *x.shape[2:]) for x in solve(own)]

@@ -13,15 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wedgejax._engine import rows
-from wedgejax._engine.cpu_gathering import get, put
+from wedgejax._engine.cpu_gathering import BLOCK, HUGE_BLOCK, get, put
 from wedgejax._engine.task import Arrays, Program, Task, is_within
 from wedgejax._jax.marks import as_one_function
 from wedgejax._jax.primitives import Target
 
 SMALL = 512  # the most elements, times their `Task.weight`, for which a batch counts as small
-BLOCK = 2080  # elements. Arrays whose lengths are round in binary would contend for the same cache sets
-HUGE_BLOCK = 8352  # in which a rare regime finds enough elements to fill a chunk
-HUGE = 4 * HUGE_BLOCK  # the least batch that gets it
+HUGE = 4 * HUGE_BLOCK  # the fewest elements for which a batch counts as huge
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -36,7 +34,7 @@ def run(task: Task, target: Target, *arguments: Array) -> Arrays:
         target,
         in_rows=is_symbolic or task.needs_rows or not target.is_one_cpu,
         is_small=size == 1 or is_within(size * task.weight, SMALL),
-        # A kernel may call another on its own block.
+        # A huge batch's kernel may call another on one block, which would otherwise lose its shortcuts.
         is_huge=not is_symbolic and (size >= HUGE or size % HUGE_BLOCK == 0),
     )
     if program.in_rows:
@@ -48,13 +46,16 @@ def run(task: Task, target: Target, *arguments: Array) -> Arrays:
         x = jnp.broadcast_to(x, shape).ravel()
         return x if program.is_small or size >= BLOCK else jnp.pad(x, (0, BLOCK - size))
 
-    return tuple(x.ravel()[:size].reshape(shape) for x in loop(task, program, size, *map(flatten, arguments)))
+    results = loop(task, program, size, *map(flatten, arguments))
+    return tuple(x.ravel()[:size].reshape(shape) for x in results)
 
 
 def loop(task: Task, program: Program, count: int | Array, *arguments: Array) -> Arrays:
     """The results for the first `count` elements of vectors, on one CPU. A scalar serves all elements."""
-    part = () if program.is_small else (HUGE_BLOCK if program.is_huge else BLOCK,)
-    whole, step = max(x.shape for x in arguments), math.prod(part)
+    block = HUGE_BLOCK if program.is_huge else BLOCK
+    part = () if program.is_small else (block,)  # the shape that the kernel gets
+    whole = max(x.shape for x in arguments)
+    step = math.prod(part)
 
     def evaluate(*arguments: Array) -> Arrays:
         return _kernel(task, program, *(jnp.broadcast_to(x, part) for x in arguments))

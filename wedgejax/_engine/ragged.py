@@ -41,7 +41,8 @@ def _accumulate(program: Program, kernel: Kernels, partials: int, counts: Array,
     """The log of the sum and its partial derivatives, from a kernel that gives those of one term."""
 
     def add_term(rank: Array, arguments: Arrays) -> Arrays:
-        (old, *old_slopes), own_fields = arguments[: 1 + partials], arguments[1 + partials :]
+        old, *old_slopes = arguments[: 1 + partials]
+        own_fields = arguments[1 + partials :]
         new, *new_slopes = kernel(jnp.full_like(old, rank), *own_fields)
         total = log_add(old, new)
         old_share, new_share = (jnp.exp(x - jnp.where(total == -jnp.inf, 0, total)) for x in (old, new))

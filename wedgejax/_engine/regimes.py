@@ -28,39 +28,45 @@ class Regime(NamedTuple):
 
 
 class Review(NamedTuple):
-    """A check of the values so far: the first of conditions(value, point) to hold picks a new regime."""
+    """A check of the values so far. The first of conditions(value, point) that holds picks a new regime."""
 
     conditions: Callable[..., Sequence[Array]]
     regimes: Sequence[Regime]
 
 
 def by_regime(program: Program, point: Any, first: Regime, *reviews: Review) -> Array:
-    """The first regime's values, as each review in turn has overwritten them.
+    """Each element's value: that of the last regime which a review picks for it, or else of the first.
 
-    Each kernel takes `point`, a named tuple of arrays with one shape, and returns one array.
+    Each kernel takes `point`, a tree of arrays with one shape, and returns one array.
     """
+    leaves, structure = jax.tree.flatten(point)
 
-    def of_fields(regime: Regime) -> Regime:
-        return regime._replace(kernel=lambda *fields: (regime.kernel(point._make(fields)),))
+    def of_leaves(regime: Regime) -> Regime:
+        return regime._replace(kernel=lambda *leaves: (regime.kernel(jax.tree.unflatten(structure, leaves)),))
 
-    def evaluate(regimes: Sequence[Regime], *fields: Array) -> Arrays:
-        later = iter(regimes)
-        results = tuple(map(once, next(later).kernel(*fields)))
+    def evaluate(regimes: Sequence[Regime], *leaves: Array) -> Arrays:
+        remaining = iter(regimes)
+        results = tuple(map(once, next(remaining).kernel(*leaves)))
         for review in reviews:
-            conditions = review.conditions(results[0], point._make(fields))
-            results = overwrite(program, results, conditions, [next(later) for _ in review.regimes], fields)
+            conditions = review.conditions(results[0], jax.tree.unflatten(structure, leaves))
+            candidates = [next(remaining) for _ in review.regimes]
+            results = overwrite(program, results, conditions, candidates, leaves)
         return results
 
-    regimes = [of_fields(regime) for regime in (first, *(x for review in reviews for x in review.regimes))]
-    return (evaluate(regimes, *point) if program.is_scalar else _each_by_itself(evaluate, regimes)(*point))[0]
+    later = [regime for review in reviews for regime in review.regimes]
+    regimes = [of_leaves(regime) for regime in (first, *later)]
+    if program.is_scalar:
+        return evaluate(regimes, *leaves)[0]
+    return _each_by_itself(evaluate, regimes)(*leaves)[0]
 
 
 def _each_by_itself(
     evaluate: Callable[..., Arrays], regimes: Sequence[Regime], mode: Mode = "reverse"
 ) -> Kernels:
-    """evaluate(regimes, ...), with derivatives from the same choice among the regimes' own derivatives.
+    """The function evaluate(regimes, ...), whose derivatives come from differentiating each regime alone.
 
-    A loop over chunks has no reverse mode. Under masks, a NaN from outside a regime would leak into it.
+    JAX could not do it for the whole. A loop over chunks has no reverse mode, and under a mask the NaN of an
+    element outside a regime would leak into that element's derivative.
     """
 
     def rule(arguments: Arrays, tangents: Sequence[Any]) -> tuple[Arrays, Arrays]:
@@ -91,13 +97,12 @@ def overwrite(
     for number, condition in reversed([*enumerate(conditions, 1)]):
         choice = jnp.where(condition, number, choice)
     if program.is_scalar:
-        # `switch` differentiates each branch twice over, and `jit` remembers the first time.
+        # Without `jit`, which remembers the first time, `switch` would differentiate each branch twice.
         branches = [functools.partial(jax.jit(regime.kernel), *arguments) for regime in regimes]
         return lax.switch(choice, [lambda: results, *branches])
     if is_in_blocks:
         return cpu_gathering.overwrite_chosen(results, once(choice), regimes, arguments)
     for number, (kernel, has_axis) in enumerate(regimes, 1):
-        results = rows.overwrite_chosen(
-            program.target, results, choice == number, kernel, has_axis, arguments
-        )
+        is_chosen = choice == number
+        results = rows.overwrite_chosen(program.target, results, is_chosen, kernel, has_axis, arguments)
     return results

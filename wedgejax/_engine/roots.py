@@ -31,7 +31,7 @@ class Search(NamedTuple):
     seen_low: Array  # whether the residual was negative at `low`
     seen_high: Array  # whether it was positive at `high`
     last_step: Array
-    last_value: Array  # of the residual, before that step
+    last_value: Array  # of the residual, before the last step
     last_slope: Array
     done: Array
     steps: Array
@@ -52,10 +52,10 @@ class Search(NamedTuple):
 
 
 def straighten(deficit: Array) -> tuple[Array, Array]:
-    """A map of minus a probability's log that is nearly linear in log time or log size, and its slope.
+    """log(log(1 + 1/deficit)), and its derivative in -log(deficit). A deficit is minus a probability's log.
 
-    A deficit falls like a power at first and like the exponential of a power later. Returns the mapped
-    value, which increases as the deficit falls, and its derivative in -log(deficit).
+    In time or in size, a deficit falls like a power at first and like the exponential of a power later.
+    Newton's method would crawl on one or the other. The result is nearly linear in the log of either.
     """
     deficit = at_least(deficit, 0)
     softened = once(log1m(-1 / deficit))
@@ -86,9 +86,20 @@ def improve(
 
 def start(guess: Array, low: Array, high: Array, wanted: Array) -> Search:
     """A search of the elements that are `wanted`, from `low`, which may be 0, to `high`, which may be inf."""
-    no, point = jnp.zeros_like(guess, bool), jnp.where(wanted, guess, jnp.nan)
-    one, unknown, none = jnp.ones_like(guess), jnp.full_like(guess, jnp.nan), jnp.zeros((), jnp.int32)
-    return Search(point, low, high, no, no, one, unknown, unknown, ~wanted, none)
+    unseen = jnp.zeros_like(guess, bool)
+    unknown = jnp.full_like(guess, jnp.nan)
+    return Search(
+        point=jnp.where(wanted, guess, jnp.nan),
+        low=low,
+        high=high,
+        seen_low=unseen,
+        seen_high=unseen,
+        last_step=jnp.ones_like(guess),
+        last_value=unknown,
+        last_slope=unknown,
+        done=~wanted,
+        steps=jnp.zeros((), jnp.int32),
+    )
 
 
 def _newton_step(search: Search, value: Array, slope: Array, sharpness: Array) -> tuple[Array, Array]:
@@ -97,7 +108,9 @@ def _newton_step(search: Search, value: Array, slope: Array, sharpness: Array) -
     The cubic through this point and the last gives the curvature. With it, the error that is left is about
     the square of this step times that of the last, and no evaluation is spent just to confirm the root.
     """
-    eps, back, newton = float(jnp.finfo(value.dtype).eps), search.last_step, once(-value / slope)
+    eps = float(jnp.finfo(value.dtype).eps)
+    back = search.last_step
+    newton = once(-value / slope)
     half_curvature = (2 * slope + search.last_slope - 3 * (value - search.last_value) / back) / back
     bend = once(half_curvature * newton / slope)
     is_smooth = (abs(bend) < 0.25) & (abs(newton) < abs(back))
@@ -112,24 +125,43 @@ def _newton_step(search: Search, value: Array, slope: Array, sharpness: Array) -
 
 def advance(search: Search, value: Array, slope: Array, sharpness: Array) -> Search:
     """The search after one more residual and its derivative in log x. NaN means that x is too large."""
-    point, eps, value, slope = search.point, float(jnp.finfo(value.dtype).eps), once(value), once(slope)
+    point = search.point
+    eps = float(jnp.finfo(value.dtype).eps)
+    value = once(value)
+    slope = once(slope)
     below = value < 0
     low, high = jnp.where(below, point, search.low), jnp.where(below, search.high, point)
-    seen_low, seen_high = search.seen_low | below, jnp.where(below, search.seen_high, value >= 0)
-    closed = (low > 0) & (high < jnp.inf)
-    step, near = _newton_step(search, value, slope, sharpness)
+    seen_low = search.seen_low | below
+    seen_high = jnp.where(below, search.seen_high, value >= 0)
+    is_bracketed = (low > 0) & (high < jnp.inf)
+
+    step, is_final = _newton_step(search, value, slope, sharpness)
     stride = at_most(2 * abs(search.last_step) + 1, 16)
     step = once(at_least(at_most(step, stride), -stride))
     newton = point * exp(step)
-    trusted = (low < newton) & (newton < high) & ~(closed & (abs(step) > 0.7 * abs(search.last_step)))
+    is_slow = is_bracketed & (abs(step) > 0.7 * abs(search.last_step))
+    is_trusted = (low < newton) & (newton < high) & ~is_slow
+
     outwards = point * exp(jnp.where(below, stride, -stride))
-    following = jnp.where(near | trusted, newton, jnp.where(closed, jnp.sqrt(low) * jnp.sqrt(high), outwards))
-    collapsed = ~near & ((high <= low * (1 + 4 * eps)) | (following == 0) | (following == jnp.inf))
-    following = jnp.where(collapsed & ~(seen_low & seen_high), jnp.nan, following)
-    # One float carries both the next point and, as its sign, whether it is the last, to compute them `once`.
-    signed = once(jnp.where(search.done, -point, jnp.where(near | collapsed, -following, following)))
-    last = log(abs(signed) / point), value, slope
-    return Search(abs(signed), low, high, seen_low, seen_high, *last, ~(signed > 0), search.steps + 1)
+    fallback = jnp.where(is_bracketed, jnp.sqrt(low) * jnp.sqrt(high), outwards)
+    following = jnp.where(is_final | is_trusted, newton, fallback)
+    has_no_room = ~is_final & ((high <= low * (1 + 4 * eps)) | (following == 0) | (following == jnp.inf))
+    following = jnp.where(has_no_room & ~(seen_low & seen_high), jnp.nan, following)
+
+    # The next point is negated if it is the last. For a separate flag, XLA would compute all the above again.
+    signed = once(jnp.where(search.done, -point, jnp.where(is_final | has_no_room, -following, following)))
+    return Search(
+        point=abs(signed),
+        low=low,
+        high=high,
+        seen_low=seen_low,
+        seen_high=seen_high,
+        last_step=log(abs(signed) / point),
+        last_value=value,
+        last_slope=slope,
+        done=~(signed > 0),
+        steps=search.steps + 1,
+    )
 
 
 def as_root(
@@ -155,7 +187,8 @@ def _implicit_rule(
     tangents: Tangents,
 ) -> Array:
     """The change in the root: that in the level, less what the parameters bring, over the slope."""
-    point, zero = [root, *inputs[1:]], jnp.zeros_like(root)
+    point = [root, *inputs[1:]]
+    zero = jnp.zeros_like(root)
     if inverse_slope is not None:
         value, gain = jvp(function, point, [None, *tangents[1:]])
         run = inverse_slope(value, *point)

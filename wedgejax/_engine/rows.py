@@ -15,33 +15,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from wedgejax._engine.cpu_gathering import BLOCK, HUGE_BLOCK
 from wedgejax._engine.task import Arrays, Kernels, is_within
 from wedgejax._jax.primitives import Target
 
-# Elements on each device. With fewer, a GPU would take longer to launch a kernel than to run it.
-GPU_CHUNK = 2**15
-CPU_CHUNK = 4160  # a kernel with an axis of 8 then hands on just one `programs.BLOCK`
-HUGE_CPU_CHUNK = 16704  # or one `programs.HUGE_BLOCK`, if a row holds two such chunks
 AXIS = 16  # the chunk of a kernel that has an axis of its own is this many times shorter
 CHUNKS = 32  # in a block
+# Elements in a chunk, on each device. With fewer, a GPU would take longer to launch a kernel than to run it.
+GPU_CHUNK = 2**15
+# On a CPU, a kernel with an axis of 8 nodes then hands just one block to the functions that it calls.
+CPU_CHUNK, HUGE_CPU_CHUNK = (block // 8 * AXIS for block in (BLOCK, HUGE_BLOCK))
 
 
 def run(kernel: Kernels, target: Target, *arguments: Array) -> Arrays:
     """kernel(*arguments) for arrays of one shape, reshaped so that the last axis never spans two devices.
 
     Only the number of devices is known, not which axes they split. But any split of an axis into equal parts
-    is made up of the pieces that cutting it into gcd(length, devices) gives. Those cuts number the rows.
+    is made up of the slices that cutting it into gcd(length, devices) gives. Those cuts number the rows.
     """
     shape = arguments[0].shape
     cuts = [math.gcd(length, target.devices) if isinstance(length, int) else 1 for length in shape]
-    pieces = [length // cut for length, cut in zip(shape, cuts, strict=True)]
-    paired = [size for pair in zip(cuts, pieces, strict=True) for size in pair]
+    lengths = [length // cut for length, cut in zip(shape, cuts, strict=True)]
+    paired = [size for pair in zip(cuts, lengths, strict=True) for size in pair]
     cuts_first = [*range(0, len(paired), 2), *range(1, len(paired), 2)]
-    rows = *(cut for cut in cuts if cut > 1), math.prod(pieces)
+    rows = *(cut for cut in cuts if cut > 1), math.prod(lengths)
 
     in_rows = [x.reshape(paired).transpose(cuts_first).reshape(rows) for x in arguments]
     results = _in_blocks(kernel, CHUNKS * _chunk(target, rows), in_rows)
-    return tuple(x.reshape(*cuts, *pieces).transpose(np.argsort(cuts_first)).reshape(shape) for x in results)
+    return tuple(x.reshape(*cuts, *lengths).transpose(np.argsort(cuts_first)).reshape(shape) for x in results)
 
 
 def _in_blocks(kernel: Kernels, longest: int, arguments: Sequence[Array]) -> Arrays:
@@ -50,7 +51,8 @@ def _in_blocks(kernel: Kernels, longest: int, arguments: Sequence[Array]) -> Arr
     if not isinstance(shape[-1], int) or shape[-1] <= longest:
         return kernel(*arguments)
     count = math.ceil(shape[-1] / longest)
-    block, kernel = math.ceil(shape[-1] / count), jax.jit(kernel)
+    block = math.ceil(shape[-1] / count)
+    kernel = jax.jit(kernel)
 
     def parts(start: Any) -> list[Array]:
         return [lax.dynamic_slice_in_dim(x, start, block, -1) for x in arguments]
@@ -59,9 +61,8 @@ def _in_blocks(kernel: Kernels, longest: int, arguments: Sequence[Array]) -> Arr
         pairs = zip(results, kernel(*parts(index * block)), strict=True)
         return tuple(lax.dynamic_update_slice_in_dim(whole, part, index * block, -1) for whole, part in pairs)
 
-    return lax.fori_loop(
-        0, count, fill, tuple(jnp.zeros(shape, x.dtype) for x in jax.eval_shape(kernel, *parts(0)))
-    )
+    zeros = tuple(jnp.zeros(shape, x.dtype) for x in jax.eval_shape(kernel, *parts(0)))
+    return lax.fori_loop(0, count, fill, zeros)
 
 
 def overwrite_chosen(
@@ -71,9 +72,8 @@ def overwrite_chosen(
     chunk = _chunk(target, is_chosen.shape, has_axis)
 
     def under_mask() -> Arrays:
-        return tuple(
-            jnp.where(is_chosen, new, old) for new, old in zip(kernel(*arguments), results, strict=True)
-        )
+        pairs = zip(kernel(*arguments), results, strict=True)
+        return tuple(jnp.where(is_chosen, new, old) for new, old in pairs)
 
     def in_chunks() -> Arrays:
         places, counts = places_of(is_chosen, chunk)
@@ -91,10 +91,11 @@ def overwrite_chosen(
 
 
 def _chunk(target: Target, shape: tuple[int, ...], has_axis: bool = False) -> int:
-    """How many elements of each row a turn takes."""
+    """The length of a chunk in each row, for an array of this shape."""
     rows_on_a_device = math.ceil(math.prod(shape[:-1]) / target.devices)
     is_huge = has_axis and not is_within(shape[-1], 2 * HUGE_CPU_CHUNK)
-    chunk = (HUGE_CPU_CHUNK if is_huge else CPU_CHUNK) if target.is_cpu else GPU_CHUNK
+    on_a_cpu = HUGE_CPU_CHUNK if is_huge else CPU_CHUNK
+    chunk = on_a_cpu if target.is_cpu else GPU_CHUNK
     return max(chunk // (AXIS if has_axis else 1) // rows_on_a_device, 1)
 
 
@@ -104,11 +105,12 @@ def places_of(is_chosen: Array, spare: int) -> Arrays:
     ranks = jnp.cumsum(is_chosen, -1, np.int32)
     past_the_end = jnp.full((*rows, length + spare), length, np.int32)
     every_place = lax.broadcasted_iota(np.int32, is_chosen.shape, len(rows))
-    return put(past_the_end, jnp.where(is_chosen, ranks - 1, length + spare), every_place), ranks[..., -1]
+    slots = jnp.where(is_chosen, ranks - 1, length + spare)  # `put` drops the others
+    return put(past_the_end, slots, every_place), ranks[..., -1]
 
 
 def _in_each_row(function: Callable[..., Array], *arrays: Array) -> Array:
-    """The function, mapped over all but the last axis."""
+    """function(*arrays), mapped over all but the last axis of the first."""
     for _ in arrays[0].shape[:-1]:
         function = jax.vmap(function)
     return function(*arrays)

@@ -22,21 +22,14 @@ def sum_over(term: Callable[[Array], Array], count: Array) -> Array:
     return _sum(jnp.asarray(count, np.int32), *constants, term=Term(function, types_of([shape])))[0]
 
 
-@jax.custom_batching.custom_vmap
-def anywhere(condition: Array) -> Array:
-    """Whether the condition holds for any element, even across `vmap`. So a `cond` on it stays a `cond`."""
-    return condition.any()
-
-
-anywhere.def_vmap(lambda _, __, condition: (anywhere(condition), False))
-
-
 def _differentiate(primals: Arrays, tangents: Tangents, *, term: Term) -> tuple[Arrays, Arrays]:
+    """The sums, and the sums of the terms' tangents."""
     changes = {i: tangent for i, tangent in enumerate(tangents[1:]) if tangent is not None}
     return _sum(*primals, term=term), _sum(*primals, *changes.values(), term=term.pushed(tuple(changes)))
 
 
 def _transpose(cotangents: Sequence[Any], count: Array, *arrays: Any, term: Term) -> list[Array | None]:
+    """The cotangents of a `pushed` sum's arguments, with None for all that are not tangents."""
     original, arguments, tangents = term.unpack(arrays)
     linear = tuple(i for i, tangent in tangents.items() if tangent is None)
     pulled = original.pulled(linear, types_of([arguments[i] for i in linear]))
@@ -47,10 +40,12 @@ def _transpose(cotangents: Sequence[Any], count: Array, *arrays: Any, term: Term
 def _map(arrays: Arrays, axes: Sequence[int | None], *, term: Term) -> tuple[Sequence[Array], list[int]]:
     """The sums under `vmap`: one loop to the greatest count, in which each drops the terms past its own."""
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
-    own, moving = len(arrays), tuple[int, ...]()
+    own = len(arrays)  # how many are no tangents
+    moving: tuple[int, ...] = ()
     is_mapped = [place == 0 or axis is not None for place, axis in enumerate(axes)]
     if term.tangent_of:  # the result must be the tangent of a mapped term, or it could not be transposed
-        moving, term = tuple(1 + i for i in term.tangent_of[1]), term.tangent_of[0]
+        moving = tuple(1 + i for i in term.tangent_of[1])
+        term = term.tangent_of[0]
         own -= len(moving)
         for tangent, place in enumerate(moving, own):
             is_mapped[place] = is_mapped[tangent] = is_mapped[place] or is_mapped[tangent]
@@ -74,6 +69,8 @@ def _zero_past_count(term: Term, index: Array, count: Array, *arguments: Array) 
 
 
 def _loop(_: Target, count: Array, *arguments: Array, term: Term) -> list[Array]:
+    """The sums of the first `count` terms."""
+
     def add(index: Array, totals: list[Array]) -> list[Array]:
         return [total + x for total, x in zip(totals, pruned(term.function, index, *arguments), strict=True)]
 

@@ -54,9 +54,8 @@ class Term(NamedTuple):
 
     def mapped(self, axes: Sequence[int | None], size: int) -> "Term":
         """The term under `vmap`."""
-        return Term(
-            Partial(_mapped, self, tuple(axes)), tuple(((size, *x), dtype) for x, dtype in self.types)
-        )
+        types = tuple(((size, *shape), dtype) for shape, dtype in self.types)
+        return Term(Partial(_mapped, self, tuple(axes)), types)
 
     def unpack(self, arrays: Sequence[Any]) -> tuple["Term", Sequence[Array], dict[int, Any]]:
         """The term that this one was `pushed` from, its arguments, and their tangents by place."""
@@ -66,12 +65,14 @@ class Term(NamedTuple):
 
 
 def _push(term: Term, moving: Sequence[int], turn: Any, *arrays: Array) -> Sequence[Array]:
+    """The tangents of a term's results, from its arguments and then the tangents of those that move."""
     arguments, tangents = arrays[: -len(moving)], arrays[-len(moving) :]
     function = holding(functools.partial(term.function, turn), arguments, moving)
     return jax.jvp(function, [arguments[i] for i in moving], [*tangents])[1]
 
 
 def _pull(term: Term, moving: Sequence[int], turn: Any, *arrays: Array) -> Sequence[Array]:
+    """The cotangents of a term's moving arguments, from its arguments and then its results' cotangents."""
     arguments, cotangents = arrays[: -len(term.types)], arrays[-len(term.types) :]
     function = holding(functools.partial(term.function, turn), arguments, moving)
     _, pull_back = jax.vjp(lambda *point: [*function(*point)], *(arguments[i] for i in moving))

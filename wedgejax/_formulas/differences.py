@@ -4,6 +4,8 @@ Each image's share is a difference of two tails, and what both limits have in co
 rest may still cancel. So each function returns a log that is NaN where too few digits are left.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,72 +20,95 @@ from wedgejax._numerics.special import ROOT_TWO_PI, exp, log, mills, mills_drop
 LOSS = {"float64": 256, "float32": 16}  # the most that cancellation may magnify the rounding of a term
 
 
+class _Parts(NamedTuple):
+    """An image's chance of having passed the line, as tail + overtaken."""
+
+    tail: Array  # the part that vanishes with the density E
+    size: Array  # of the numbers that were rounded to find the tail
+    overtaken: Array  # the image's chance of ever passing, or 0 until the line's speed has overtaken it
+
+
 def _log_unless_lost(total: Array, size: Array) -> Array:
+    """log(total), or NaN if the total has cancelled to a small part of its terms' size."""
     return jnp.where(total * LOSS[total.dtype.name] > size, log(total), jnp.nan)
 
 
-def _log_of_sum(signs: list[int], terms: Array, sizes: Array) -> Array:
-    return _log_unless_lost(weighted_sum(signs, terms), weighted_sum(np.ones(len(signs)), sizes))
+def _parts(image: images.Passage) -> _Parts:
+    return _Parts(image.outer + image.tail, image.outer + abs(image.tail), image.overtaken)
 
 
-def _parts(image: images.Passage) -> tuple[Array, Array, Array]:
-    """The part of an image's chance of passing that vanishes with E; the size of its rounding; the rest."""
-    return image.outer + image.tail, image.outer + abs(image.tail), image.overtaken
-
-
-def _late_parts(image: images.Passage) -> tuple[Array, Array, Array]:
-    """`_parts`, also long after the image is overtaken, when its two Mills ratios all but cancel.
+def _late_parts(image: images.Passage) -> _Parts:
+    """An image's `_Parts`, also long after it is overtaken, when its two Mills ratios all but cancel.
 
     Their derivatives still do, but those of E are larger by the square of the speed.
     """
-    near, far = magnitude(image.speed - image.distance), image.distance + image.speed
+    near = magnitude(image.speed - image.distance)
+    far = image.distance + image.speed
     drop = 2 * image.distance * mills_drop(*lax.stop_gradient((near, far)))
     late = image.density * with_derivatives_of(drop, mills(near) - mills(far))
-    tail = jnp.where(image.speed > 2 * image.distance, -late, image.outer + image.tail)
-    size = jnp.where(
-        image.speed > 2 * image.distance, late + image.outer / (1 + image.speed**2), _parts(image)[1]
-    )
-    return tail, size, image.overtaken
+    is_late = image.speed > 2 * image.distance
+    usual = _parts(image)
+    tail = jnp.where(is_late, -late, usual.tail)
+    size = jnp.where(is_late, late + image.outer / (1 + image.speed**2), usual.size)
+    return _Parts(tail, size, image.overtaken)
 
 
 def log_exit_between(first: Wedge, last: Wedge, from_zero: Array, rounds: int) -> Array:
     """The log chance of an upper exit between the times of two wedges, or `from_zero` up to the last."""
-    leading = [images.leading_exponents(wedge) for wedge in (first, last)]
-    common = jnp.where(last.upper_lead > 0, leading[1][1], leading[1][0])
-    common = once(jnp.where((first.upper_lead > 0) & ~from_zero, leading[0][0], common))
-    parts = _late_parts if rounds == 1 else _parts  # late windows in wide wedges are the common case
+    first_on_line, first_ever = images.leading_exponents(first)
+    last_on_line, last_ever = images.leading_exponents(last)
+    # This exponent comes out of every term, or those of a far tail would underflow.
+    common = jnp.where(last.upper_lead > 0, last_ever, last_on_line)
+    common = once(jnp.where((first.upper_lead > 0) & ~from_zero, first_on_line, common))
+    parts_of = _late_parts if rounds == 1 else _parts  # late windows in wide wedges are the common case
 
     def term(even: Array, odd: Array) -> tuple[Array, Array]:
-        before, (tail, size, ever) = (
-            parts(images.passage(wedge, images.offset_of(wedge, even, odd), (line - common, ever - common)))
-            for wedge, (line, ever) in zip((first, last), leading, strict=True)
-        )
-        earlier, earlier_size, is_past = (jnp.where(from_zero, 0, x) for x in before)
-        passing = jnp.where(is_past > 0, 0, ever)
-        return (1 - 2 * odd) * (passing + tail - earlier), passing + size + earlier_size
+        """One image's signed chance of passing in the window, and the size of its rounding."""
+
+        def parts_at(wedge: Wedge, on_line: Array, ever: Array) -> _Parts:
+            offset = images.offset_of(wedge, even, odd)
+            return parts_of(images.passage(wedge, offset, (on_line - common, ever - common)))
+
+        before = _Parts(*(jnp.where(from_zero, 0, x) for x in parts_at(first, first_on_line, first_ever)))
+        after = parts_at(last, last_on_line, last_ever)
+        # If the image is overtaken at both times, that part drops out. A difference would leave its rounding.
+        passing = jnp.where(before.overtaken > 0, 0, after.overtaken)
+        return (1 - 2 * odd) * (passing + after.tail - before.tail), passing + after.size + before.size
 
     reflections = np.arange(2 * rounds, dtype=common.dtype)
     return common + _log_unless_lost(*add_in_turn(term, reflections - reflections % 2, reflections % 2))
 
 
 def log_mass_between(ends: Ends, rounds: int) -> Array:
-    """The log mass of the surviving paths that have these ends."""
-    wedge, position = ends.wedge, jnp.stack([ends.low, ends.low + ends.length])
-    start_width, end_width, below = wedge.start_width, wedge.end_width, ends.clearance + position
-    x, n = ends.peak + position, column(np.arange(rounds), position)
+    """The log mass of the surviving paths that have these ends.
+
+    The arrays in here have an axis for the images, and then one for the two limits.
+    """
+    start_width, end_width = ends.wedge.start_width, ends.wedge.end_width
+    position = jnp.stack([ends.low, ends.low + ends.length])
+    below = ends.clearance + position
+    x = ends.peak + position
+    n = column(np.arange(rounds), position)
 
     def beyond(gap: Array, other: Array, end: Array, x: Array) -> tuple[Array, Array]:
-        """The log densities of the images past a line, over the source's, and how far the limits are."""
+        """The log densities of the images past a line, over the source's; and how far the limits are."""
         reflected = (gap + n * start_width) * (end + n * end_width)
         shifted = (n + 1) * ((n * start_width + other) * end_width + end * start_width)
         distances = x + 2 * (gap + n * start_width), x + 2 * (n + 1) * start_width
         return -2 * jnp.concatenate([reflected, shifted]), jnp.concatenate(distances)
 
-    lower, upper = beyond(*wedge.start, below, x), beyond(*wedge.start[::-1], end_width - below, -x)
-    logs = jnp.concatenate([jnp.zeros_like(x)[None], lower[0], upper[0]]) + ends.exponent(position)
-    z = jnp.concatenate([x[None], lower[1], -upper[1]])
+    lower_gap, upper_gap = ends.wedge.start
+    lower_logs, lower_z = beyond(lower_gap, upper_gap, below, x)
+    upper_logs, upper_z = beyond(upper_gap, lower_gap, end_width - below, -x)
+    logs = jnp.concatenate([jnp.zeros_like(x)[None], lower_logs, upper_logs]) + ends.exponent(position)
+    z = jnp.concatenate([x[None], lower_z, -upper_z])
+    signs = [1] + ([-1] * rounds + [1] * rounds) * 2
+
+    # Each limit gives the tail on its far side from the image. Between those lies the image's mass.
     tails = exp(logs) * mills(magnitude(z))
-    signed, holds_centre = jnp.where(z < 0, -tails, tails), (z[:, 0] < 0) & (z[:, 1] >= 0)
+    signed = jnp.where(z < 0, -tails, tails)
+    holds_centre = (z[:, 0] < 0) & (z[:, 1] >= 0)
     whole = jnp.where(holds_centre, ROOT_TWO_PI * exp(at_most(logs[:, 0] + z[:, 0] ** 2 / 2, 1)), 0)
-    signs, masses = [1] + ([-1] * rounds + [1] * rounds) * 2, whole + signed[:, 0] - signed[:, 1]
-    return ends.log_height + _log_of_sum(signs, masses, whole + tails[:, 0] + tails[:, 1])
+    total = weighted_sum(signs, whole + signed[:, 0] - signed[:, 1])
+    size = weighted_sum(np.ones(len(signs)), whole + tails[:, 0] + tails[:, 1])
+    return ends.log_height + _log_unless_lost(total, size)

@@ -23,10 +23,14 @@ def _each_alone(lines: Lines) -> tuple[Array, Array]:
 
 def exit_probability(lines: Lines, rounds: int = ROUNDS) -> Array:
     """The chance of ever leaving, for t = inf and positive slopes."""
-    (a1, b1, a2, b2, _), (lower, upper) = lines.finite, _each_alone(lines)
-    first, second, both = exp(-4 * (a1 * b2)), exp(-4 * (a2 * b1)), lower * upper
+    a1, b1, a2, b2, _ = lines.finite
+    lower, upper = _each_alone(lines)
+    first = exp(-4 * (a1 * b2))
+    second = exp(-4 * (a2 * b1))
+    both = lower * upper
 
     def from_round(n: int) -> Array:
+        """The sum of the rounds from the nth on, over the factor that they share."""
         odd = 2 * n - 1
         own = lower**odd + upper**odd - both**odd * (first**n + second**n)
         return own if n == rounds else own + both**odd * (first * second) ** n * from_round(n + 1)
@@ -41,8 +45,9 @@ def nearest_exit_probability(lines: Lines) -> Array:
 
 
 def log_nearest_remainder(wedge: Wedge) -> Array:
-    """A bound on what `nearest_exit_probability` counts wrongly: paths that meet both lines, or one too late.
+    """The log of a bound on the error of `nearest_exit_probability`.
 
+    That counts wrongly the paths which meet both lines, or one too late.
     A path meets the line m·s + p after time 1 with probability at most exp(-(m·s + p)²/(2s)), at the worst s.
     """
     m1, p1, m2, p2 = wedge[:4]

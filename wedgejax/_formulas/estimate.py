@@ -18,21 +18,26 @@ def exit_probability(lines: Lines) -> Array:
     It is exact for one line and for a batch in which all t are inf. Otherwise it is mostly within a few
     percent below a half.
     """
-    (a1, b1, a2, b2, t), is_endless = lines.finite, lines.t == jnp.inf
+    a1, b1, a2, b2, t = lines.finite
+    is_endless = lines.t == jnp.inf
 
     def endless_wedge() -> Lines:
-        root, both = jnp.sqrt(t), ((a1, b1), (a2, b2))
+        root = jnp.sqrt(t)
+        both = (a1, b1), (a2, b2)
         lower, upper = (jnp.sqrt(_depth(once(a * root), once(b / root), is_endless) / 2) for a, b in both)
         return Lines(lower, lower, upper, upper, t)
 
+    # Without the branch, a batch with t = inf throughout would pay for normal tails that it does not use.
     endless = lax.cond(is_endless.all(), lambda: lines.finite, endless_wedge)
     return at_most(doob.exit_probability(endless, ROUNDS), 1)
 
 
 def _depth(slope: Array, gap: Array, is_endless: Array) -> Array:
-    """Minus the log of the chance of meeting one line. It drops the care that `images` takes over digits."""
-    behind, ever = gap - abs(slope), 2 * at_least(slope, 0) * gap
-    outer, inner = mills(gap + abs(slope)), mills(abs(behind))
+    """Minus the log of the chance of meeting one line, without the care that `images` takes over digits."""
+    behind = gap - abs(slope)
+    ever = 2 * at_least(slope, 0) * gap
+    outer = mills(gap + abs(slope))
+    inner = mills(abs(behind))
     factor = jnp.where(behind < 0, ROOT_TWO_PI + exp(-(behind**2) / 2) * (outer - inner), outer + inner)
     depth = jnp.where(behind < 0, ever, (slope + gap) ** 2 / 2) - log(factor / ROOT_TWO_PI)
     return jnp.where(is_endless, ever, jnp.where(depth < 1000, at_least(depth, 0), 1000))

@@ -13,7 +13,8 @@ from wedgejax._numerics.special import exp, rise
 
 def upper_flux(wedge: Wedge, rounds: int) -> Array:
     """t·f/φ(q2), for the exit density f through the upper line: Σ ±c·E, in pairs about multiples of L0."""
-    width, by_upper = wedge.start_width, wedge.upper_gap <= wedge.lower_gap
+    width = wedge.start_width
+    by_upper = wedge.upper_gap <= wedge.lower_gap
     gap = jnp.where(by_upper, wedge.upper_gap, wedge.lower_gap)
     pairs = jnp.zeros_like(gap)
     for n in range(rounds):
@@ -28,7 +29,9 @@ def bridge(start: Gaps, end: Gaps, rounds: int) -> Array:
     """The survival of a bridge, with images in fours about the line that is nearest to each end."""
     start_width, end_width = start[0] + start[1], end[0] + end[1]
     starts_low, ends_low = start[0] < start[1], end[0] < end[1]
-    first, last, same_line = jnp.where(starts_low, *start), jnp.where(ends_low, *end), starts_low == ends_low
+    first = jnp.where(starts_low, *start)
+    last = jnp.where(ends_low, *end)
+    same_line = starts_low == ends_low
     one_line = rise(2 * first * last)
     groups = jnp.zeros_like(one_line)
     for n in range(rounds):

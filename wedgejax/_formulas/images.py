@@ -55,10 +55,16 @@ def depth_of(wedge: Wedge, offset: Array) -> Array:
 def passage(
     wedge: Wedge, offset: Array, leading: tuple[Array, Array] | None = None, lead: Array | None = None
 ) -> Passage:
-    """The images at `offset`. `leading` replaces the start's exponents, to take a common factor out."""
+    """What the images at `offset` contribute at the upper line.
+
+    `leading` takes the place of `leading_exponents`, to leave a common factor out, and `lead` that of
+    `wedge.upper_lead`.
+    """
     on_line, ever = leading_exponents(wedge) if leading is None else leading
-    speed, distance = magnitude(wedge.upper_slope), wedge.upper_gap + offset
-    depth, lead = depth_of(wedge, offset), wedge.upper_lead if lead is None else lead
+    speed = magnitude(wedge.upper_slope)
+    distance = wedge.upper_gap + offset
+    depth = depth_of(wedge, offset)
+    lead = wedge.upper_lead if lead is None else lead
     density = exp(on_line - wedge.end_width * depth) / ROOT_TWO_PI
     # M(-z) = 1/φ(z) - M(z), and E/φ(z) is the image's probability of ever passing, a modest exponential.
     behind = offset - lead
@@ -85,11 +91,12 @@ def _reflections(rounds: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def alternating_sum(add: Adder, wedge: Wedge, term: Term, rounds: int) -> Array:
+    """Σ ±term(offset), over the images of so many rounds."""
     return add(lambda even, odd: term(offset_of(wedge, even, odd)), wedge.end_width, *_reflections(rounds))
 
 
 def paired_sum(add: Adder, wedge: Wedge, term: Term, rounds: int) -> Array:
-    """`alternating_sum` for a start close to a line, where neighbouring images all but cancel.
+    """Σ ±term(offset) for a start close to a line, where neighbouring images all but cancel.
 
     Each difference between neighbours is taken as the integral of the derivative between them.
     """
@@ -104,16 +111,16 @@ def paired_sum(add: Adder, wedge: Wedge, term: Term, rounds: int) -> Array:
         value, derivative = jax.jvp(term, (offset,), (jnp.broadcast_to(step, offset.shape),))
         return jnp.where(node == 0, jnp.where(by_lower, 0, value), -derivative)
 
+    all_weights = np.append(1, np.tile(weights, rounds))
     evens = np.append(0, np.repeat(2 * np.arange(rounds), len(nodes)))
-    return add(
-        part, step, np.append(1, np.tile(weights, rounds)), evens, np.append(0, np.tile(nodes, rounds))
-    )
+    all_nodes = np.append(0, np.tile(nodes, rounds))
+    return add(part, step, all_weights, evens, all_nodes)
 
 
 def either_sum(add: Adder, in_pairs: Array, wedge: Wedge, term: Term, rounds: int) -> Array:
-    return jnp.where(
-        in_pairs, paired_sum(add, wedge, term, rounds), alternating_sum(add, wedge, term, rounds)
-    )
+    """`paired_sum` for the elements that are `in_pairs`, and `alternating_sum` for the others."""
+    paired = paired_sum(add, wedge, term, rounds)
+    return jnp.where(in_pairs, paired, alternating_sum(add, wedge, term, rounds))
 
 
 def is_close(wedge: Wedge, gap: Array) -> Array:
@@ -129,25 +136,35 @@ def _probability(images: Passage) -> Array:
 
 
 def _with_partials(wedge: Wedge, reflections: int, image: Passage) -> tuple[Array, ...]:
-    """E·(M + M), and its derivatives in the wedge's slopes and gaps. They need no further exp or M."""
-    total, gap = once(_probability(image)), wedge.upper_gap
+    """An image's chance of having passed, and its derivatives in m1, p1, m2 and p2. They need no exp or M."""
+    total = once(_probability(image))
+    gap = wedge.upper_gap
     # Distance and depth are linear in the lower and the upper gap, with these coefficients.
-    lower, upper = reflections + reflections % 2, reflections - reflections % 2 + 1
-    lower_depth, upper_depth = lower**2 / 2, (upper**2 - 1) / 2
-    depth, spread = lower_depth * wedge.lower_gap + upper_depth * gap, wedge.lower_slope + wedge.upper_slope
-    distance, speed, approaching = image.distance, image.speed, wedge.upper_slope < 0
-    by_distance, by_speed = 2 * (image.outer * speed - image.density), 2 * image.outer * distance
+    lower = reflections + reflections % 2
+    upper = reflections - reflections % 2 + 1
+    lower_depth = lower**2 / 2
+    upper_depth = (upper**2 - 1) / 2
+    depth = lower_depth * wedge.lower_gap + upper_depth * gap
+    spread = wedge.lower_slope + wedge.upper_slope
+    distance = image.distance
+    speed = image.speed
+    approaching = wedge.upper_slope < 0
+    by_distance = 2 * (image.outer * speed - image.density)
+    by_speed = 2 * image.outer * distance
+    by_upper_slope = jnp.where(
+        approaching, (distance - gap) * total - by_speed, by_speed - (distance + gap) * total
+    )
     return (
         total,
         -depth * total,
         lower * by_distance - (lower * speed + lower_depth * spread) * total,
-        jnp.where(approaching, (distance - gap) * total - by_speed, by_speed - (distance + gap) * total)
-        - depth * total,
+        by_upper_slope - depth * total,
         upper * by_distance - (upper * speed + wedge.upper_slope + upper_depth * spread) * total,
     )
 
 
 def _image(wedge: Wedge, reflections: int, keep_density: bool, *shared: Any) -> Passage:
+    """The `passage` of the image with so many reflections; without `keep_density`, only Doob's part of it."""
     image = passage(wedge, offset_of(wedge, reflections - reflections % 2, reflections % 2), *shared)
     nothing = jnp.zeros_like(image.density)
     return image if keep_density else image._replace(density=nothing, outer=nothing, tail=nothing)
@@ -155,7 +172,10 @@ def _image(wedge: Wedge, reflections: int, keep_density: bool, *shared: Any) -> 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def upper_exit(wedge: Wedge, images: int, with_density: int) -> Array:
-    """The probability of leaving through the upper line, from a few images. E is kept in the first few."""
+    """The probability of leaving through the upper line, from so many images.
+
+    Only the first `with_density` of them keep the terms in E.
+    """
     return add_up((-1) ** j * _probability(_image(wedge, j, j < with_density)) for j in range(images))
 
 
@@ -163,8 +183,10 @@ def upper_exit(wedge: Wedge, images: int, with_density: int) -> Array:
 def _upper_exit_rule(
     images: int, with_density: int, primals: tuple[Wedge], tangents: tuple[Wedge]
 ) -> tuple[Array, Array]:
-    (wedge,), (change,) = primals, tangents
-    # Each exp and M gets a loop of its own here, and none should work these out again.
+    """The probability, and its tangent by hand-made partials, which share the value's exp and M."""
+    (wedge,) = primals
+    (change,) = tangents
+    # XLA gives each exp and M a loop of its own, and without `once` each loop would work these out again.
     shared = jax.tree.map(once, (leading_exponents(wedge), wedge.upper_lead))
     passages = [_image(wedge, j, j < with_density, *shared) for j in range(images)]
     rows = [_with_partials(wedge, j, image) for j, image in enumerate(passages)]
@@ -178,7 +200,7 @@ def exit_probability(wedge: Wedge, rounds: int) -> Array:
 
 
 def compact_exit_probability(add: Adder, wedge: Wedge, rounds: int) -> Array:
-    """`exit_probability` as one sum over the images and the lines: an eighth of the code, but slower."""
+    """The probability of leaving through either line, as one sum: an eighth of the code, but slower."""
 
     def term(is_lower: Array, even: Array, odd: Array) -> Array:
         turned = wedge.mirrored(is_lower == 1)
@@ -193,23 +215,22 @@ def _with_nearer_line_upper(wedge: Wedge) -> Wedge:
 
 
 def wide_exit_probability(wedge: Wedge) -> Array:
-    """One round of `exit_probability`, with E dropped for all but the start itself at the nearer line."""
+    """The exit probability from one round, with E kept only for the start itself at the nearer line."""
     near = _with_nearer_line_upper(wedge)
     return upper_exit(near, 2, 1) + upper_exit(near.mirrored(), 2, 0)
 
 
 def log_wide_remainder(wedge: Wedge) -> Array:
-    """A bound on what `wide_exit_probability` drops: three images, each worth at most √(2π)·E."""
+    """The log of a bound on what `wide_exit_probability` drops: three images, each at most √(2π)·E."""
     short = 1 - 4 * float(jnp.finfo(wedge.end_width.dtype).eps)  # so that rounding cannot push an end out
     lower, upper = (at_least(slope + gap * short, 0) for slope, gap in (wedge[:2], wedge[2:4]))
-    near, far, far_gap = either(
-        lower < upper, (lower, upper, wedge.upper_gap), (upper, lower, wedge.lower_gap)
-    )
+    near, far = either(lower < upper, (lower, upper), (upper, lower))
+    far_gap = jnp.where(lower < upper, wedge.upper_gap, wedge.lower_gap)
     return math.log(3) - at_most(near**2 + 4 * wedge.end_width * far_gap, far**2) / 2
 
 
 def log_least_exit(wedge: Wedge) -> Array:
-    """A lower bound on the exit probability, from each line alone, for as long as that does not underflow."""
+    """The log of a lower bound on the exit probability, from each line alone, until that underflows."""
 
     def alone(slope: Array, gap: Array) -> Array:
         return jnp.where(slope > gap, 2 * slope * gap, at_least(slope + gap, 0) ** 2 / 2)
@@ -224,28 +245,30 @@ def anderson(wedge: Wedge, rounds: int) -> Array:
     def through_upper(wedge: Wedge) -> Array:
         last = passage(wedge, offset_of(wedge, 2 * rounds, 0))  # its reflection is not among them
         unreflected = jnp.where(wedge.upper_slope < 0, last.inner, last.outer)
-        return (
-            alternating_sum(along_an_axis, wedge, lambda x: _probability(passage(wedge, x)), rounds)
-            + unreflected
+        whole_rounds = alternating_sum(
+            along_an_axis, wedge, lambda x: _probability(passage(wedge, x)), rounds
         )
+        return whole_rounds + unreflected
 
     return 1 - through_upper(wedge) - through_upper(wedge.mirrored())
 
 
 def without_common_factor(wedge: Wedge) -> tuple[Array, tuple[Array, Array]]:
     """The log of a factor that all images share, and the `leading` exponents that leave it out."""
-    (on_line, ever), lead = leading_exponents(wedge), wedge.upper_lead
-    return jnp.where(lead > 0, ever, on_line), (jnp.where(lead > 0, -(lead**2) / 2, 0), jnp.zeros_like(lead))
+    on_line, ever = leading_exponents(wedge)
+    lead = wedge.upper_lead
+    common = jnp.where(lead > 0, ever, on_line)
+    return common, (jnp.where(lead > 0, -(lead**2) / 2, 0), jnp.zeros_like(lead))
 
 
 def scaled_exit(wedge: Wedge, rounds: int, summation: Summation) -> Scaled:
     """The probability of leaving through the upper line, also where that underflows."""
     common, leading = without_common_factor(wedge)
-    return Scaled(
-        common, summation(wedge, lambda offset: _probability(passage(wedge, offset, leading)), rounds)
-    )
+    total = summation(wedge, lambda offset: _probability(passage(wedge, offset, leading)), rounds)
+    return Scaled(common, total)
 
 
 def log_exit_probability(add: Adder, wedge: Wedge, rounds: int) -> Array:
-    """The log of `exit_probability`, also where that underflows."""
-    return log_add(*scaled_exit(wedge.both_ways, rounds, functools.partial(alternating_sum, add)).log)
+    """The log probability of leaving through either line, also where that underflows."""
+    sides = scaled_exit(wedge.both_ways, rounds, functools.partial(alternating_sum, add))
+    return log_add(*sides.log)

@@ -27,7 +27,7 @@ MAX_STEPS = 400  # about twice what an endless window beside a level line takes
 
 
 class _Shape(NamedTuple):
-    """ψ and its derivatives."""
+    """The function ψ at the top of this file, for given lines and a rate."""
 
     lines: Lines
     rate: Array
@@ -40,15 +40,13 @@ class _Shape(NamedTuple):
     def at(self, s: Array) -> tuple[Array, Array, Array]:
         """The log of the mass for each e-fold of time; ψ'; and a bound on √|ψ''|."""
         a1, b1, a2, b2, _ = self.lines
-        width, gap = (b1 + b2) + (a1 + a2) * s, a2 * s + b2
+        width = (b1 + b2) + (a1 + a2) * s
+        gap = a2 * s + b2
         squeeze = jnp.where(width > 0, math.pi**2 / 2 / width, jnp.inf)
         level = -gap * (gap / s) / 2 - self.rate * s - squeeze * (s / (b1 + b2)) - log(s) / 2
         slope = (gap / s) * (b2 / s - a2) / 2 - self.rate - squeeze / abs(width)
-        return (
-            level,
-            slope,
-            b2 / s / jnp.sqrt(s) + jnp.sqrt(2 * squeeze * abs((a1 + a2) / width) / abs(width)),
-        )
+        bend = b2 / s / jnp.sqrt(s) + jnp.sqrt(2 * squeeze * abs((a1 + a2) / width) / abs(width))
+        return level, slope, bend
 
     @property
     def rising_until(self) -> Array:
@@ -58,8 +56,9 @@ class _Shape(NamedTuple):
         return jnp.minimum(b2 / pace, self.lines.meeting_time / 2)
 
     def peak(self, start: Array, end: Array) -> Array:
-        """A level that the window reaches, and that is not far below its highest."""
-        b, eps = self.lines.b2, float(jnp.finfo(start.dtype).eps)
+        """A level of `at` that is reached between these times, and is not far below the highest there."""
+        b = self.lines.b2
+        eps = float(jnp.finfo(start.dtype).eps)
         falling_from = b / jnp.sqrt(2 * jnp.maximum(self.decay, 0))
 
         def is_wide(bracket: tuple[Array, Array]) -> Array:
@@ -78,17 +77,20 @@ class _Shape(NamedTuple):
 
 def is_short(lines: Lines, length: Array) -> Array:
     """Whether `SHORT_NODES` integrate the density over the window from lines.t to rounding."""
-    end, shape = lines.t + length, _Shape(lines, jnp.zeros_like(length))
-    (_, first, _), (_, last, _) = shape.at(lines.t), shape.at(end)
+    end = lines.t + length
+    shape = _Shape(lines, jnp.zeros_like(length))
+    _, first, _ = shape.at(lines.t)
+    _, last, _ = shape.at(end)
     is_clear = 2 * length <= jnp.minimum(lines.t, (lines.meeting_time - end) / 2)  # of the singularities
-    return (
-        is_clear & (jnp.maximum(abs(first), abs(last)) * length < 2.5) & (abs(last - first) * length < 0.25)
-    )
+    is_gentle = jnp.maximum(abs(first), abs(last)) * length < 2.5
+    is_straight = abs(last - first) * length < 0.25
+    return is_clear & is_gentle & is_straight
 
 
 def log_short_mean(lines: Lines, length: Array, terms: int) -> Array:
     """The log of the density's mean over a window that `is_short`, by this many sines."""
-    end, (points, weights) = lines.t + length, gauss_legendre(SHORT_NODES)
+    end = lines.t + length
+    points, weights = gauss_legendre(SHORT_NODES)
     wedge = scale_finite(lines.until(end))
     level = once(lax.stop_gradient(log_normal_density(wedge.upper_end) - math.pi**2 / 8 / wedge.gamma))
 
@@ -126,11 +128,16 @@ def log_integral(
     With a `weight`, a function of the share of the window with a `pole` at a later time, it is the weighted
     mean instead. That is smooth at a length of 0 too.
     """
-    info, (points, weights) = jnp.finfo(length.dtype), gauss_legendre(NODES[length.dtype.name])
-    eps, shape = float(info.eps), _Shape(*lax.stop_gradient((lines, rate)))
+    info = jnp.finfo(length.dtype)
+    points, weights = gauss_legendre(NODES[length.dtype.name])
+    eps = float(info.eps)
+    shape = _Shape(*lax.stop_gradient((lines, rate)))
     longest = float(info.max) * eps
-    start, meeting, length = shape.lines.t, shape.lines.meeting_time, at_most(length, longest)
-    end, barrier = jnp.minimum(start + lax.stop_gradient(length), meeting), jnp.minimum(meeting, pole)
+    start = shape.lines.t
+    meeting = shape.lines.meeting_time
+    length = at_most(length, longest)
+    end = jnp.minimum(start + lax.stop_gradient(length), meeting)
+    barrier = jnp.minimum(meeting, pole)
     peak = shape.peak(start, end)
     blur = 8 * eps * abs(peak)
     # For a line that is all but level, the derivative in its slope comes from far later than the value.
@@ -138,7 +145,9 @@ def log_integral(
     has_one_peak = (shape.decay >= 0) | (shape.lines.a1 <= -shape.lines.a2)
 
     def piece(progress: _Progress, width: Array, is_needed: Array) -> _Progress:
-        is_whole, shares = width == length, column(points, width)
+        """The progress, with the integral over the next piece added where it is needed."""
+        is_whole = width == length
+        shares = column(points, width)
         offsets = progress.offset + width * shares
         logs = log_density(lines.until(lines.t + offsets)) - rate * (lines.t + offsets)
         logs = jnp.where(is_needed & ~jnp.isnan(logs), logs, -jnp.inf)
@@ -151,6 +160,7 @@ def log_integral(
         return progress._replace(exponent=exponent, total=total)
 
     def step(progress: _Progress) -> _Progress:
+        """The progress after one more piece, or after a stride over times that hold next to nothing."""
         s = start + lax.stop_gradient(progress.offset)
         level, slope, bend = shape.at(s)
         depth = jnp.maximum(progress.peak - level, 0)
@@ -158,10 +168,11 @@ def log_integral(
         is_over = ~(s < meeting) | (depth > negligible) & (slope * s < 0.25) & has_one_peak
         is_needed = progress.goes_on & ~is_over & ~(depth > negligible + RISE)
         rise = blur + jnp.where(is_needed, RISE + jnp.where(slope < 0, 4 + depth, 0), depth - negligible)
-        pace = (
-            abs(slope) / rise + bend / jnp.sqrt(rise) + 1 / (3 * s) + 1.5 / (lax.stop_gradient(barrier) - s)
-        )
-        stride, left = jnp.fmax(1 / pace, 4 * eps * s), length - progress.offset
+        # A piece is short enough for the slope of ψ, for its bend, and for the singularities at both ends.
+        to_barrier = lax.stop_gradient(barrier) - s
+        pace = abs(slope) / rise + bend / jnp.sqrt(rise) + 1 / (3 * s) + 1.5 / to_barrier
+        stride = jnp.fmax(1 / pace, 4 * eps * s)
+        left = length - progress.offset
         width = at_most(left, stride)
         progress = lax.cond(is_needed.any(), piece, lambda progress, *_: progress, progress, width, is_needed)
         return progress._replace(
@@ -174,9 +185,14 @@ def log_integral(
     b = shape.lines.b2
     early = jnp.minimum(jnp.minimum(shape.rising_until, end), b * b)
     earliest = 1 / (2 / early + 2 * (negligible + 5) / b / b)  # before which the density is negligible
-    nothing, goes_on = jnp.zeros_like(length), (length >= 0) & (b > 0)
+    nothing = jnp.zeros_like(length)
     first = _Progress(
-        jnp.maximum(earliest - start, 0), peak, nothing + info.min, nothing, goes_on, jnp.int32(0)
+        offset=jnp.maximum(earliest - start, 0),
+        peak=peak,
+        exponent=nothing + info.min,
+        total=nothing,
+        goes_on=(length >= 0) & (b > 0),
+        steps=jnp.int32(0),
     )
     last = lax.while_loop(lambda progress: progress.goes_on.any() & (progress.steps < MAX_STEPS), step, first)
     return jnp.where(last.goes_on, jnp.nan, last.exponent + log(last.total))

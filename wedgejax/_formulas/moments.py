@@ -15,12 +15,12 @@ POWERS = {"float64": 14, "float32": 7}  # of the Taylor series that serves where
 
 
 def _duration(image: images.Passage) -> Array:
-    """E·G(c). The difference cancels for a line that is flat or far."""
-    (c, speed, density, outer, *_), inner = image, image.inner
+    """E·G(c). For a line that is flat or far the difference in G would cancel, so `mills_drop` gives it."""
+    c, speed = image.distance, image.speed
     is_flat = (speed < c / 2) | (speed < 0.5)
     reach = jnp.where(is_flat, speed, 0)
-    difference = (inner - outer) / jnp.where(is_flat, 1, speed)
-    return jnp.where(is_flat, 2 * density * mills_drop(c - reach, c + reach), difference)
+    difference = (image.inner - image.outer) / jnp.where(is_flat, 1, speed)
+    return jnp.where(is_flat, 2 * image.density * mills_drop(c - reach, c + reach), difference)
 
 
 def by_images(wedge: Wedge, rounds: int, summation: images.Summation) -> Scaled:
@@ -47,7 +47,8 @@ def pinched(wedge: Wedge, rounds: int, summation: images.Summation, terms: int) 
     G(c) is the integral of exp(-cs - s²/2)·2·sinh(ms)/m over s > 0. Its moments in s are the Taylor
     coefficients, and integration by parts gives them by a recurrence, together with those for the cosh.
     """
-    (common, leading), unit = images.without_common_factor(wedge), wedge.start_width
+    common, leading = images.without_common_factor(wedge)
+    unit = wedge.start_width
     start = images.passage(wedge, jnp.zeros_like(unit), leading)
     gap, speed = start.distance * unit, start.speed * unit
 
@@ -57,15 +58,17 @@ def pinched(wedge: Wedge, rounds: int, summation: images.Summation, terms: int) 
         next_sinh = (unit**2 * older_sinh + cosh - gap * sinh) / k
         return (sinh, next_sinh, cosh, (unit**2 * older_cosh + speed**2 * sinh - gap * cosh) / k), next_sinh
 
-    duration, powers = _duration(start), np.arange(1, 1 + POWERS[unit.dtype.name], dtype=unit.dtype)
+    duration = _duration(start)
+    powers = np.arange(1, 1 + POWERS[unit.dtype.name], dtype=unit.dtype)
     first: tuple[Array, ...] = 0 * unit, duration, 2 * start.density, (start.inner + start.outer) * unit
     coefficients = lax.scan(next_moments, first, jnp.asarray(powers))[1]
 
     def term(offset: Array) -> Array:
-        x, none = offset * (-1 / unit), jnp.zeros_like(offset)
-        change = lax.scan(lambda total, c: ((total + c) * x, None), none, coefficients, reverse=True)[0]
-        return (
-            (wedge.upper_gap + offset) * jnp.exp(-wedge.end_width * images.depth_of(wedge, offset)) * change
-        )
+        """c·E·(G(c) - G at the start), with G by Horner's rule."""
+        x = offset * (-1 / unit)
+        zero = jnp.zeros_like(offset)
+        change = lax.scan(lambda total, c: ((total + c) * x, None), zero, coefficients, reverse=True)[0]
+        density = jnp.exp(-wedge.end_width * images.depth_of(wedge, offset))
+        return (wedge.upper_gap + offset) * density * change
 
     return Scaled(common, duration * sines.upper_flux(wedge, terms).value + summation(wedge, term, rounds))

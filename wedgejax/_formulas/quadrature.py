@@ -40,6 +40,7 @@ class Ends(NamedTuple):
     length: Array
 
     def exponent(self, position: Array) -> Array:
+        """log φ at this position, less that at the peak."""
         return -position * (self.peak + position / 2)
 
     @property
@@ -51,7 +52,8 @@ def _all_ends(wedge: Wedge) -> Ends:
     """The end points that matter to survival."""
     wedge = wedge.mirrored(wedge.upper_end < wedge.lower_end)
     beyond = wedge.lower_end < 0
-    peak, clearance = jnp.where(beyond, -wedge.lower_end, 0), jnp.where(beyond, 0, wedge.lower_end)
+    peak = jnp.where(beyond, -wedge.lower_end, 0)
+    clearance = jnp.where(beyond, 0, wedge.lower_end)
     reach = math.sqrt(2 * cutoff(peak))
     low = at_least(-clearance, -reach)
     high = at_most(wedge.end_width - clearance, reach**2 / (peak + jnp.sqrt(peak**2 + reach**2)))
@@ -59,13 +61,15 @@ def _all_ends(wedge: Wedge) -> Ends:
 
 
 def ends_between(wedge: Wedge, low: Array, high: Array) -> Ends:
-    """The end points that matter between two limits. Its length is not positive if there are none."""
+    """The end points that matter between two limits. Their length is not positive if there are none."""
     turns = wedge.upper_end < wedge.lower_end
     wedge, low, high = wedge.mirrored(turns), jnp.where(turns, -high, low), jnp.where(turns, -low, high)
-    floor, reach = at_least(low, -wedge.lower_end), math.sqrt(2 * cutoff(low))
+    floor = at_least(low, -wedge.lower_end)
+    reach = math.sqrt(2 * cutoff(low))
     peak = at_most(at_least(floor, 0), at_least(high, floor))
     peak = jnp.where(jnp.isinf(peak), 0, peak)
-    clearance, stretch = peak + wedge.lower_end, reach**2 / (magnitude(peak) + jnp.sqrt(peak**2 + reach**2))
+    clearance = peak + wedge.lower_end
+    stretch = reach**2 / (magnitude(peak) + jnp.sqrt(peak**2 + reach**2))
     first = at_least(floor - peak, -stretch)
     last = at_most(at_most(high - peak, wedge.end_width - clearance), stretch)
     return Ends(wedge, *map(once, (peak, clearance, first, last - first)))
@@ -108,7 +112,8 @@ def _narrow_moments(tilt: Array, bend: Array, terms: int, highest: int) -> list[
     sines = weights * np.sin(np.pi * np.outer(np.arange(1, terms + 1), points))
     table = np.concatenate([sines * (2 * points - 1) ** k for k in range(highest + 1)])
     # Each row is even or odd about the middle, so half of it will do.
-    half, is_even = len(points) // 2, [(k + n) % 2 == 0 for k in range(highest + 1) for n in range(terms)]
+    half = len(points) // 2
+    is_even = [(k + n) % 2 == 0 for k in range(highest + 1) for n in range(terms)]
     s = column(2 * points[:half] - 1, tilt)
     own, mirrored = (exp(x * (tilt[None] - bend[None] * x)) for x in (s, -s))
     even = iter(weighted_sum(table[is_even, :half].T, own + mirrored))
@@ -122,6 +127,7 @@ def _dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
 
 @jax.custom_jvp
 def _narrow_integral(coefficients: list[Array], tilt: Array, bend: Array) -> Array:
+    """∫ Σ coefficients[n - 1]·sin(nπu)·exp(tilt·s - bend·s²) du. Its derivatives are higher moments in s."""
     return _dot(coefficients, _narrow_moments(tilt, bend, len(coefficients), 0))
 
 
@@ -135,7 +141,7 @@ def _narrow_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
 
 
 def narrow_survival(wedge: Wedge, terms: int) -> Scaled:
-    """`survival_by_sines` where the nodes need not move: their sines are then a table of constants."""
+    """Survival by sines in a wedge that `is_narrow`. Its nodes are fixed, and so their sines are a table."""
     modes = Modes(wedge.start, wedge.end_width, terms)
     integral = _narrow_integral(modes.coefficients, *map(once, _tilt_and_bend(wedge)))
     middle = log_normal_density((wedge.upper_end - wedge.lower_end) / 2)

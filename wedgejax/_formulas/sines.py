@@ -20,7 +20,7 @@ from wedgejax._numerics.special import Scaled, clenshaw, exp, sinpi
 
 
 def sine_and_cosine(below: Array, above: Array) -> tuple[Array, Array]:
-    """Of π times a point's fraction of the width, given the fractions on either side of it."""
+    """sin(πu) and cos(πu), from u and 1 - u. From u alone the sine would lose its digits near 1."""
     return sinpi(jnp.where(below < above, below, above)), sinpi((above - below) / 2)
 
 
@@ -34,7 +34,8 @@ class Modes:
         sine, cosine = sine_and_cosine(self.start, start[1] / start_width)
         cosine = once(cosine)
         decay = math.pi**2 / 8 / self.gamma
-        self.exponent, self.factor = -decay, sine * jnp.sqrt(16 / math.pi * decay)
+        self.exponent = -decay
+        self.factor = sine * jnp.sqrt(16 / math.pi * decay)
         chebyshev = [jnp.ones_like(cosine), 2 * cosine]
         for _ in range(2, terms):
             chebyshev.append(2 * cosine * chebyshev[-1] - chebyshev[-2])
@@ -46,7 +47,7 @@ class Modes:
         return clenshaw(self.coefficients, cosine)[0]
 
     def shape(self, below: Array, above: Array, exponent: Array | float = 0.0) -> Array:
-        """The part that depends on the fractions of the end width, times exp(`exponent`)."""
+        """The factor of the series that depends on the end, from its u and 1 - u; times exp(`exponent`)."""
         sine, cosine = sine_and_cosine(below, above)
         return exp(exponent + 2 * self.gamma * (below - self.start) ** 2) * sine * self.series(cosine)
 

@@ -28,9 +28,9 @@ class Lines(NamedTuple):
     def mirrored(self, where: Array | bool = True) -> "Lines":
         """The same lines upside down, so that a formula for the upper one serves the lower."""
         flipped = Lines(self.a2, self.b2, self.a1, self.b1, self.t)
-        return (
-            flipped if where is True else Lines._make([*map(jnp.where, [where] * 4, flipped, self), self.t])
-        )
+        if where is True:
+            return flipped
+        return Lines._make([*either(where, flipped[:4], self[:4]), self.t])
 
     @property
     def both_ways(self) -> "Lines":
@@ -70,6 +70,7 @@ class Lines(NamedTuple):
 
     @property
     def meeting_time(self) -> Array:
+        """When the lines meet; inf if they never do."""
         width, closing = self.b1 + self.b2, -(self.a1 + self.a2)
         meet = (closing > 0) & (width < jnp.inf)
         return jnp.where(meet, jnp.where(meet, width, 1) / jnp.where(meet, closing, 1), jnp.inf)
@@ -90,9 +91,9 @@ class Lines(NamedTuple):
     @property
     def least_slope(self) -> Array:
         """The lesser slope among the lines that are present. Some paths never leave if it is positive."""
-        return jnp.minimum(
-            jnp.where(self.b1 == jnp.inf, jnp.inf, self.a1), jnp.where(self.b2 == jnp.inf, jnp.inf, self.a2)
-        )
+        lower = jnp.where(self.b1 == jnp.inf, jnp.inf, self.a1)
+        upper = jnp.where(self.b2 == jnp.inf, jnp.inf, self.a2)
+        return jnp.minimum(lower, upper)
 
 
 def in_units_of(sigma: Array, x: Array) -> Array:
@@ -127,7 +128,7 @@ class Wedge(NamedTuple):
     upper_slope: Array
     upper_gap: Array
     end_width: Array
-    lower_lack: Array
+    lower_lack: Array  # the true gap at the end, less the rounded gap + slope
     upper_lack: Array
 
     def mirrored(self, where: Array | bool = True) -> "Wedge":
@@ -142,7 +143,8 @@ class Wedge(NamedTuple):
         """The wedge that ends sooner by this share of its time."""
         root = jnp.sqrt(1 - lag)
         rate = 1 / root
-        width, none = (self.end_width * (1 - lag) + self.start_width * lag) * rate, jnp.zeros_like(root)
+        width = (self.end_width * (1 - lag) + self.start_width * lag) * rate
+        none = jnp.zeros_like(root)
         lower, upper = ((slope * root, gap * rate) for slope, gap in (self[:2], self[2:4]))
         return Wedge(*lower, *upper, width, none, none)
 
@@ -169,7 +171,7 @@ class Wedge(NamedTuple):
 
     @property
     def upper_end(self) -> Array:
-        """The gap at the end. For a line that sweeps in from afar, the width gives it more digits."""
+        """The gap to the upper line at the end. If that sweeps in from afar, the width gives more digits."""
         from_afar = self.upper_gap > self.lower_gap + abs(self.lower_slope) + abs(self.end_width)
         by_width = self.end_width - (self.lower_gap + self.lower_slope + self.lower_lack)
         return jnp.where(from_afar, by_width, self.upper_gap + self.upper_slope + self.upper_lack)
@@ -196,7 +198,8 @@ def bridge_gaps(
     """The gaps at the start and at the end of a bridge. For t = inf the slopes stand for the latter."""
     forever = t == jnp.inf
     t = jnp.where(forever, 1, t)
-    rate, far = 1 / (sigma * root_of(t)), far_away(t)
+    rate = 1 / (sigma * root_of(t))
+    far = far_away(t)
 
     def gaps(a: Array, b: Array, x0: Array, x: Array) -> Gaps:
         absent = b == jnp.inf
@@ -212,14 +215,17 @@ def bridge_gaps(
 def endless_gaps(lines: Lines) -> tuple[Gaps, Gaps]:
     """The gaps of the bridge that has the same survival as these lines, for t = inf and positive slopes."""
     unit = lax.stop_gradient(jnp.sqrt(lines.least_intercept) * jnp.sqrt(1 / lines.least_slope))
-    (a1, b1, a2, b2, t), zero, rate = lines, jnp.zeros_like(unit), 1 / unit
-    return bridge_gaps(a1 * unit, b1 * rate, a2 * unit, b2 * rate, t, zero, zero, zero + 1)
+    a1, b1, a2, b2, t = lines
+    zero = jnp.zeros_like(unit)
+    rate = 1 / unit
+    return bridge_gaps(a1 * unit, b1 * rate, a2 * unit, b2 * rate, t, x=zero, x0=zero, sigma=zero + 1)
 
 
 def free_position(t: Array, x: Array, x0: Array, sigma: Array, drift: Array) -> Scaled:
     """The density of X(t) at x, without any lines."""
     rate = 1 / (sigma * jnp.sqrt(t))
-    return Scaled(log_normal_density(gap_at(t, (-drift, jnp.zeros_like(drift)), (x, -x0)) * rate), rate)
+    beyond_mean = gap_at(t, (-drift, jnp.zeros_like(drift)), (x, -x0))
+    return Scaled(log_normal_density(beyond_mean * rate), rate)
 
 
 def root_of_time(lines: Lines) -> Array:
@@ -244,7 +250,8 @@ def root_of_time(lines: Lines) -> Array:
 
 def rewind(wedge: Wedge, gamma: float) -> tuple[Wedge, Array]:
     """The wedge at the time when its γ fell to `gamma`, if it has; and that time as a share of the whole."""
-    width, late = wedge.start_width, wedge.gamma < gamma
+    width = wedge.start_width
+    late = wedge.gamma < gamma
     root = jnp.where(late, jnp.sqrt(width) / root_of(width + 4 * gamma / width - wedge.end_width), 1)
     scaled = (
         wedge.lower_slope * root,
@@ -258,11 +265,12 @@ def rewind(wedge: Wedge, gamma: float) -> tuple[Wedge, Array]:
 
 
 @jax.jit  # traced once, for a kernel and its edge cases
-def outline(lines: Lines) -> Wedge:
-    """A rough `scale`, at a fraction of the cost, by which to choose a series. It may overflow."""
+def scale_roughly(lines: Lines) -> Wedge:
+    """A `Wedge` that is good enough to choose a series by, at a fraction of the cost. It may overflow."""
     a1, b1, a2, b2, t = lax.stop_gradient(lines.finite)
     root = root_of(t)
-    rate, none = 1 / root, jnp.zeros_like(t)
+    rate = 1 / root
+    none = jnp.zeros_like(t)
     width = jnp.where(lines.t == jnp.inf, a1 + a2, gap_at(t, (a1, a2), (b1, b2)) * rate)
     return Wedge(a1 * root, b1 * rate, a2 * root, b2 * rate, once(width), none, none)
 
@@ -275,14 +283,16 @@ def scale(lines: Lines) -> Wedge:
 
 @jax.jit
 def scale_finite(lines: Lines) -> Wedge:
-    """`scale` for t < inf, at half the cost."""
+    """Lines with t < inf as a `Wedge`, at half the cost of `scale`."""
     return scale_by(jnp.sqrt(lines.t), lines)
 
 
 def scale_by(root: Array, lines: Lines) -> Wedge:
     """The lines as a `Wedge`, with the time root² scaled to 1."""
     parts = _scaled(root, lines)
-    root, (a1, b1, a2, b2, t), (m1, p1, m2, p2, _) = lax.stop_gradient((root, lines, parts))
+    root = lax.stop_gradient(root)
+    a1, b1, a2, b2, t = lax.stop_gradient(lines)
+    m1, p1, m2, p2, _ = lax.stop_gradient(parts)
 
     def lack(a: Array, b: Array, slope: Array, gap: Array) -> Array:
         missing = line_at(t, a, b) * (1 / root) - (gap + slope)
@@ -294,19 +304,18 @@ def scale_by(root: Array, lines: Lines) -> Wedge:
 @jax.custom_jvp
 def _scaled(root: Array, lines: Lines) -> _Parts:
     """The slopes, the gaps and the end width of a `Wedge`, with finite stand-ins for remote lines."""
-    rate, far = 1 / root, far_away(root)
+    rate = 1 / root
+    far = far_away(root)
     steepest = float(jnp.finfo(root.dtype).max) / 256
     slopes = [at_least(at_most(a * root, steepest), -steepest) for a in (lines.a1, lines.a2)]
     gaps = [b * rate for b in (lines.b1, lines.b2)]
     # A remote line either sweeps past the start, or is taken to recede as fast as the other one moves.
     lower_slope, upper_slope = (
-        jnp.where(gap >= far, jnp.where(gap < -slope, -2 * far, abs(other)), slope)
+        once(jnp.where(gap >= far, jnp.where(gap < -slope, -2 * far, abs(other)), slope))
         for gap, slope, other in zip(gaps, slopes, slopes[::-1], strict=True)
     )
-    lower_gap, upper_gap = (at_most(gap, far) for gap in gaps)
-    lower_slope, lower_gap, upper_slope, upper_gap = map(
-        once, (lower_slope, lower_gap, upper_slope, upper_gap)
-    )
+    lower_gap, upper_gap = (once(at_most(gap, far)) for gap in gaps)
+
     width = gap_at(lines.t, (lines.a1, lines.a2), (lines.b1, lines.b2)) * rate
     summed = (lower_slope + upper_slope) + (lower_gap + upper_gap)
     usable = (abs(width) < far) & (lower_gap < far) & (upper_gap < far)
@@ -317,9 +326,11 @@ def _scaled(root: Array, lines: Lines) -> _Parts:
 
 @_scaled.defjvp
 def _scale_rule(primals: tuple[Array, Lines], tangents: tuple[Array, Lines]) -> tuple[_Parts, _Parts]:
-    """The derivative of a·root and b/root. Nothing depends on a line that has a stand-in."""
-    (root, _), (root_change, change) = primals, tangents
-    scaled, rate = _scaled(*primals), 1 / root
+    """The scaled parts, and their tangents as those of a·root and b/root. A stand-in has none."""
+    root, _ = primals
+    root_change, change = tangents
+    scaled = _scaled(*primals)
+    rate = 1 / root
     stretch = root_change * rate
 
     def of_line(a_change: Array, b_change: Array, slope: Array, gap: Array) -> tuple[Array, Array]:
@@ -328,5 +339,6 @@ def _scale_rule(primals: tuple[Array, Lines], tangents: tuple[Array, Lines]) -> 
         slope, gap, own_root, own_rate = (jnp.where(is_real, x, 0) for x in (slope, gap, root, rate))
         return a_change * own_root + slope * stretch, b_change * own_rate - gap * stretch
 
-    parts = *of_line(*change[:2], *scaled[:2]), *of_line(*change[2:4], *scaled[2:4])
-    return scaled, (*parts, (parts[0] + parts[2]) + (parts[1] + parts[3]))
+    m1, p1 = of_line(change.a1, change.b1, *scaled[:2])
+    m2, p2 = of_line(change.a2, change.b2, *scaled[2:4])
+    return scaled, (m1, p1, m2, p2, (m1 + m2) + (p1 + p2))

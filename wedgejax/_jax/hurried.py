@@ -29,9 +29,8 @@ def hurried_jit(
     quarters, and runs about as fast. Only an outermost `jit` may set it.
     """
     usual = jax.jit(function, **options)
-    hurried = jax.jit(
-        function, compiler_options=_OPTIONS | {"xla_backend_optimization_level": level}, **options
-    )
+    compiler_options = _OPTIONS | {"xla_backend_optimization_level": level}
+    hurried = jax.jit(function, compiler_options=compiler_options, **options)
 
     @functools.wraps(function)
     def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:

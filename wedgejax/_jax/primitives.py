@@ -85,6 +85,7 @@ def _transpose(rule: Callable[..., Any], cotangents: Any, *arguments: Any, **opt
 def _lower(
     body: Callable[..., Any], is_cpu: bool, context: mlir.LoweringRuleContext, *arguments: Any, **options: Any
 ) -> Any:
+    """The MLIR values of body(target, *arguments, **options), which is traced only now."""
     target = Target(is_cpu, _devices_left(context.module_context.axis_context))
     # Inside `shard_map` a type also says across which devices it varies. JAX has checked that by now, and
     # would otherwise reject each loop in the body that starts from a constant.

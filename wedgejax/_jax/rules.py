@@ -55,7 +55,7 @@ def with_slope(slope: Callable[[Array, Array], Array]) -> Callable[[_Function], 
 
 
 def with_derivatives_of(value: Array, twin: Array) -> Array:
-    """`value`, differentiated as `twin`: the same number from another formula."""
+    """`value`, with the derivatives of a `twin` of the same shape, such as a rounder form of that number."""
     return with_rule(_twin_rule, value, twin)
 
 
@@ -79,7 +79,10 @@ def _function_rule(
 
 
 def jvp(function: Callable[..., Any], inputs: Sequence[Array], tangents: Tangents) -> tuple[Any, Any]:
-    """`jax.jvp` in the inputs that move. A zero tangent for the others would cost as much as any."""
+    """The function's value and its tangent, from just the inputs whose tangents are not None.
+
+    `jax.jvp` would need zeros for the others, which cost as much as any tangent.
+    """
     moving = {i: tangent for i, tangent in enumerate(tangents) if tangent is not None}
     return jax.jvp(holding(function, inputs, [*moving]), [inputs[i] for i in moving], [*moving.values()])
 
@@ -97,12 +100,14 @@ def holding(
 
 
 def _attach(rule: Rule, *arrays: Array) -> Array:
+    """The first array, whose tangent now comes from the rule and the other arrays."""
     return _with_rule_p.bind(*arrays, rule=rule) if DROPS_RULES_IN_LOOPS else _identity(rule, *arrays)
 
 
 @shielded
 def _differentiate(rule: Rule, primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
-    value = _attach(rule, *primals)  # the next order differentiates the rule's use of it
+    """The value, and its tangent by the rule."""
+    value = _attach(rule, *primals)  # with the bare value, a second derivative would take it for a constant
     return value, rule(value, primals[1:], without_zeros(tangents[1:]))
 
 
@@ -111,7 +116,7 @@ _identity.defjvp(_differentiate, symbolic_zeros=True)
 
 
 def _map(arguments: Sequence[Array], axes: Sequence[int | None], *, rule: Rule) -> tuple[Array, int]:
-    """`with_rule` under `vmap`: the same rule, mapped."""
+    """The value under `vmap`, with the mapped rule attached; and its mapped axis."""
     size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
     value, *inputs = (
         x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arguments, axes, strict=True)

@@ -38,7 +38,8 @@ def shielded(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, 
 
     @functools.wraps(function)
     def inside(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
-        values, call = (*arguments, *keywords.values()), functools.partial(function, *arguments, **keywords)
+        values = *arguments, *keywords.values()
+        call = functools.partial(function, *arguments, **keywords)
         with jax.transfer_guard_host_to_device("allow"), jax.transfer_guard_device_to_device("allow"):
             if jax.numpy_rank_promotion.value == "allow" and not jax.debug_nans.value:
                 return on_their_mesh(values, call)
@@ -46,7 +47,7 @@ def shielded(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, 
                 result = on_their_mesh(values, call)
         for leaf in jax.tree.leaves(result) if jax.debug_nans.value else ():
             if isinstance(leaf, jax.Array) and leaf.dtype.kind == "f":
-                jax.lax.neg(leaf)  # any operation makes JAX look
+                jax.lax.neg(leaf)  # `jax_debug_nans` checks only the result of an operation
         return result
 
     return inside

@@ -19,9 +19,10 @@ _programs: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.
 
 
 def hoist(function: Callable[[Any], Any], argument: Any) -> tuple[Partial, list[Any], Any]:
-    """A twin of the function that closes over nothing; the arrays that it did; and its result's shapes.
+    """A copy of the function that closes over nothing; the arrays that it closed over; its result's shapes.
 
-    It returns its result's leaves. `jax.closure_convert` would leave traced integers behind.
+    The copy takes those arrays after the argument, and returns the leaves of the result.
+    `jax.closure_convert` would leave traced integers behind.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
     # From jax 0.12 on a jaxpr holds its constants, and would leak any tracers. This drops them.
@@ -46,11 +47,12 @@ def pruned(function: Callable[..., Sequence[Array]], *arguments: Array) -> list[
 
 
 def repeatable(function: Callable[[Any], Any], argument: Any) -> Callable[[Any], Any]:
-    """The function, for concrete arguments like this one, so that an equal one compiles nothing again.
+    """A copy of the function for arguments like this one, which reuses what equal functions have compiled.
 
-    It runs operation by operation, so that all functions share those programs. But JAX knows a loop by the
-    identity of its traced body, and each trace makes a new one. A function with a loop is therefore compiled
-    whole, and recognised by its text. It has no derivatives.
+    Without it, each `calibrate` in a Python loop would compile its model again. The copy runs operation by
+    operation, so that all functions share those programs. But JAX knows a loop by the identity of its traced
+    body, and each trace makes a new one. A function with a loop is therefore compiled whole, and recognised
+    by its text. The copy has no derivatives.
     """
     hoisted, constants, shapes = hoist(function, argument)
     leaves = jax.tree.leaves(argument)
@@ -85,13 +87,10 @@ def _compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., An
     if "callback" in text:  # the text does not say which Python function is called
         return lowered.compile()
     places = [x.sharding for x in jax.tree.leaves(arguments) if isinstance(x, Array)]
-    key = (
-        hashlib.sha256(text.encode()).digest(),
-        jax.tree.structure(arguments),
-        jax.default_device.value,
-        *places,
-    )
-    program = _programs[key] = _programs.pop(key) if key in _programs else lowered.compile()
+    digest = hashlib.sha256(text.encode()).digest()
+    key = digest, jax.tree.structure(arguments), jax.default_device.value, *places
+    program = _programs.pop(key) if key in _programs else lowered.compile()
+    _programs[key] = program  # as the newest
     if len(_programs) > KEPT:
         _programs.popitem(last=False)
     return program

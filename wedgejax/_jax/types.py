@@ -10,7 +10,8 @@ from jax.sharding import AbstractMesh, PartitionSpec
 
 NO_MESH = AbstractMesh((), ())
 
-# `jax.ensure_compile_time_eval` also folds constants inside a jitted function, and fetches those.
+# Not `jax.ensure_compile_time_eval`: that also folds the constants inside any jitted function that is called,
+# and fetches them from the device, which a transfer guard forbids.
 outside_any_trace = jax.core.eval_context
 
 with outside_any_trace():
@@ -36,6 +37,10 @@ def held(tree: Any) -> Any:
 
 def is_on_mesh(value: Any) -> bool:
     return isinstance(value, Array) and not jax.typeof(value).sharding.mesh.empty
+
+
+def is_on_explicit_mesh(x: Array) -> bool:
+    return bool(jax.typeof(x).sharding.mesh.explicit_axes)
 
 
 def is_on_host(value: Any) -> bool:
@@ -76,10 +81,10 @@ def split_over(x: Array) -> set[Any]:
 
 
 def unsplit(x: Any) -> Any:
-    """The whole array on every device."""
+    """The array, whole on every device of its explicit mesh."""
     return jax.reshard(x, jax.typeof(x).sharding.update(spec=PartitionSpec())) if split_over(x) else x
 
 
 def has_typed_layout(x: Array) -> bool:
     """Whether JAX checks where the array lies, as it does on explicit axes and inside `shard_map`."""
-    return bool(jax.typeof(x).sharding.mesh.explicit_axes or varies_over(x))
+    return is_on_explicit_mesh(x) or bool(varies_over(x))

@@ -21,7 +21,8 @@ def lobatto_shares(count: int) -> np.ndarray:
 
 @functools.cache
 def _polynomials(count: int) -> np.ndarray:
-    """T_n at those points, as (degree, point). Whole turns come off first, or their rounding would show."""
+    """T_n at each of the `lobatto_shares`, as (degree, point)."""
+    # Whole turns come off first, or their rounding would show.
     turns = np.outer(np.arange(count), np.arange(count)[::-1]) % (2 * count - 2)
     return np.cos(np.pi * turns / (count - 1))
 
@@ -51,14 +52,14 @@ def chebyshev(coefficients: Array, x: Array) -> Array:
 
 @jax.jit
 def _unrolled(coefficients: Array, x: Array) -> Array:
-    """The series by Clenshaw's recurrence. Without `once` it would be fused, and not vectorised."""
+    """Σ coefficients[n]·T_n(x) by Clenshaw's recurrence. Without `once` XLA would not vectorise it."""
     x = once(x)
     first, second = clenshaw(jnp.unstack(once(coefficients)), x)
     return once(first - x * second)
 
 
 def _looped(x: Array, coefficients: Array) -> Array:
-    """The series by a loop over its coefficients, whose derivative in those compiles quickly."""
+    """Σ coefficients[n]·T_n(x) by a loop, whose derivative in the coefficients compiles quickly."""
 
     def add(state: tuple[Array, Array, Array], coefficient: Array) -> tuple[tuple[Array, Array, Array], None]:
         total, before, polynomial = state
@@ -68,7 +69,9 @@ def _looped(x: Array, coefficients: Array) -> Array:
 
 
 def _rule(value: Array, inputs: Sequence[Array], tangents: Tangents) -> Array:
-    (coefficients, x), changes = inputs, []
+    """The tangent of `chebyshev`, from those of its coefficients and of x."""
+    coefficients, x = inputs
+    changes = []
     if tangents[0] is not None:
         changes.append(jax.jvp(functools.partial(_looped, x), [coefficients], [tangents[0]])[1])
     if tangents[1] is not None:

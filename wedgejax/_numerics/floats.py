@@ -40,9 +40,19 @@ def slack(x: Any) -> Any:
     return ROUNDINGS * float(jnp.finfo(x.dtype).eps) * abs(x)
 
 
-def moved_to(place: Array, x: Array) -> Array:
-    """`place`, with the derivatives of a finite x."""
-    return lax.stop_gradient(place) + (x - lax.stop_gradient(x))
+def as_zero(x: Array) -> Array:
+    """0, with the derivatives of x."""
+    return with_derivatives_of(jnp.zeros_like(x), x)
+
+
+def spoilt(is_wrong: Any, x: Any) -> Array:
+    """x, with NaN where it is wrong. With `where` for the product, the derivative there would be 0."""
+    return x * jnp.where(is_wrong, jnp.nan, 1)
+
+
+def has_nan(*arrays: Array) -> Array:
+    """One flag for whether any element of any array is NaN."""
+    return jnp.stack([jnp.isnan(x).any() for x in arrays]).any()
 
 
 def column(values: ArrayLike | Sequence[float], like: Array) -> np.ndarray:
@@ -61,7 +71,7 @@ def capped(x: Array, limit: ArrayLike) -> Array:
 
 
 def floored(x: Array, limit: ArrayLike) -> Array:
-    """max(x, limit) with the derivatives of x, as `capped` has them."""
+    """max(x, limit) with the derivatives of x, for a number that only rounding can take below the limit."""
     return with_derivatives_of(at_least(x, limit), x)
 
 
@@ -81,6 +91,7 @@ def all_once(tree: _Tree) -> _Tree:
 
 
 def _opaque_one(x: Array) -> Array:
+    """1 for each number that is not NaN, in a form that XLA cannot fold to a constant."""
     return jnp.where(jnp.isnan(x), 2, jnp.ones_like(x))
 
 
@@ -99,7 +110,7 @@ def weighted_sum(weights: ArrayLike | Sequence[float], terms: Array) -> Array:
 
 @jax.jit
 def _weighted_sum(weights: Array, terms: Array) -> Array:
-    """`weighted_sum`, which on a CPU is a loop for two reasons.
+    """Σ weights[n]·terms[n]. On a CPU it is a loop, for two reasons.
 
     XLA would hand a large `sum` or product to a library, which cannot be called from within one function.
     It would merge a small one with the arithmetic that feeds it, which is then no longer vectorised.
@@ -112,8 +123,13 @@ def _weighted_sum(weights: Array, terms: Array) -> Array:
         start = jnp.broadcast_to(jnp.zeros_like(terms[0]), shape)
         # A turn loads and stores the totals, so it takes several terms. Any left over would be merged too.
         most = 4 if shape else 16
-        unroll = max(n for n in range(1, most + 1) if n == 1 or (len(terms) % n == 0 and n < len(terms)))
-        return lax.scan(lambda x, row: (x + row[0] * row[1], None), start, (weights, terms), unroll=unroll)[0]
+        divisors = [n for n in range(1, most + 1) if len(terms) % n == 0 and n < len(terms)]
+
+        def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+            weight, term = row
+            return total + weight * term, None
+
+        return lax.scan(add, start, (weights, terms), unroll=max(divisors, default=1))[0]
 
     return lax.platform_dependent(weights, terms, cpu=by_loop, default=lambda x, y: (x * y).sum(0))
 
@@ -128,9 +144,14 @@ def add_in_turn(term: Callable[..., _Tree], *columns: np.ndarray) -> _Tree:
 
     Reverse mode finds each term again: for a block of wedges, to store all that it needs takes twice as long.
     """
-    term, rows = jax.checkpoint(term, prevent_cse=False), [*map(jnp.asarray, columns)]
+    term = jax.checkpoint(term, prevent_cse=False)
+    rows = [*map(jnp.asarray, columns)]
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, *(x[0] for x in rows)))
-    return lax.scan(lambda total, row: (jax.tree.map(operator.add, total, term(*row)), None), zeros, rows)[0]
+
+    def add(total: _Tree, row: Sequence[Array]) -> tuple[_Tree, None]:
+        return jax.tree.map(operator.add, total, term(*row)), None
+
+    return lax.scan(add, zeros, rows)[0]
 
 
 class Adder(Protocol):
@@ -140,12 +161,12 @@ class Adder(Protocol):
 
 
 def along_an_axis(term: Callable[..., Array], like: Array, weights: Any, *columns: Any) -> Array:
-    """The `Adder` that runs fastest: the terms fill vectors."""
+    """An `Adder`'s sum, with the terms along a new axis. They fill vectors, and so this runs fastest."""
     return weighted_sum(weights, term(*(column(x, like) for x in columns)))
 
 
 def in_a_loop(term: Callable[..., Array], like: Array, weights: Any, *columns: Any) -> Array:
-    """The `Adder` that compiles soonest, by a third: the program holds one term."""
+    """An `Adder`'s sum, by a loop. The program holds one term, and so this compiles soonest."""
     rows = (np.asarray(x, like.dtype) for x in (weights, *columns))
     return add_in_turn(lambda weight, *row: weight * term(*row), *rows)
 
@@ -156,7 +177,7 @@ def add_up(terms: Iterable[Array]) -> Array:
 
 
 def either(condition: Array | bool, first: _Tree, second: _Tree) -> _Tree:
-    """`where`, for each leaf of two trees."""
+    """The first tree where the condition holds and the second elsewhere, leaf by leaf."""
     return jax.tree.map(functools.partial(jnp.where, condition), first, second)
 
 
@@ -164,7 +185,8 @@ def first_of(*cases: tuple[Array, Array | float]) -> tuple[Array, Array]:
     """Whether any of the (condition, value) pairs holds, and the value of the first that does."""
     settled, value = cases[-1]
     for condition, result in cases[-2::-1]:
-        settled, value = settled | condition, jnp.where(condition, result, value)
+        settled = settled | condition
+        value = jnp.where(condition, result, value)
     return settled, jnp.asarray(value)
 
 
@@ -188,15 +210,17 @@ def line_at(t: Array, slope: Array, intercept: Array) -> Array:
 
     The partial products are exact (Dekker), so it makes no difference whether XLA fuses them with sums.
     """
-    (slope_high, slope_low), (t_high, t_low) = _halves(slope), _halves(t)
+    slope_high, slope_low = _halves(slope)
+    t_high, t_low = _halves(t)
     return (slope_high * t_high + intercept) + slope_high * t_low + slope_low * t_high + slope_low * t_low
 
 
 @jax.jit
 def gap_at(t: Array, slopes: tuple[Array, Array], intercepts: tuple[Array, Array]) -> Array:
-    """`line_at` for sum(slopes) and sum(intercepts), without the rounding of those sums."""
+    """sum(slopes)·t + sum(intercepts), with its leading digits intact where lines are about to meet."""
     rounded = (slopes[0] + slopes[1]) * t + (intercepts[0] + intercepts[1])
     t, slopes, intercepts = lax.stop_gradient((t, slopes, intercepts))
-    (slope, slope_error), (intercept, intercept_error) = _two_sum(*slopes), _two_sum(*intercepts)
+    slope, slope_error = _two_sum(*slopes)
+    intercept, intercept_error = _two_sum(*intercepts)
     exact = line_at(t, slope, intercept) + (slope_error * t + intercept_error)
     return with_derivatives_of(jnp.where(jnp.isnan(exact), rounded, exact), rounded)

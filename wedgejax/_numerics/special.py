@@ -49,6 +49,7 @@ class Scaled(NamedTuple):
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Σ coefficients[n]·xⁿ."""
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
@@ -60,7 +61,8 @@ def clenshaw(coefficients: Sequence[Array], x: Array | float) -> tuple[Array, Ar
 
     In Chebyshev's polynomials, Σ coefficients[n]·U_n(x) is b0, and Σ coefficients[n]·T_n(x) is b0 - x·b1.
     """
-    last, before = coefficients[-1], jnp.zeros_like(coefficients[-1])
+    last = coefficients[-1]
+    before = jnp.zeros_like(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         last, before = 2 * x * last + (coefficient - before), last
     return last, before
@@ -103,7 +105,9 @@ def mills_drop(low: Array, high: Array) -> Array:
     x, y = at_most(low, far), at_most(high, far)
 
     def ends_and_slope(coefficients: Sequence[float]) -> tuple[Array, Array, Array]:
-        value, slope = jnp.full_like(y, coefficients[-1]), jnp.zeros_like(y)
+        """A polynomial at x and at y, and the slope of its chord between them."""
+        value = jnp.full_like(y, coefficients[-1])
+        slope = jnp.zeros_like(y)
         for coefficient in coefficients[-2::-1]:
             value, slope = value * y + coefficient, slope * x + value
         return _polynomial(coefficients, x), value, slope
@@ -142,7 +146,8 @@ def _exp_parts(x: Array) -> tuple[Array, Array]:
     x = at_least(x, -1024 * math.log(2))  # where 2^-k is inf
     k = lax.round(x / math.log(2), lax.RoundingMethod.TO_NEAREST_EVEN)
     r = (x - k * _LOG_TWO_HEAD) - k * _LOG_TWO_TAIL
-    table, square = EXPONENTIAL["float64"], r * r
+    table = EXPONENTIAL["float64"]
+    square = r * r
     beyond = _polynomial(table[::2], square) + r * _polynomial(table[1::2], square)  # two chains run at once
     # The last bits of 2^52 + n are n, which spares AVX2 a conversion that it lacks.
     biased = lax.bitcast_convert_type((2.0**52 + 1023) - at_most(k, 1023), np.int64)
@@ -161,25 +166,37 @@ def exp(x: Array) -> Array:
 
 
 def _log(x: Array, excess: Array) -> Array:
-    """log(x), from x and x - 1. A mantissa (1 + s)/(1 - s) between 1/√2 and √2 takes Taylor's series in s.
+    """log(x), from x and its excess x - 1, which may have more digits than x.
 
-    A GPU keeps subnormal numbers, and a CPU's arithmetic takes them for 0. So only their bits are read.
+    The mantissa is written as (1 + s)/(1 - s), and its log is Taylor's series in s.
     """
-    info, integer = jnp.finfo(x.dtype), np.dtype(f"i{x.dtype.itemsize}")
-    bits, own = info.nmant, lax.bitcast_convert_type(x, integer)
-    one, root_half = np.array([1, math.sqrt(0.5)], x.dtype).view(integer)
-    is_subnormal = own < 1 << bits
-    over_tiny = lax.bitcast_convert_type(own | one, x.dtype) - 1  # if it is subnormal
-    pattern = lax.bitcast_convert_type(jnp.where(is_subnormal, over_tiny, x), integer)
-    exponent = (pattern - root_half) >> bits
-    mantissa = lax.bitcast_convert_type(pattern - (exponent << bits), x.dtype)
-    exponent += jnp.where(is_subnormal, np.array(info.minexp, integer), 0)
+    exponent, mantissa, is_positive = _binary_parts(x)
     excess = jnp.where(exponent == 0, excess, mantissa - 1)
-    s, largest = excess / (excess + 2), (math.sqrt(2) - 1) / (math.sqrt(2) + 1)
-    count = math.ceil(math.log(info.eps) / math.log(largest**2))
+    s = excess / (excess + 2)
+    largest_s = (math.sqrt(2) - 1) / (math.sqrt(2) + 1)
+    terms = math.ceil(math.log(jnp.finfo(x.dtype).eps) / math.log(largest_s**2))
     value = exponent.astype(np.int32).astype(x.dtype) * math.log(2)
-    value += s * _polynomial([2 / (2 * k + 1) for k in range(count)], s * s)
-    return jnp.where(own > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+    value += s * _polynomial([2 / (2 * k + 1) for k in range(terms)], s * s)
+    return jnp.where(is_positive, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+
+
+def _binary_parts(x: Array) -> tuple[Array, Array, Array]:
+    """The k and the m between 1/√2 and √2 for which x = m·2^k; and whether x is positive.
+
+    Only the bits of a subnormal x are read, as a CPU's arithmetic would take it for 0.
+    """
+    info = jnp.finfo(x.dtype)
+    integer = np.dtype(f"i{x.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(x, integer)
+    one, root_half = np.array([1, math.sqrt(0.5)], x.dtype).view(integer)
+
+    is_subnormal = bits < 1 << info.nmant
+    over_tiny = lax.bitcast_convert_type(bits | one, x.dtype) - 1  # x over the least normal number
+    normal = lax.bitcast_convert_type(jnp.where(is_subnormal, over_tiny, x), integer)
+    exponent = (normal - root_half) >> info.nmant
+    mantissa = lax.bitcast_convert_type(normal - (exponent << info.nmant), x.dtype)
+    exponent += jnp.where(is_subnormal, np.array(info.minexp, integer), 0)
+    return exponent, mantissa, bits > 0
 
 
 @with_slope(lambda x, _: 1 / x)
@@ -233,19 +250,35 @@ def log_sum(logs: Array) -> Array:
     return log_of(largest, weighted_sum([1] * len(logs), terms))
 
 
+def finite_exp(x: Array) -> Array:
+    """exp(x), but at most the root of the largest float."""
+    return jnp.exp(at_most(x, math.log(jnp.finfo(x.dtype).max) / 2))
+
+
 def log_weighted(*terms: tuple[Array | float, Array]) -> Array:
     """log Σ weight·exp(log), which has a derivative in a weight of 0 too."""
-    largest = functools.reduce(jnp.maximum, (jnp.where(weight > 0, x, -jnp.inf) for weight, x in terms))
+    counted = (jnp.where(weight > 0, x, -jnp.inf) for weight, x in terms)
+    largest = functools.reduce(jnp.maximum, counted)
     largest = lax.stop_gradient(jnp.where(largest == -jnp.inf, 0, largest))
-    highest = math.log(jnp.finfo(largest.dtype).max) / 2
-    return log_of(largest, add_up(weight * jnp.exp(at_most(x - largest, highest)) for weight, x in terms))
+    # A term with no weight may be far the largest, and 0·inf would be NaN.
+    return log_of(largest, add_up(weight * finite_exp(x - largest) for weight, x in terms))
 
 
 def log_normal_tail(z: Array) -> Array:
     """log Φ(-z), for finite z."""
     size = magnitude(z)
-    log_density, ratio = log_normal_density(size), mills(size)
+    log_density = log_normal_density(size)
+    ratio = mills(size)
     return jnp.where(z < 0, 0, log_density) + log(jnp.where(z < 0, 1 - exp(log_density) * ratio, ratio))
+
+
+def legendre_budget(count: int) -> float:
+    """The greatest curvature·w²/2 + rate·w for which so many nodes integrate a width w to 1e-12.
+
+    The integrand's log has that curvature and slope. Its Legendre coefficients then fall like
+    exp(-n²/budget), and the rule is exact for twice as many of them as it has nodes.
+    """
+    return (2 * count - 9) ** 2 / 30
 
 
 @functools.cache
@@ -255,7 +288,8 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     with decimal.localcontext(prec=40):
         for x in map(decimal.Decimal, np.polynomial.legendre.leggauss(count)[0]):
             for _ in range(2):
-                previous, legendre = decimal.Decimal(1), x
+                previous = decimal.Decimal(1)
+                legendre = x
                 for n in range(2, count + 1):
                     previous, legendre = legendre, ((2 * n - 1) * x * legendre - (n - 1) * previous) / n
                 derivative = count * (x * legendre - previous) / (x * x - 1)

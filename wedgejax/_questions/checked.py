@@ -1,4 +1,4 @@
-"""What makes a public function of one that expects valid arrays of a single type."""
+"""The decorator that turns a function of valid arrays, all of one type, into a public function."""
 
 import functools
 import inspect
@@ -69,7 +69,7 @@ def _warn_of_negative_intercepts(arrays: Mapping[str, Numbers]) -> None:
 
 
 def _take_options(values: dict[str, Any]) -> dict[str, Any]:
-    """Remove from `values` all that is not a real number, and return it checked."""
+    """The arguments that are not real numbers, checked, and taken out of `values`."""
     options: dict[str, Any] = {name: values.pop(name) for name in ("key", "shape") if name in values}
     if "side" in values and check_side_name(values["side"]):
         options["side"] = values.pop("side")

@@ -21,6 +21,7 @@ from wedgejax._questions.checked import checked
 
 
 def _lines(factor: Array, *problem: Array) -> Lines:
+    """The standard lines for (a1, b1, a2, b2, t, x0, drift, sigma), with the first four times the factor."""
     return standardise(*(in_units_of(1 / factor, x) for x in problem[:4]), *problem[4:])
 
 
@@ -29,11 +30,15 @@ def _log_survival(factor: Array, *problem: Array) -> Array:
 
 
 def _possible_factors(problem: Arrays) -> tuple[Array, Array]:
-    """The range in which the start is inside and, for t = inf, both lines outrun the drift."""
+    """The least and the greatest factor for which the start is inside and, for t = inf, some path stays."""
     a1, b1, a2, b2, t, x0, drift, sigma = problem
-    low, high = jnp.zeros_like(t), jnp.full_like(t, inf)
+    low = jnp.zeros_like(t)
+    high = jnp.full_like(t, inf)
     for a, b, sign in ((a1, b1, 1), (a2, b2, -1)):
-        for applies, rate, offset in ((b < inf, b, sign * x0), ((b < inf) & (t == inf), a, sign * drift)):
+        # Where it applies, each of these asks that factor·rate + offset be positive.
+        starts_inside = b < inf, b, sign * x0
+        outruns_drift = (b < inf) & (t == inf), a, sign * drift
+        for applies, rate, offset in (starts_inside, outruns_drift):
             low = jnp.where(applies & (rate > 0), jnp.maximum(low, -offset / rate), low)
             high = jnp.where(applies & (rate < 0), jnp.minimum(high, -offset / rate), high)
         # A line that ends at 0 stays there at any scale. Far out, rounding would move it and feign a root.
@@ -45,7 +50,8 @@ def _possible_factors(problem: Arrays) -> tuple[Array, Array]:
 
 def _guess(program: Program, log_target: Array, low: Array, high: Array, problem: Arrays) -> Array:
     """A first factor, from the exponent of the likelier line, and in a large batch from a rough model."""
-    (a1, b1, a2, b2, t), sigma = problem[:5], problem[-1]
+    a1, b1, a2, b2, t = problem[:5]
+    sigma = problem[-1]
 
     def depth(a: Array, b: Array) -> Array:
         a, b = abs(a), abs(b)
@@ -61,9 +67,8 @@ def _guess(program: Program, log_target: Array, low: Array, high: Array, problem
         return roots.straighten(-log1m(estimate.exit_probability(_lines(factor, *problem))))[0] - target
 
     # Where the model is exact, two more steps on it leave the search nothing to do but confirm the root.
-    better = roots.improve(
-        guess, residual, slope=2, steps=roots.ROUGH_STEPS + jnp.where((t == inf).all(), 2, 0)
-    )
+    steps = roots.ROUGH_STEPS + jnp.where((t == inf).all(), 2, 0)
+    better = roots.improve(guess, residual, slope=2, steps=steps)
     return jnp.where((low < better) & (better < high), better, guess)
 
 
@@ -76,11 +81,12 @@ def _solve(program: Program, log_target: Array, *problem: Array) -> Arrays:
         factor = search.trial
         reached, growth = jax.jvp(lambda factor: _log_survival(factor, *problem), [factor], [factor])
         value, slope = roots.straighten(-reached)
-        # Log survival is concave in the factor. It falls again if a line crosses 0: look no further.
+        # Log survival is concave in the factor. It falls again if a line crosses 0, and no root lies there.
         residual = jnp.where((growth < 0) & (value < target), jnp.nan, value - target)
         return roots.advance(search, residual, -slope * growth / reached, sharpness)
 
-    (low, high), t = _possible_factors(problem), problem[4]
+    low, high = _possible_factors(problem)
+    t = problem[4]
     wanted = (low < high) & (log_target < 0) & (log_target > -inf) & (t > 0) & ~any_nan(*problem)
     search = roots.start(_guess(program, log_target, low, high, problem), low, high, wanted)
     return lax.while_loop(lambda search: search.goes_on, step, search).root, low
@@ -114,7 +120,8 @@ def critical_scale(
         >>> print(wedgejax.critical_scale(2, 1, 2, 1, 1.0, [0.10, 0.05, 0.01]).round(3))
         [0.85  0.948 1.143]
     """
-    level, problem = jnp.asarray(level), tuple(map(jnp.asarray, (a1, b1, a2, b2, t, x0, drift, sigma)))
+    level = jnp.asarray(level)
+    problem = tuple(map(jnp.asarray, (a1, b1, a2, b2, t, x0, drift, sigma)))
     log_target = jnp.where(level == 1, -inf, log1m(jnp.where(level == 1, 0, level)))
     factor, least = over_batch(_solve, log_target, *problem, results=[float, float])
     settled, edge = first_of((any_nan(level, *problem), jnp.nan), (level == 0, inf), (level == 1, least))

@@ -10,7 +10,7 @@ from wedgejax._arguments import Real, Side
 from wedgejax._choice import one_side, window
 from wedgejax._choice.edges import any_nan
 from wedgejax._formulas.wedge import Lines, standardise
-from wedgejax._numerics.floats import add_up, moved_to, slack
+from wedgejax._numerics.floats import add_up, as_zero, slack, spoilt
 from wedgejax._questions.checked import checked
 
 
@@ -42,12 +42,11 @@ def discounted_exit(
         >>> print(wedgejax.discounted_exit(0, 1, 0, 1, jnp.inf, [2.0, -0.5, -2.0]).round(4))
         [0.2658 1.8508    inf]
     """
-    *lines, rate = jnp.broadcast_arrays(
-        *standardise(a1, b1, a2, b2, t, x0, drift, sigma).facing(side), jnp.asarray(rate)
-    )
+    lines = standardise(a1, b1, a2, b2, t, x0, drift, sigma).facing(side)
+    *parts, rate = jnp.broadcast_arrays(*lines, jnp.asarray(rate))
     if side is None:
-        return add_up(_through_upper(Lines(*lines).both_ways, jnp.stack([rate, rate])))
-    return _through_upper(Lines(*lines), rate)
+        return add_up(_through_upper(Lines(*parts).both_ways, jnp.stack([rate, rate])))
+    return _through_upper(Lines(*parts), rate)
 
 
 @jax.jit
@@ -57,8 +56,10 @@ def _through_upper(lines: Lines, rate: Array) -> Array:
     A rate changes the line's speed to √(a2² + 2·rate). Where that is small or imaginary, it is an integral.
     """
     a1, b1, a2, b2, t = lines
-    square, eps = a2**2 + 2 * rate, float(jnp.finfo(rate.dtype).eps)
-    square = jnp.where(abs(square) <= 2 * slack(a2**2), moved_to(jnp.zeros_like(square), square), square)
+    square = a2**2 + 2 * rate
+    eps = float(jnp.finfo(rate.dtype).eps)
+    # At the critical rate, a rounding would otherwise decide between a finite result and inf.
+    square = jnp.where(abs(square) <= 2 * slack(a2**2), as_zero(square), square)
     reach = lax.stop_gradient(jnp.maximum(b2, jnp.minimum(b1 + b2, jnp.sqrt(abs(t)))))
     is_inside = ~lines.starts_outside & (b2 < jnp.inf) & (t > 0)
     # If paths can stay for ever, the result really is a function of the speed, and not of its square.
@@ -66,7 +67,7 @@ def _through_upper(lines: Lines, rate: Array) -> Array:
     is_fast = (square * jnp.minimum(reach, 1 / eps) ** 2 > eps**0.25) | stays_open & (square >= 0)
     is_slow = is_inside & ~is_fast
 
-    # The other line turns with it, since only the width between them enters the series.
+    # The other line turns with the upper one, since only the width between them enters the series.
     speed = _speed(a2, jnp.where(is_slow | ~is_inside, 1, square))
     turn = jnp.where(a2 < 0, 2 * rate / jnp.where(a2 < 0, speed - a2, 1), speed + a2)
     turned = Lines(a1 + turn, b1, -speed, b2, jnp.where(is_slow, 0, t))
@@ -79,7 +80,7 @@ def _through_upper(lines: Lines, rate: Array) -> Array:
     by_march = window.log_discounted_exit(level, jnp.where(is_slow & ~is_infinite, t, 0), square / 2)
     by_march -= a2 * jnp.where(is_inside, b2, 0)
     value = jnp.where(is_slow & is_infinite, jnp.inf, jnp.exp(jnp.where(is_slow, by_march, by_turning)))
-    return value * jnp.where(any_nan(*lines, rate), jnp.nan, 1)
+    return spoilt(any_nan(*lines, rate), value)
 
 
 def _speed(slope: Array, square: Array) -> Array:
@@ -89,5 +90,5 @@ def _speed(slope: Array, square: Array) -> Array:
     """
     least = float(jnp.finfo(square.dtype).tiny) ** 0.5
     root = jnp.sqrt(jnp.where(square == 0, square + least, square))
-    at_zero = moved_to(jnp.zeros_like(root), root) + jnp.where(slope == 0, slope, 0)
+    at_zero = as_zero(root) + jnp.where(slope == 0, slope, 0)
     return jnp.where(square == 0, at_zero, root)

@@ -23,6 +23,7 @@ def log_probability(lines: Lines, by_side: bool) -> Array:
 
 
 def log_density(lines: Lines, by_side: bool) -> Array:
+    """The log density of exits at lines.t, through the upper line if `by_side`, or else through either."""
     return density.log_upper_density(lines) if by_side else density.log_exit_density(lines)
 
 
@@ -32,20 +33,16 @@ def _density_at(by_side: bool, t: Array, *four: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _log_window(lines: Lines, after: Array, by_side: bool) -> Array:
+    """The log chance of an exit later than `after` and by lines.t."""
     after, *parts = jnp.broadcast_arrays(after, *lines)
     lines = Lines(*parts)
-    # Any time before 0 is as good as another. Keep the window's length from losing the digits of its end.
-    start = jnp.where(
-        (after < 0) & (lines.t >= 0),
-        -lax.stop_gradient(at_most(lines.t, 1)) - jnp.finfo(after.dtype).tiny,
-        after,
-    )
-    length, lines = jnp.where(start == lines.t, 0, lines.t - start), lines.until(start)
-    return (
-        window.log_exit(lines, length)
-        if by_side
-        else capped(log_add(*window.log_exit(lines.both_ways, length)), 0)
-    )
+    # Any time before 0 is as good as another. From a very early one, the length would lose the digits of t.
+    just_before = -lax.stop_gradient(at_most(lines.t, 1)) - jnp.finfo(after.dtype).tiny
+    start = jnp.where((after < 0) & (lines.t >= 0), just_before, after)
+    length = jnp.where(start == lines.t, 0, lines.t - start)  # both may be inf
+    if by_side:
+        return window.log_exit(lines.until(start), length)
+    return capped(log_add(*window.log_exit(lines.until(start).both_ways, length)), 0)
 
 
 @checked
@@ -79,7 +76,8 @@ def exit_probability(
     """
     lines = standardise(a1, b1, a2, b2, t, x0, drift, sigma).facing(side)
     if after is not None:
-        after, by_side = jnp.asarray(after), side is not None
+        after = jnp.asarray(after)
+        by_side = side is not None
         probability = jnp.exp(_log_window(lines, after, by_side))
         return opening(Partial(_density_at, by_side), probability, after, lines.t, *lines[:4])
     return either_side.exit_probability(lines) if side is None else one_side.upper_exit(lines)
@@ -105,10 +103,11 @@ def log_exit_probability(
         >>> print(f"{wedgejax.log_exit_probability(0, 50, 0, 50, 1.0):.2f}")
         -1253.45
     """
-    lines, by_side = standardise(a1, b1, a2, b2, t, x0, drift, sigma).facing(side), side is not None
-    return (
-        log_probability(lines, by_side) if after is None else _log_window(lines, jnp.asarray(after), by_side)
-    )
+    lines = standardise(a1, b1, a2, b2, t, x0, drift, sigma).facing(side)
+    by_side = side is not None
+    if after is None:
+        return log_probability(lines, by_side)
+    return _log_window(lines, jnp.asarray(after), by_side)
 
 
 @checked
@@ -130,9 +129,8 @@ def exit_density(
         >>> print(f"{wedgejax.exit_density(0, 1, 0, 1, 1.0, side='upper'):.5f}")
         0.22868
     """
-    return jnp.exp(
-        log_density(standardise(a1, b1, a2, b2, t, x0, drift, sigma).facing(side), side is not None)
-    )
+    lines = standardise(a1, b1, a2, b2, t, x0, drift, sigma).facing(side)
+    return jnp.exp(log_density(lines, by_side=side is not None))
 
 
 @checked
@@ -157,4 +155,5 @@ def log_exit_density(
         >>> print(wedgejax.log_exit_density(-0.5, 1, -0.5, 1, times, side=sides, drift=0.7).round(2))
         [ 0.12 -2.53  -inf]
     """
-    return log_density(standardise(a1, b1, a2, b2, t, x0, drift, sigma).facing(side), side is not None)
+    lines = standardise(a1, b1, a2, b2, t, x0, drift, sigma).facing(side)
+    return log_density(lines, by_side=side is not None)

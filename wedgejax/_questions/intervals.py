@@ -12,15 +12,17 @@ from wedgejax._jax.rules import Partial, jvp, with_rule
 def opening(
     density: Callable[..., Array], probability: Array, low: Array, high: Array, *others: Array
 ) -> Array:
-    """The probability, which where low = high grows by density(low, *others) as the ends part.
+    """The probability of (low, high], with the derivatives that density(low, *others) gives where low = high.
 
-    It came from a log of -inf, and so has no derivative of its own there.
+    It came from a log of -inf there, and so its own derivatives are 0.
     """
     inputs = [jnp.broadcast_to(x, probability.shape) for x in (low, high, *others)]
     return probability + with_rule(Partial(_rule, density), jnp.zeros_like(probability), *inputs)
 
 
 def _rule(density: Callable[..., Array], zero: Array, inputs: Sequence[Array], tangents: Tangents) -> Array:
+    """The tangent of the midpoint rule over the intervals that are empty, and 0 for the others."""
+
     def by_midpoint(low: Array, high: Array, *others: Array) -> Array:
         is_empty = (low == high) & jnp.isfinite(low)
         low, high = (jnp.where(is_empty, x, 0) for x in (low, high))

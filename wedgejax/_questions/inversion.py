@@ -26,6 +26,7 @@ def log_of_probability(p: Array) -> Array:
 
 
 def _start(log_p: Array, log_total: Array, guess: Array, end: Array) -> roots.Search:
+    """A search of the elements whose p lies strictly between 0 and the total."""
     wanted = (log_p < log_total) & (log_p > -jnp.inf) & (guess > 0)
     search = roots.start(jnp.minimum(guess, end / 2), jnp.zeros_like(guess), end, wanted)
     return search._replace(seen_high=end < jnp.inf)  # the total is reached by then
@@ -33,8 +34,10 @@ def _start(log_p: Array, log_total: Array, guess: Array, end: Array) -> roots.Se
 
 @jax.jit
 def _advance(search: roots.Search, logs: Sequence[Array], noise: Array) -> roots.Search:
+    """The search after one trial, from the logs of p, the total, and the probability and density there."""
     log_p, log_total, reached, log_density = logs
-    (target, _), (value, slope) = roots.straighten(log_total - log_p), roots.straighten(log_total - reached)
+    target, _ = roots.straighten(log_total - log_p)
+    value, slope = roots.straighten(log_total - reached)
     slope *= search.trial * exp(log_density - reached) / (log_total - reached)
     residual = jnp.where(abs(reached - log_p) <= noise, 0, value - target)
     return roots.advance(search, residual, slope, roots.sharpness_at(target))
@@ -43,9 +46,15 @@ def _advance(search: roots.Search, logs: Sequence[Array], noise: Array) -> roots
 def search(
     law: Law, log_p: Array, end: Array, guess: Callable[[Array], Array], noise: Any, last: Any = jnp.inf
 ) -> tuple[Array, Array]:
-    """The quantile where it is below the total, and the log of that total, which is reached by `end`.
+    """The time at which the law reaches p, or NaN if p is not below its total; and the log of that total.
 
-    `guess` takes the log of the total, which is read off at the time `last`.
+    Args:
+        law: Of the exits.
+        log_p: The log of p.
+        end: A time by which the law has reached its total.
+        guess: Maps the log of the total to a first time.
+        noise: The error in the law's log probability, within which it counts as log p.
+        last: The time at which to read off the total.
     """
 
     def step(state: tuple[roots.Search, Array]) -> tuple[roots.Search, Array]:
@@ -56,9 +65,10 @@ def search(
             logs = log_p, log_total, reached, law.log_density(search.trial)
             return _advance(search, logs, noise), log_total
 
-        return lax.cond(
-            search.steps < 0, lambda: (_start(log_p, reached, guess(reached), end), reached), advance
-        )
+        def begin() -> tuple[roots.Search, Array]:
+            return _start(log_p, reached, guess(reached), end), reached
+
+        return lax.cond(search.steps < 0, begin, advance)
 
     # A step before the first finds the total. Outside the loop it would compile the law again.
     last = jnp.full_like(log_p, last)
@@ -68,7 +78,10 @@ def search(
 
 
 def search_by_calls(law: Law, log_p: Array, end: Array, noise: float) -> tuple[Array, Array]:
-    """`search` up to a finite end, for concrete arrays and a law that compiles only what it needs."""
+    """The results of `search` up to a finite end, by a Python loop over concrete arrays.
+
+    In a `while_loop`, a corridor's law would compile even the methods that it does not need.
+    """
     log_total = law.log_probability(end)
     found = _start(log_p, log_total, end, end)
     while jax.device_get(found.goes_on):
@@ -90,8 +103,12 @@ def _log_probability(law: Callable[..., Law], time: Array, *parameters: Array) -
 def _probability_over_density(
     law: Callable[..., Law], reached: Array, time: Array, *parameters: Array
 ) -> Array:
-    density = law(*parameters).log_density(time)
-    return jnp.exp(jnp.where(density == -jnp.inf, -jnp.inf, reached - density))
+    return over_density(reached, law(*parameters).log_density(time))
+
+
+def over_density(log_probability: Array, log_density: Array) -> Array:
+    """A probability over a density, from their logs; 0 without a density, so that a time stays put."""
+    return jnp.exp(jnp.where(log_density == -jnp.inf, -jnp.inf, log_probability - log_density))
 
 
 def edges(log_p: Array, log_total: Array, end: Array, slack: Any) -> list[tuple[Array, Array | float]]:

@@ -38,11 +38,14 @@ def mean_exit_time(
     if side is None:
         return _mean(lines, either_side.survival(lines), one_side.log_upper_moment(lines.both_ways))
     log_mean = one_side.log_upper_mean(lines)
-    return jnp.where(log_mean == inf, inf, capped(jnp.exp(jnp.where(log_mean == inf, 0, log_mean)), lines.t))
+    is_infinite = log_mean == inf
+    mean = jnp.exp(jnp.where(is_infinite, 0, log_mean))  # the derivative of exp(inf) would be NaN
+    return jnp.where(is_infinite, inf, capped(mean, lines.t))
 
 
 @jax.jit
 def _mean(lines: Lines, survival: Array, log_moments: Array) -> Array:
+    """E[min(τ, t)], from the survival at t and the log moments of the exits through each line."""
     forever = lines.t == inf
     mean = capped(jnp.where(forever, 0, lines.t) * survival + add_up(jnp.exp(log_moments)), lines.t)
     # A level line is reached for certain, but after an infinite mean time unless the other is level too.

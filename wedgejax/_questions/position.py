@@ -1,7 +1,5 @@
 """Where is the path at time t?"""
 
-import operator
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -82,9 +80,8 @@ def position_probability(
         [0.3708 0.1854]
     """
     probability = jnp.exp(_log_probability(a1, b1, a2, b2, t, low, high, x0, drift, sigma))
-    return opening(
-        _density_at, probability, *map(jnp.asarray, (low, high, a1, b1, a2, b2, t, x0, sigma, drift))
-    )
+    arguments = map(jnp.asarray, (low, high, a1, b1, a2, b2, t, x0, sigma, drift))
+    return opening(_density_at, probability, *arguments)
 
 
 def _density_at(x: Array, *others: Array) -> Array:
@@ -112,22 +109,23 @@ def log_position_probability(
 
 @jax.jit
 def _log_probability(*arguments: Real) -> Array:
+    """The log mass between two limits, from (a1, b1, a2, b2, t, low, high, x0, drift, sigma)."""
     *four, t, low, high, x0, drift, sigma = map(jnp.asarray, arguments)
-    lines, forever = standardise(*four, t, x0, drift, sigma), t == jnp.inf
+    lines = standardise(*four, t, x0, drift, sigma)
+    forever = t == jnp.inf
     centre = x0 + drift * jnp.where(forever | (t < 0), 0, t)
-    # In the end a path is beyond every finite limit: where it drifts to, or else on either side alike.
-    share_below = (
-        jnp.where(jnp.isinf(x), (x > 0).astype(x.dtype), (1 - jnp.sign(drift)) / 2) for x in (high, low)
-    )
-    log_share = jnp.where(forever, jnp.log(operator.sub(*share_below)), 0)
-    low, high = (
-        in_units_of(sigma, jnp.where(forever & ~jnp.isnan(x), end, x - centre))
-        for x, end in ((low, -jnp.inf), (high, jnp.inf))
-    )
-    value = position.log_probability(lines, low, high)
-    return jnp.where(
-        (log_share == -jnp.inf) & ~jnp.isnan(value), -jnp.inf, value + lax.stop_gradient(log_share)
-    )
+
+    def share_below(x: Array) -> Array:
+        """The share of the paths below x for t = inf: they end where they drift to, or else on both sides."""
+        return jnp.where(jnp.isinf(x), (x > 0).astype(x.dtype), (1 - jnp.sign(drift)) / 2)
+
+    def standard(x: Array, for_ever: float) -> Array:
+        return in_units_of(sigma, jnp.where(forever & ~jnp.isnan(x), for_ever, x - centre))
+
+    log_share = jnp.where(forever, jnp.log(share_below(high) - share_below(low)), 0)
+    value = position.log_probability(lines, standard(low, -jnp.inf), standard(high, jnp.inf))
+    is_empty = (log_share == -jnp.inf) & ~jnp.isnan(value)
+    return jnp.where(is_empty, -jnp.inf, value + lax.stop_gradient(log_share))
 
 
 @checked

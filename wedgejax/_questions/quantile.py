@@ -20,8 +20,10 @@ from wedgejax._questions.exit import log_density, log_probability
 
 
 def _law(by_side: bool, *four: Array) -> inversion.Law:
+    """The law of the exits from these four line parameters: through the upper line if `by_side`."""
     return inversion.Law(
-        *(lambda t, f=f: f(Lines._make([*four, t]), by_side) for f in (log_probability, log_density))
+        log_probability=lambda t: log_probability(Lines._make([*four, t]), by_side),
+        log_density=lambda t: log_density(Lines._make([*four, t]), by_side),
     )
 
 
@@ -31,7 +33,7 @@ def as_quantile(lines: Lines, log_p: Array, by_side: bool) -> Array:
 
 
 def _guess(by_side: bool, four: Arrays, log_share: Array) -> Array:
-    """The time by which the likelier line alone takes this share of all that ever leave."""
+    """Roughly the time by which the likelier line alone takes this share of all the paths that ever leave."""
     a1, b1, a2, b2 = four
 
     def for_one_line(a: Array, b: Array) -> Array:
@@ -48,7 +50,8 @@ def _solve(
     The search runs on a clock that never reaches the meeting of the lines. On that they act as if parallel.
     """
     four = a1, b1, a2, b2
-    meeting, law = Lines(*four, log_p).meeting_time, _law(by_side, *four)
+    meeting = Lines(*four, log_p).meeting_time
+    law = _law(by_side, *four)
 
     def time_at(clock: Array) -> Array:
         return jnp.where(clock < meeting, clock / (1 + clock / meeting), meeting / (1 + meeting / clock))
@@ -103,7 +106,9 @@ def exit_quantile(
         [0.37 1.5   inf]
     """
     lines = standardise(a1, b1, a2, b2, p, x0, drift, sigma).facing(side)  # p holds the place of the time
-    four, p, by_side = lines[:4], jnp.asarray(lines.t), side is not None
+    four = lines[:4]
+    p = jnp.asarray(lines.t)
+    by_side = side is not None
     log_p = inversion.log_of_probability(p)
     time, log_total = over_batch(Partial(_solve, by_side), *four, log_p, results=[float, float])
     slack = 4 * float(jnp.finfo(p.dtype).eps) * (1 - log_total) if by_side else 0

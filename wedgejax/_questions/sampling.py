@@ -68,6 +68,7 @@ def _propose(turn: Array, a1: Array, b1: Array, a2: Array, b2: Array, *seed: Arr
     lines = Lines(a1, b1, a2, b2, a1).mirrored(~upper)
     time = _passage_time(abs(lines.a2), lines.b2, math.sqrt(2) * lax.erf_inv(for_normal), for_root)
     wedge = scale(lines.until(time))
+    # The flux over the gap is the density with both lines over that with the upper one alone.
     accepted = (wedge.end_width > 0) & (for_acceptance * wedge.upper_gap < density.upper_flux(wedge).value)
     return jnp.where(accepted, time, jnp.nan), jnp.where(upper, 1, -1).astype(np.int32)
 
@@ -80,8 +81,9 @@ def _prepare(_: Program, *parameters: Array) -> Arrays:
 
 
 def _draw(program: Program, *arguments: Array) -> Arrays:
-    """A time and a side, from the results of `_prepare` and of `_random_numbers`."""
-    lines, (never, uniform, *seed) = Lines(*arguments[:5]), arguments[5:]
+    """A drawn time and side, from the results of `_prepare` and then those of `_random_numbers`."""
+    lines = Lines(*arguments[:5])
+    never, uniform, *seed = arguments[5:]
     leaves = (uniform >= never) & ~lines.starts_outside
 
     def pending(state: tuple[Array, Arrays]) -> Array:
@@ -116,10 +118,12 @@ def _random_numbers(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> tupl
     With JAX's default generator, fewer numbers are the first of more. So on a CPU without `jit` a few
     lengths serve every shape, and a new shape seldom compiles anything.
     """
-    size, is_default = math.prod(shape), jax.threefry_partitionable.value
+    size = math.prod(shape)
+    is_default = jax.threefry_partitionable.value
     is_small = is_within(size, 2**20) and size > 0
     if is_on_host(key) and is_default and jax.random.key_impl(key) == "threefry2x32" and is_small:
-        uniform, words = _generate(key, (max(2**12, 4 ** math.ceil(math.log(size, 4))),), dtype)
+        length = max(2**12, 4 ** math.ceil(math.log(size, 4)))
+        uniform, words = _generate(key, (length,), dtype)
         if is_on_host(uniform):
             seed = np.asarray(words).ravel()[: 2 * size].reshape(2, *shape)
             return np.asarray(uniform)[:size].reshape(shape), *seed

@@ -187,12 +187,13 @@ class _Checked(NamedTuple):
 
 
 def _check(values: dict[str, Any], side: Any = None) -> _Checked:
+    """The model for a public function's arguments, which are checked first."""
     is_named = _arguments.check_side_name(side)
     arrays, dtype = _arguments.promote(values if is_named else values | {"side": side})
     shape = _arguments.broadcast_shape({name: x.shape for name, x in arrays.items()})
-    arrays = {
-        name: x for name, x in arrays.items() if not (name in _model.VARIABILITIES and _model.is_zero(x))
-    }
+    for name in _model.VARIABILITIES:
+        if _model.is_zero(arrays[name]):
+            del arrays[name]
     delay, side = arrays.pop("non_decision_time"), arrays.pop("side", side)
     t = arrays.pop("p") if "p" in arrays else arrays.pop("t") - delay
     model = _model.from_wedge(_model.with_starts_inside(_model.as_wedge(arrays)), t)
@@ -207,6 +208,7 @@ def _log_survival(model: _model.Model, _: bool) -> Array:
 def _answer(
     law: Callable[[_model.Model, bool], Array], as_log: bool, side: Any = None, **values: Any
 ) -> Array:
+    """The law's log or its exponential, for a public function's arguments."""
     model, _, _, dtype = _check(values, side)
     logs = law(model, side is not None)
     return _arguments.cast_floats(logs if as_log else jnp.exp(logs), dtype)

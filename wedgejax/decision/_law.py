@@ -12,7 +12,7 @@ from wedgejax._engine.elementwise import over_batch
 from wedgejax._engine.task import Arrays, Program
 from wedgejax._formulas.wedge import Lines
 from wedgejax._jax.rules import Partial
-from wedgejax._numerics.floats import add_up, capped, first_of, floored
+from wedgejax._numerics.floats import add_up, capped, first_of, floored, spoilt
 from wedgejax._numerics.special import log_add
 from wedgejax._questions import inversion, sampling
 from wedgejax.decision import _one_start, _starts
@@ -22,11 +22,15 @@ NOISE = {"float64": 1e-9, "float32": 1e-5}  # in the log of a probability, which
 
 
 def _over_starts(law: Callable[[Model], Array], model: Model) -> Array:
+    """The log of a law's mean over the starts, where law(model) is its log for one start."""
     return law(model) if model.half_range is None else _starts.log_mean(law, model)
 
 
 def _over_sides(law: Callable[[Model], Array], by_side: bool, model: Model) -> Array:
-    return _over_starts(law, model.broadcast) if by_side else log_add(*_over_starts(law, model.both_ways))
+    """The log of an upper response's law, over all starts; and unless `by_side`, plus that of a lower."""
+    if by_side:
+        return _over_starts(law, model.broadcast)
+    return log_add(*_over_starts(law, model.both_ways))
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -44,19 +48,26 @@ def log_probability(model: Model, by_side: bool) -> Array:
 def log_survival(model: Model) -> Array:
     if model.half_range is None:
         return capped(_one_start.log_survival(model.broadcast), 0)
-    return capped(log_add(*_starts.log_mean(_one_start.log_survival, model.both_ways, is_survival=True)), 0)
+    halves = _starts.log_mean(_one_start.log_survival, model.both_ways, is_survival=True)
+    return capped(log_add(*halves), 0)
 
 
 def _law(structure: jax.tree_util.PyTreeDef, by_side: bool, *leaves: Array) -> inversion.Law:
+    """The law of the responses of the model with this structure and these leaves."""
     model = jax.tree.unflatten(structure, leaves)
-    return inversion.Law(*(lambda t, f=f: f(model.until(t), by_side) for f in (log_probability, log_density)))
+    return inversion.Law(
+        log_probability=lambda t: log_probability(model.until(t), by_side),
+        log_density=lambda t: log_density(model.until(t), by_side),
+    )
 
 
 def _search(
     law: Callable[..., inversion.Law], _: Program, log_p: Array, end: Array, *leaves: Array
 ) -> Arrays:
+    """The quantile of law(*leaves), and the log of that law's total."""
     lines = Lines(*leaves[:5])
-    guess, noise = lines.b1 * lines.b2 + 0 * add_up(leaves), NOISE[end.dtype.name] / 1000
+    guess = lines.b1 * lines.b2 + 0 * add_up(leaves)  # the mean between level bounds; NaN if any leaf is
+    noise = NOISE[end.dtype.name] / 1000
     return inversion.search(law(*leaves), log_p, end, lambda _: guess, noise)
 
 
@@ -65,18 +76,20 @@ def quantile(model: Model, by_side: bool) -> Array:
     """The time at which the law reaches the probability that holds the place of the model's time."""
     model = model.broadcast
     leaves, structure = jax.tree.flatten(model)
-    law, log_p = Partial(_law, structure, by_side), inversion.log_of_probability(model.lines.t)
+    law = Partial(_law, structure, by_side)
+    log_p = inversion.log_of_probability(model.lines.t)
     end = model.lines.meeting_time + (0 if model.delay_range is None else model.delay_range)
-    time, log_total = over_batch(
-        Partial(_search, law), log_p, end, *leaves, results=[float] * 2, needs_rows=True
-    )
+    search = Partial(_search, law)
+    time, log_total = over_batch(search, log_p, end, *leaves, results=[float, float], needs_rows=True)
     settled, edge = first_of(*inversion.edges(log_p, log_total, end, NOISE[end.dtype.name]))
     return jnp.where(settled, edge, inversion.as_quantile(law, jnp.where(settled, 0, time), log_p, *leaves))
 
 
 def draw(key: Array, model: Model, shape: tuple[int, ...]) -> sampling.Exit:
     """Exact responses, in which each trial draws its own drift, start and delay."""
-    (a1, b1, a2, b2, t), dtype, (key, *keys) = model.lines, model.lines.t.dtype, jax.random.split(key, 4)
+    a1, b1, a2, b2, t = model.lines
+    dtype = model.lines.t.dtype
+    key, *keys = jax.random.split(key, 4)
     if model.variance is not None:
         is_fixed = model.variance == 0
         deviation = jnp.where(is_fixed, 0, jnp.sqrt(jnp.where(is_fixed, 1, model.variance)))
@@ -88,5 +101,5 @@ def draw(key: Array, model: Model, shape: tuple[int, ...]) -> sampling.Exit:
     time, side = sampling.sample_exit(key, a1, b1, a2, b2, shape=shape)
     if model.delay_range is not None:
         time += model.delay_range * jax.random.uniform(keys[2], shape, dtype)
-    time = jnp.where(time > t, jnp.inf, time) * jnp.where(jnp.isnan(t), jnp.nan, 1)
+    time = spoilt(jnp.isnan(t), jnp.where(time > t, jnp.inf, time))
     return sampling.Exit(time, jnp.where(time < jnp.inf, side, np.int32(0)))

@@ -24,6 +24,11 @@ class Model(NamedTuple):
     half_range: Array | None  # of the start
     delay_range: Array | None
 
+    @property
+    def k(self) -> Array | int:
+        """The variance of the drift, or 0 if it does not vary."""
+        return 0 if self.variance is None else self.variance
+
     def until(self, t: Array) -> "Model":
         return self._replace(lines=self.lines.until(t))
 
@@ -37,6 +42,7 @@ class Model(NamedTuple):
 
     @property
     def both_ways(self) -> "Model":
+        """This model and its mirror image, along a new first axis."""
         return jax.tree.map(lambda *x: jnp.stack(x), self.broadcast, self.facing("lower").broadcast)
 
 
@@ -59,22 +65,24 @@ def with_starts_inside(wedge: dict[str, Any]) -> dict[str, Any]:
     """The arguments, checked for starts beyond a line. They may touch one, to rounding."""
     if "sz" not in wedge:
         return wedge
-    b1, b2, x0 = wedge["b1"], wedge["b2"], wedge.get("x0", 0)
+    b1 = wedge["b1"]
+    b2 = wedge["b2"]
+    x0 = wedge.get("x0", 0)
     with jax.ensure_compile_time_eval():
         gaps = b1 + x0, b2 - x0
-        nearest = (jnp if any(concrete(x) is None for x in gaps) else np).minimum(*gaps)
+        library = jnp if any(concrete(x) is None for x in gaps) else np  # NumPy compiles nothing
+        nearest = library.minimum(*gaps)
         room = 2 * nearest / (b1 + b2) + 4 * jnp.finfo(nearest.dtype).eps
-    return wedge | {
-        "sz": require_at_most("sz", wedge["sz"], "twice the start's share of the way to a bound", room)
-    }
+    sz = require_at_most("sz", wedge["sz"], "twice the start's share of the way to a bound", room)
+    return wedge | {"sz": sz}
 
 
 @jax.jit
 def from_wedge(wedge: dict[str, Any], t: Array) -> Model:
     """The `Model` for a1, b1, a2, b2, drift and sigma; and x0, sv, sz and st where they are given."""
-    sigma, (sv, sz, st) = wedge["sigma"], map(wedge.get, VARIABILITIES)
-    lines = standardise(
-        *(wedge[x] for x in ("a1", "b1", "a2", "b2")), t, wedge.get("x0", 0), wedge["drift"], sigma
-    )
+    sigma = wedge["sigma"]
+    sv, sz, st = map(wedge.get, VARIABILITIES)
+    four = (wedge[name] for name in ("a1", "b1", "a2", "b2"))
+    lines = standardise(*four, t, wedge.get("x0", 0), wedge["drift"], sigma)
     half_range = None if sz is None else sz / 2 * (lines.b1 + lines.b2)
     return Model(lines, None if sv is None else (sv / sigma) ** 2, half_range, st)

@@ -18,15 +18,17 @@ from wedgejax.decision._model import Model
 
 def _stretch(model: Model, t: Array) -> Array:
     """1 + k·t, by which a varying drift slows the clock; 1 for a time that is negative or endless."""
-    return 1 + (0 if model.variance is None else model.variance) * jnp.where((t >= 0) & (t < jnp.inf), t, 0)
+    return 1 + model.k * jnp.where((t >= 0) & (t < jnp.inf), t, 0)
 
 
 def _wedge_until(model: Model, t: Array) -> Lines:
     """The wedge that averages over the drift, up to the decision time t."""
-    (a1, b1, a2, b2, _), k = model.lines, model.variance
+    a1, b1, a2, b2, _ = model.lines
+    k = model.variance
     if k is None:
         return model.lines.until(t)
-    forever, limit = t == jnp.inf, jnp.where(k > 0, 1 / jnp.where(k > 0, k, 1), jnp.inf)
+    forever = t == jnp.inf
+    limit = jnp.where(k > 0, 1 / jnp.where(k > 0, k, 1), jnp.inf)
     a1, a2 = (a - k * jnp.where(b == jnp.inf, 0, b) for a, b in ((a1, b1), (a2, b2)))
     return Lines(a1, b1, a2, b2, jnp.where(forever, limit, jnp.where(forever, 0, t) / _stretch(model, t)))
 
@@ -34,7 +36,7 @@ def _wedge_until(model: Model, t: Array) -> Lines:
 class _Delays(NamedTuple):
     """The decision times from 0 on that some delay turns into a response at lines.t."""
 
-    earliest: Array
+    earliest: Array  # t less the longest delay, which may be negative
     share: Array  # of all delays
     lines: Lines  # the wedge, until the first of them
     length: Array  # on its clock
@@ -51,7 +53,8 @@ def _delays(model: Model, st: Array) -> _Delays:
     return _Delays(t - st, share, _wedge_until(model, start), length / stretch, stretch)
 
 
-def _curving(model: Model) -> Array:
+def _drift_variance(model: Model) -> Array:
+    """The model's k, always as an array."""
     return jnp.zeros_like(model.lines.t) if model.variance is None else model.variance
 
 
@@ -72,12 +75,10 @@ def log_upper_exit(model: Model) -> Array:
     if model.delay_range is None:
         return one_side.log_upper_exit(_wedge_until(model, model.lines.t))
     delays = _delays(model, model.delay_range)
-    later = window.log_weighted_density(
-        delays.lines, delays.length, delays.share, 0 * delays.share, _curving(model)
-    )
-    return log_weighted(
-        (1, one_side.log_upper_exit(_wedge_until(model, delays.earliest))), (delays.length, later)
-    )
+    weights = delays.share, 0 * delays.share
+    later = window.log_weighted_density(delays.lines, delays.length, *weights, _drift_variance(model))
+    in_time = one_side.log_upper_exit(_wedge_until(model, delays.earliest))
+    return log_weighted((1, in_time), (delays.length, later))
 
 
 def log_survival(model: Model) -> Array:
@@ -93,5 +94,7 @@ def log_survival(model: Model) -> Array:
         return inside
     delays = _delays(model, model.delay_range)
     weights = 1 - delays.share, jnp.ones_like(delays.share)
-    late = window.log_weighted_density(delays.lines.both_ways, delays.length, *weights, _curving(model))
+    late = window.log_weighted_density(
+        delays.lines.both_ways, delays.length, *weights, _drift_variance(model)
+    )
     return log_weighted((1, inside), (delays.length, log_add(*late)))

@@ -6,7 +6,7 @@ they are a thin layer at the near end of the range.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from wedgejax._engine.elementwise import elementwise
 from wedgejax._engine.ragged import log_sum_of_terms
 from wedgejax._engine.task import Program
 from wedgejax._jax.rules import Partial
-from wedgejax._numerics.floats import add_up, column, floored
+from wedgejax._numerics.floats import add_up, column, floored, spoilt
 from wedgejax._numerics.special import gauss_legendre, log, log_sum
 from wedgejax.decision._model import Model
 
@@ -29,18 +29,21 @@ MAX_PIECES = 48  # a trial that needs more is NaN
 
 
 class _Gaussian(NamedTuple):
+    """The Gaussian at the top of this file, for one decision time."""
+
     model: Model
     time: Array
 
     @property
     def _variance(self) -> Array:
-        return self.time * (1 + (0 if self.model.variance is None else self.model.variance) * self.time)
+        return self.time * (1 + self.model.k * self.time)
 
     def _lead(self, slope: Array, gap: Array) -> Array:
         """How many deviations a start lies beyond the paths that the drift carries to the line by now."""
         return (gap + jnp.minimum(slope, 0) * self.time) / jnp.sqrt(self._variance)
 
     def depth(self, gap: Array) -> Array:
+        """How far the Gaussian's log has fallen, at this gap to the upper line."""
         return jnp.maximum(self._lead(self.model.lines.a2, gap), 0) ** 2 / 2
 
     def reach(self, gap: Array) -> Array:
@@ -50,11 +53,13 @@ class _Gaussian(NamedTuple):
         return (REACH**2 / (jnp.hypot(ahead, REACH) + ahead) + ahead - lead) * jnp.sqrt(self._variance)
 
     def reaches_from_below(self, gap: Array) -> Array:
+        """Whether the same Gaussian at the lower line matters at this gap to that line."""
         return self._lead(self.model.lines.a1, gap) < REACH
 
     def pieces(self, near: Array, width: Array) -> Array:
         """How many pieces a zone of this width needs, if it begins at this gap to the upper line."""
-        (a1, b1, a2, b2, _), k = self.model.lines, 0 if self.model.variance is None else self.model.variance
+        a1, b1, a2, b2, _ = self.model.lines
+        k = self.model.k
         whole = b1 + b2
         # The lower line takes away a share exp(-2·gap·whole/time).
         from_below = jnp.where((whole - near - width) * whole < 12 * self.time, 2 * whole / self.time, 0)
@@ -65,17 +70,21 @@ class _Gaussian(NamedTuple):
 
 def _zones(model: Model, length: Array, is_survival: bool) -> tuple[list[Array], list[Array]]:
     """The far ends of a layer, a body and a plateau, as shares of the length; and the pieces in each."""
-    (_, b1, _, b2, t), huge = model.lines, float(jnp.finfo(length.dtype).max) ** 0.25
+    _, b1, _, b2, t = model.lines
+    huge = float(jnp.finfo(length.dtype).max) ** 0.25
     assert model.half_range is not None
-    near, t = jnp.maximum(b2 - model.half_range, 0), jnp.where(t > 0, jnp.minimum(t, huge), huge)
+    near = jnp.maximum(b2 - model.half_range, 0)
+    t = jnp.where(t > 0, jnp.minimum(t, huge), huge)
     earliest = t if model.delay_range is None else t - model.delay_range
-    first, last = _Gaussian(model, jnp.where(earliest > 0, earliest, t)), _Gaussian(model, t)
+    first = _Gaussian(model, jnp.where(earliest > 0, earliest, t))
+    last = _Gaussian(model, t)
     body, layer = (jnp.minimum(x.reach(near), length) for x in (last, first))
     layer = jnp.where(first.depth(near) - last.depth(near) < REACH**2 / 2, jnp.minimum(layer, body), 0)
     end = body
     if is_survival:
         body = jnp.where(last.reaches_from_below(b1), length, body)
-        layer, end = jnp.where(first.reaches_from_below(b1) & (earliest > 0), body, layer), length
+        layer = jnp.where(first.reaches_from_below(b1) & (earliest > 0), body, layer)
+        end = length
     counts = (
         jnp.where((layer > 0) | (length == 0), first.pieces(near, layer), 0),
         jnp.where(body > layer, last.pieces(near + layer, body - layer), 0),
@@ -98,26 +107,33 @@ def _no_edges(first: Array, *_: Array) -> tuple[Array, Array]:
 def _kernel(
     law: Callable[[Model], Array], structure: Any, is_survival: bool, program: Program, *leaves: Array
 ) -> Array:
-    covered, (points, weights) = 1 if is_survival else 2, gauss_legendre(NODES)
+    """The result of `log_mean` for the model with these leaves."""
+    covered = 1 if is_survival else 2  # halves of the range of starts
+    points, weights = gauss_legendre(NODES)
     fixed = jax.tree.unflatten(structure, lax.stop_gradient(leaves))
     edges, counts = _zones(fixed, covered * fixed.half_range, is_survival)
 
     def log_piece(rank: Array, *fields: Array) -> Array:
-        edges, counts, model = fields[:3], fields[3:6], jax.tree.unflatten(structure, fields[6:])
+        """The log of what the piece with this rank adds to the mean."""
+        edges, counts = fields[:3], fields[3:6]
+        model = jax.tree.unflatten(structure, fields[6:])
         ends = [*itertools.accumulate(counts)]
-        conditions = [rank < end for end in ends[:-1]]
-        low, high, count, end = (
-            jnp.select(conditions, x[:2], x[2]) for x in ([0 * rank, *edges], edges, counts, ends)
-        )
-        (_, b1, _, b2, t), half = model.lines, model.half_range
-        width, is_needed = (high - low) / jnp.maximum(count, 1), rank < ends[-1]
+
+        def in_own_zone(values: Sequence[Array]) -> Array:
+            return jnp.select([rank < end for end in ends[:-1]], values[:2], values[2])
+
+        low, high, count, end = map(in_own_zone, ([0 * rank, *edges], edges, counts, ends))
+        _, b1, _, b2, t = model.lines
+        half = model.half_range
+        width = (high - low) / jnp.maximum(count, 1)
+        is_needed = rank < ends[-1]
         way = covered * half * (low + width * (rank - (end - count) + column(points, t)))
         gaps = floored((b1 + half) - way, 0), floored(b2 - half, 0) + way
-        # In a small batch, a trial that has all its pieces comes along. It asks for a cheap edge case.
+        # In a small batch, a trial that has all its pieces comes along. A negative time makes it cheap.
         lines = model.lines._replace(b1=gaps[0], b2=gaps[1], t=jnp.where(is_needed, t, -1))
         logs = law(model._replace(lines=lines).broadcast) + column(np.log(weights * covered / 2), t)
         return log_sum(logs) + log(width)
 
     needed = jnp.where(add_up(counts) <= MAX_PIECES, add_up(counts), 0)
     total = log_sum_of_terms(program, log_piece, needed, *edges, *counts, *leaves)
-    return total * jnp.where(needed > 0, 1, jnp.nan)
+    return spoilt(needed == 0, total)

@@ -9,7 +9,8 @@ from numpyro.distributions import constraints
 
 from wedgejax import piecewise
 from wedgejax._arguments import Numbers, Real, Side
-from wedgejax._numerics.floats import at_most, moved_to, slack
+from wedgejax._jax.rules import with_derivatives_of
+from wedgejax._numerics.floats import at_most, slack
 from wedgejax._questions.sampling import Exit
 from wedgejax.numpyro._trials import Constraints, TrialLaw
 
@@ -65,6 +66,7 @@ class CorridorExit(TrialLaw):
         super().__init__(**given)
 
     def _until(self, path: dict[str, Any], t: Numbers) -> dict[str, Any]:
+        """The path's arguments with the time t, or that of the last knot if it is earlier."""
         return path | {"t": at_most(jnp.asarray(t), path["times"][..., -1])}
 
     def _log_density(self, path: dict[str, Any], t: Array, side: Side) -> Array:
@@ -73,7 +75,7 @@ class CorridorExit(TrialLaw):
         delay = jnp.asarray(self.non_decision_time, t.dtype)[..., None]
         is_near = abs(t[..., None] - knots) <= slack(knots + delay)
         nearest = jnp.where(is_near, knots, -inf).max(-1)
-        t = jnp.where(is_near.any(-1), moved_to(nearest, t), t)
+        t = jnp.where(is_near.any(-1), with_derivatives_of(nearest, jnp.broadcast_to(t, nearest.shape)), t)
         if self.guesses is not None:  # a guess may come after the last knot, when no path responds any more
             t = jnp.where(t > knots[..., -1], 0, t)
         return piecewise.log_exit_density(**path, t=t, side=side, panels=self.panels)

@@ -37,6 +37,11 @@ def _as_array(name: str, value: Real) -> Array:
     return jnp.asarray(array, None if jnp.issubdtype(array.dtype, np.floating) else float)
 
 
+def _is_left_out(name: str, value: Any) -> bool:
+    """Whether an optional parameter has its default: None, or for some a Python 0."""
+    return value is None or (name in _ZERO_BY_DEFAULT and type(value) in (int, float) and not value)
+
+
 def _time_and_side(value: Real) -> tuple[Array, Array]:
     pairs = jnp.asarray(promote({"value": value})[0]["value"])
     if pairs.shape[-1:] != (2,):
@@ -111,19 +116,13 @@ class TrialLaw(Distribution):
         if unobserved is not None and not (isinstance(unobserved, str) and unobserved in ("upper", "lower")):
             raise ValueError(f'unobserved must be "upper", "lower" or None, not {unobserved!r}')
         self.unobserved, table = unobserved, type(self).arg_constraints
-        for name in table.optional:  # what is left out costs nothing
-            if given[name] is None or (
-                name in _ZERO_BY_DEFAULT and type(given[name]) in (int, float) and not given[name]
-            ):
+        for name in table.optional:
+            if _is_left_out(name, given[name]):  # as an array of zeros it would be compiled and computed
                 setattr(self, name, None)
                 del given[name]
         if "guesses" in given and "guess_time" not in given:
-            require(
-                "deadline",
-                as_real("deadline", given["deadline"]),
-                "finite, or guess_time given",
-                lambda x: x == inf,
-            )
+            deadline = as_real("deadline", given["deadline"])
+            require("deadline", deadline, "finite, or guess_time given", lambda x: x == inf)
         with jax.ensure_compile_time_eval():  # a constant stays one under jit, and can still be checked
             own = {name: (table | table.optional)[name].event_dim for name in given}
             arrays = {name: _with_rank(_as_array(name, x), own[name]) for name, x in given.items()}
@@ -178,6 +177,7 @@ class TrialLaw(Distribution):
         return arrays, _Timing(arrays.pop("non_decision_time"), deadline, share, span)
 
     def _is_missing(self, time: Array, side: Array) -> Array:
+        """Whether each trial counts as no response: it is censored, or on the side that is not observed."""
         censored = _is_censored(time, self.deadline)
         if self.unobserved is None:
             return censored
@@ -185,6 +185,7 @@ class TrialLaw(Distribution):
         return censored | is_unobserved & (time >= 0)
 
     def _trials(self, value: Real) -> tuple[Array, Array]:
+        """The times and the sides in `value`, or an error if they do not broadcast with the batch."""
         time, side = _time_and_side(value)
         broadcast_shape({"the batch": self.batch_shape, "value, without its last axis,": time.shape})
         return time, side
@@ -192,17 +193,16 @@ class TrialLaw(Distribution):
     @shielded
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Exact draws, of shape `sample_shape + batch_shape + (2,)`."""
-        (path, timing), shape = self._parameters(), (*sample_shape, *self.batch_shape)
+        path, timing = self._parameters()
+        shape = *sample_shape, *self.batch_shape
         key, other = (key, key) if timing.guesses is None else jax.random.split(key)
         time, side = self._draw(key, path, timing.horizon, shape)
         time = time + timing.delay
         if timing.guesses is not None:
             whether, when, which = jax.random.uniform(other, (3, *shape), time.dtype)
             is_guess = whether < timing.guesses
-            time, side = (
-                jnp.where(is_guess, when * timing.span, time),
-                jnp.where(is_guess, jnp.where(which < 0.5, 1, -1), side),
-            )
+            time = jnp.where(is_guess, when * timing.span, time)
+            side = jnp.where(is_guess, jnp.where(which < 0.5, 1, -1), side)
         pairs = jnp.stack([time, side.astype(time.dtype)], axis=-1)
         # Adding the delay may round a time up to the deadline.
         return jnp.where(self._is_missing(time, side)[..., None], jnp.array([inf, 0], time.dtype), pairs)
@@ -220,15 +220,15 @@ class TrialLaw(Distribution):
             path, timing = self._parameters(time=time)
             time = path.pop("time")
             # A censored trial gets a harmless time and side. A NaN deadline must not pass for an absent one.
-            elapsed = jnp.where(
-                missing, 0, jnp.where(jnp.isnan(timing.horizon), jnp.nan, time - timing.delay)
-            )
+            elapsed = jnp.where(jnp.isnan(timing.horizon), jnp.nan, time - timing.delay)
+            elapsed = jnp.where(missing, 0, elapsed)
             side = jnp.where(missing, 1, side)
         response = self._log_density(path, elapsed, side)
         response = timing.mixed(response, lambda span: jnp.where((time >= 0) & (time <= span), 0.5 / span, 0))
         if holds_anywhere(missing) is False:
             return response
-        none, shown = self._log_survival(path, timing.horizon), 1 if self.unobserved is None else 0.5
+        none = self._log_survival(path, timing.horizon)
+        shown = 1 if self.unobserved is None else 0.5
         if self.unobserved is not None:
             none = log_add(none, self._log_exit(path, timing.horizon, self.unobserved))
         none = timing.mixed(none, lambda span: 1 - shown * _share(timing.deadline, span))
@@ -240,11 +240,10 @@ class TrialLaw(Distribution):
         time, side = self._trials(value)
         path, timing = self._parameters(time=time)
         time = jnp.where(time > timing.deadline, timing.deadline, path.pop("time"))
-        logs = timing.mixed(
-            self._log_exit(path, time - timing.delay, side), lambda span: _share(time, span) / 2
-        )
-        is_hidden = ((side == 1) == (self.unobserved == "upper")) & (self.unobserved is not None)
-        return jnp.where(is_hidden, 0, jnp.exp(logs))
+        log_decided = self._log_exit(path, time - timing.delay, side)
+        logs = timing.mixed(log_decided, lambda span: _share(time, span) / 2)
+        is_unobserved = ((side == 1) == (self.unobserved == "upper")) & (self.unobserved is not None)
+        return jnp.where(is_unobserved, 0, jnp.exp(logs))
 
 
 class _Timing(NamedTuple):
@@ -255,6 +254,7 @@ class _Timing(NamedTuple):
 
     @property
     def horizon(self) -> Numbers:
+        """The deadline, on the clock of the decision."""
         return self.deadline - self.delay
 
     def mixed(self, log_decided: Array, guessed: Callable[[Any], Array]) -> Array:
@@ -268,8 +268,10 @@ class _Timing(NamedTuple):
 
 
 def _share(time: Any, span: Any) -> Array:
+    """The share of [0, span] that lies before this time."""
     return jnp.where(time < span, jnp.where((time > 0) & (time < span), time, 0) / span, 1)
 
 
 def _with_rank(array: Array, rank: int) -> Array:
+    """The array, with axes of length 1 put in front until it has this many."""
     return array if array.ndim >= rank else array.reshape((1,) * (rank - array.ndim) + array.shape)

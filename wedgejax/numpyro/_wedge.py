@@ -142,15 +142,15 @@ class WedgeExit(TrialLaw):
 
     def _log_density(self, path: dict[str, Any], t: Array, side: Side) -> Array:
         model = self._varying(path, t, side)
-        return log_exit_density(**path, t=t, side=side) if model is None else _law.log_density(model, True)
+        if model is None:
+            return log_exit_density(**path, t=t, side=side)
+        return _law.log_density(model, True)
 
     def _log_exit(self, path: dict[str, Any], t: Numbers, side: Side) -> Array:
         model = self._varying(path, t, side)
-        return (
-            log_exit_probability(**path, t=t, side=side)
-            if model is None
-            else _law.log_probability(model, True)
-        )
+        if model is None:
+            return log_exit_probability(**path, t=t, side=side)
+        return _law.log_probability(model, True)
 
     def _log_survival(self, path: dict[str, Any], t: Numbers) -> Array:
         model = self._varying(path, t)
@@ -158,8 +158,6 @@ class WedgeExit(TrialLaw):
 
     def _draw(self, key: Array, path: dict[str, Any], t: Numbers, shape: tuple[int, ...]) -> Exit:
         model = self._varying(path, t)
-        return (
-            sample_exit(key, **path, t=t, shape=shape)
-            if model is None
-            else _law.draw(check_key(key), model, shape)
-        )
+        if model is None:
+            return sample_exit(key, **path, t=t, shape=shape)
+        return _law.draw(check_key(key), model, shape)

@@ -1,7 +1,7 @@
 """Where to put the knots along a curve.
 
 Extrapolation needs every set of knots to be one smooth function of evenly spaced ranks. With u the log-odds
-of a time's share of its piece, the function is the inverse of
+of a time's share of its arc, the smooth part between two breaks, the function is the inverse of
 
     rank(u) = Σ_j weight_j · (2/π)·atan(exp((u - u_j)/2)).
 
@@ -25,8 +25,10 @@ _STEPS, _STRIDE = 3, 4  # of Newton's method. An error that is left is smooth, a
 
 
 def _times(odds: Array | np.ndarray, edges: Array) -> Array:
-    """The times with these log-odds in each piece between the edges, as (..., piece, time)."""
-    low, high, share = edges[..., :-1, None], edges[..., 1:, None], jax.nn.sigmoid(odds)
+    """The times with these log-odds in each arc between the edges, as (..., arc, time)."""
+    low = edges[..., :-1, None]
+    high = edges[..., 1:, None]
+    share = jax.nn.sigmoid(odds)
     return jnp.where(share == 1, high, at_most(low + (high - low) * share, high))
 
 
@@ -40,6 +42,7 @@ def _inside(times: Array, edges: Array) -> Array:
 
 
 def _in_one_row(x: Array) -> Array:
+    """x, with its last two axes joined."""
     return x.reshape(*x.shape[:-2], -1)
 
 
@@ -51,32 +54,35 @@ def survey_times(edges: Array) -> Array:
 
 @jax.jit
 def weigh(edges: Array, curves: list[Array], x0: Array, drift: Array, sigma: Array) -> Array:
-    """The weights of the terms, as (..., piece, term), from the curves' positions at `survey_times`.
+    """The weights of the terms, as (..., arc, term), from the curves' positions at `survey_times`.
 
     A batch of curves or of paths shares its knots.
     """
     edges, curves, x0, drift, sigma = jax.tree.map(
         lambda x: x.astype(edges.dtype), (edges, curves, x0, drift, sigma)
     )
-    times, pieces = survey_times(edges), (*edges.shape[:-1], edges.shape[-1] - 1, len(ODDS))
-    weights, spread = jnp.zeros(pieces, edges.dtype), sigma.mean() * jnp.sqrt(times)
+    times = survey_times(edges)
+    arcs = *edges.shape[:-1], edges.shape[-1] - 1, len(ODDS)
+    weights = jnp.zeros(arcs, edges.dtype)
+    spread = sigma.mean() * jnp.sqrt(times)
     for curve in curves:
         distance = curve - x0.mean() - drift.mean() * times
         z = jnp.nan_to_num(distance / spread, nan=jnp.inf, posinf=jnp.inf, neginf=jnp.inf)
         # Where a curve is far beyond what it will be later, no path that matters is near it.
         excess = z**2 - lax.cummin(z**2, z.ndim - 1, reverse=True)
-        bend = _off_chord(times, distance, pieces) / (abs(distance) + spread)
+        bend = _off_chord(times, distance, arcs) / (abs(distance) + spread)
         own = jnp.nan_to_num(jnp.sqrt(jnp.minimum(2 * bend, 1)) * jnp.exp(-excess / 8), nan=0)
-        weights = jnp.maximum(weights, _greatest_for_each(own, times.shape).reshape(pieces))
+        weights = jnp.maximum(weights, _greatest_for_each(own, times.shape).reshape(arcs))
     return weights + BASE * (ODDS == 0).astype(edges.dtype)
 
 
-def _off_chord(times: Array, positions: Array, pieces: tuple[int, ...]) -> Array:
-    """How far each position lies from the chord between its neighbours in the same piece; else NaN."""
-    t, x = (y.reshape(*y.shape[:-1], *pieces[-2:]) for y in (times, positions))
+def _off_chord(times: Array, positions: Array, arcs: tuple[int, ...]) -> Array:
+    """How far each position lies from the chord between its neighbours in the same arc; else NaN."""
+    t, x = (y.reshape(*y.shape[:-1], *arcs[-2:]) for y in (times, positions))
     share = (t[..., 1:-1] - t[..., :-2]) / (t[..., 2:] - t[..., :-2])
     off = abs(x[..., 1:-1] - x[..., :-2] - share * (x[..., 2:] - x[..., :-2]))
-    return _in_one_row(jnp.pad(jnp.where(off < jnp.inf, off, jnp.nan), [(0, 0)] * (off.ndim - 1) + [(1, 1)]))
+    ends = [(0, 0)] * (off.ndim - 1) + [(1, 1)]  # which have only one neighbour
+    return _in_one_row(jnp.pad(jnp.where(off < jnp.inf, off, jnp.nan), ends))
 
 
 def _greatest_for_each(x: Array, shape: tuple[int, ...]) -> Array:
@@ -87,7 +93,7 @@ def _greatest_for_each(x: Array, shape: tuple[int, ...]) -> Array:
 
 @jax.jit
 def knots(ranks: Array, weights: Array, edges: Array) -> tuple[Array, Array]:
-    """The times of the knots with these ranks in each piece, and the times at which to read the curves."""
+    """The times of the knots with these ranks in each arc, and the times at which to read the curves."""
     odds = jnp.vectorize(functools.partial(_odds_at, ranks), signature="(j)->(k)")(weights)
     times = _times(odds, edges)
     return _in_one_row(times), _in_one_row(_inside(times, edges))
@@ -95,7 +101,8 @@ def knots(ranks: Array, weights: Array, edges: Array) -> tuple[Array, Array]:
 
 def _odds_at(ranks: Array, weights: Array) -> Array:
     """The inverse of rank(u), by Newton's method on tan(π·rank/2), whose log is all but linear in u."""
-    centres, inner = ODDS.astype(ranks.dtype), jnp.where((ranks > 0) & (ranks < 1), ranks, 0.5)
+    centres = ODDS.astype(ranks.dtype)
+    inner = jnp.where((ranks > 0) & (ranks < 1), ranks, 0.5)
 
     def straightened(rank: Array) -> Array:
         return jnp.log(jnp.tan(np.pi / 2 * rank))

@@ -40,7 +40,7 @@ class Span(NamedTuple):
 
 
 def by_side(conditions: Span, first: Span, second: Span) -> Span:
-    """`where`, with a condition for each side."""
+    """On each side, the first span's value if that side's condition holds, and else the second's."""
     return Span(*map(jnp.where, conditions, first, second))
 
 
@@ -63,7 +63,7 @@ class Segment(NamedTuple):
     length: Array
     lead: Array  # 0, but with the derivative of the time by which it starts before its knot: see `_Ties`
     has_line: Span
-    start: Span  # the lines. For an absent one it holds the end of `kept`
+    start: Span  # the lines' positions. For an absent line it holds the end of `kept`
     end: Span
     slope: Span
     arriving: Span  # where the paths are before the knot cuts any off
@@ -114,11 +114,14 @@ def build(given: Named, positions: Array, is_continuous: bool, has_ties: bool) -
         is_continuous: Whether the boundaries act between the knots too.
         has_ties: False if it is known that no two knots share a time, which makes the program shorter.
     """
-    times, sigma, signs = given["times"], given["sigma"], np.array([[-1], [1]], given["times"].dtype)
-    durations, drift = _following(times) - times, _repeat_last(given["drift"])
+    times, sigma = given["times"], given["sigma"]
+    signs = np.array([[-1], [1]], times.dtype)
+    durations = _following(times) - times
+    drift = _repeat_last(given["drift"])
     rate = _repeat_last(given["segment_sigma"]) ** 2 if "segment_sigma" in given else jnp.ones_like(times)
     length, moves = rate * durations, durations > 0
-    time, shift, steps = _running_sums(length, drift * durations / sigma, jnp.sqrt(lax.stop_gradient(length)))
+    deviation = jnp.sqrt(lax.stop_gradient(length))
+    time, shift, steps = _running_sums(length, drift * durations / sigma, deviation)
 
     bounds = signs * jnp.stack([given["lower"], given["upper"]])
     knots = in_units_of(sigma, bounds - signs * given["x0"]) - signs * shift
@@ -127,20 +130,26 @@ def build(given: Named, positions: Array, is_continuous: bool, has_ties: bool) -
     rise = jnp.where(has_line, _following(bounds) - bounds - signs * drift * durations, 0)
     slope = rise / (sigma * jnp.where(moves, length, 1))
 
+    # Each knot keeps a part of the span that the segment before it brings.
     knots, slope = all_once((knots, slope))
-    index, last = np.arange(len(times), dtype=np.int32), len(times) - 1
+    index = np.arange(len(times), dtype=np.int32)
+    last = len(times) - 1
     ties = _Ties.find(bounds, length, moves) if has_ties else _Ties.none(length)
     start, end = all_once((knots - slope * ties.lead, _following(knots) + slope * ties.overrun))
-    reachable, is_first = jnp.where(has_line, end, jnp.inf), ties.previous < 0
+    reachable = jnp.where(has_line, end, jnp.inf)
+    is_first = ties.previous < 0
     brought = jnp.where(is_first, jnp.inf, ties.before(reachable))
     kept = _cut_in_turn(start, reachable, moves) if has_ties else _cut(brought, start)
     is_bounded = kept < jnp.inf
 
-    outer = _stand_ins(knots, in_units_of(sigma, positions - given["x0"]), shift, time[-1], steps[-1] - steps)
+    # The integrals need finite spans, so each absent boundary gets a stand-in.
+    asked = in_units_of(sigma, positions - given["x0"])
+    outer = _stand_ins(knots, asked, shift, horizon=time[-1], steps_left=steps[-1] - steps)
     brought, kept = at_most(brought, outer), at_least(at_most(kept, outer), -outer[::-1])
     reachable = at_most(reachable, _following(outer))
     landing, lands_bounded = (reachable, has_line) if is_continuous else map(ties.after, (kept, is_bounded))
 
+    # No path gets past a knot that keeps nothing, nor past lines that meet.
     is_shut = (kept[0] + kept[1] <= 0) | is_first & ((kept[0] <= 0) | (kept[1] <= 0))
     lines_meet = moves & (reachable[0] + reachable[1] <= 0)
     closed_after = jnp.where(is_shut | lines_meet, index, last + 1).min()
@@ -166,10 +175,12 @@ def build(given: Named, positions: Array, is_continuous: bool, has_ties: bool) -
 
 
 def _upright(pair: Array) -> Span:
+    """The `Span` for a pair whose lower side has been turned over."""
     return Span(-pair[0], pair[1])
 
 
 def _following(x: Array) -> Array:
+    """For each knot, the value at the next; for the last, its own."""
     return jnp.concatenate([x[..., 1:], x[..., -1:]], -1)
 
 
@@ -180,7 +191,8 @@ def _repeat_last(x: Array) -> Array:
 def _running_sums(*terms: Array) -> Array:
     """The sum of the terms before each. `cumsum` adds in a tree, so a term of 0 could change its rounding."""
     stacked = jnp.stack(terms, -1)
-    return lax.scan(lambda total, term: (total + term, total), jnp.zeros_like(stacked[0]), stacked)[1].T
+    _, sums = lax.scan(lambda total, term: (total + term, total), jnp.zeros_like(stacked[0]), stacked)
+    return sums.T
 
 
 class _Ties(NamedTuple):
@@ -198,12 +210,15 @@ class _Ties(NamedTuple):
 
     @classmethod
     def none(cls, length: Array) -> "_Ties":
-        return cls(None, jnp.arange(-1, len(length) - 1, dtype=np.int32), *[jnp.zeros_like(length)] * 2)
+        """The ties of a corridor in which no two knots share a time."""
+        previous = jnp.arange(-1, len(length) - 1, dtype=np.int32)
+        return cls(None, previous, lead=jnp.zeros_like(length), overrun=jnp.zeros_like(length))
 
     @classmethod
     def find(cls, bounds: Array, length: Array, moves: Array) -> "_Ties":
         previous = last_where(moves, jnp.arange(len(length), dtype=np.int32), -1)
-        is_early, idle = (_following(bounds) > bounds).any(0) | (previous < 0), jnp.where(moves, 0, length)
+        is_early = (_following(bounds) > bounds).any(0) | (previous < 0)
+        idle = jnp.where(moves, 0, length)
         early, late = _running_sums(jnp.where(is_early, idle, 0), jnp.where(is_early, 0, idle))
         ties = cls(moves, previous, early, late)
         return ties._replace(lead=early - ties.before(early), overrun=ties.after(late) - late)
@@ -230,9 +245,8 @@ def _stand_ins(knots: Array, positions: Array, shift: Array, horizon: Array, ste
     knots, positions = (jnp.where(jnp.isfinite(x), x, 0) for x in (knots, positions))
     farthest = jnp.maximum(knots, -knots[::-1]).max(1, initial=0)
     if positions.size:
-        farthest = jnp.maximum(
-            farthest, jnp.stack([shift.max() - positions.min(), positions.max() - shift.min()])
-        )
+        asked = jnp.stack([shift.max() - positions.min(), positions.max() - shift.min()])
+        farthest = jnp.maximum(farthest, asked)
     margin = jnp.where(horizon > 0, REACH * (jnp.sqrt(horizon) + lax.stop_gradient(steps_left)), 1)
     return farthest[:, None] + margin
 
@@ -244,7 +258,7 @@ def _cut(arriving: Array, bounds: Array) -> Array:
 
 
 def _cut_in_turn(bounds: Array, reachable: Array, moves: Array) -> Array:
-    """`_cut` at each knot, where one that shares its time with the last cuts down what that kept."""
+    """The span that each knot keeps. One that shares its time with the last cuts down what that one kept."""
 
     def cut(arriving: Array, knot: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         bounds, reachable, moves = knot

@@ -20,6 +20,7 @@ def _exits(monitoring: Monitoring, after: Real | None) -> Question:
 
 
 def _exit_density(monitoring: Monitoring) -> Question:
+    """The question for an exit density, or an error if there are only looks."""
     if not is_continuous(monitoring):
         raise ValueError('with monitoring="discrete" exits have no density: use exit_probability')
     return EXIT_DENSITY
@@ -54,7 +55,7 @@ def survival(
         drift: One drift, or one for each segment.
         sigma: The standard deviation after one unit of time. An array is a batch.
         segment_sigma: One volatility for each segment. It multiplies `sigma`.
-        monitoring: `"discrete"` looks at the path at the knots only.
+        monitoring: With `"discrete"` the path is checked at the knots only, which are then its looks.
         panels: The most panels that the general method may use at a knot. It is never less than 64, and
             concrete input doubles it as needed, up to 256.
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from wedgejax import _arguments
 from wedgejax._arguments import Numbers
-from wedgejax._numerics.floats import slack
+from wedgejax._numerics.floats import has_nan, slack
 
 _PER_KNOT = ("times", "lower", "upper")
 PER_SEGMENT = ("drift", "segment_sigma")
@@ -24,7 +24,8 @@ def check(
     values: dict[str, Any], is_continuous: bool
 ) -> tuple[dict[str, Numbers], tuple[int, ...], np.dtype]:
     """The arguments, promoted and valid as far as can be seen; and the result's shape and type."""
-    optional, side = ("t", "after", "side", "segment_sigma"), values.get("side")
+    optional = "t", "after", "side", "segment_sigma"
+    side = values.get("side")
     if _arguments.check_side_name(side) and side is not None:
         values = values | {"side": int(side == "upper")}
     arrays, dtype = _arguments.promote(
@@ -36,17 +37,25 @@ def check(
     _arguments.require_order(arrays)
     if "after" in arrays and "t" not in arrays:
         last = arrays["times"][..., -1]
-        arrays["after"] = _arguments.require_at_most(
-            "after", arrays["after"], "the last knot", last + slack(last)
-        )
-    for name, sign, wrong in (("lower", 1, "positive"), ("upper", -1, "negative")):
-        if not _arguments.is_hidden(bound := arrays[name]):
-            gap = _arguments.of_constant(lambda x, sign=sign: -sign * (x[..., 0] if x.ndim else x), bound)
-            advice = "it is the boundary's own position"
-            _arguments.warn_of_start_outside(f"{name} is {wrong} at time 0", gap, arrays["x0"], sign, advice)
+        latest = last + slack(last)
+        arrays["after"] = _arguments.require_at_most("after", arrays["after"], "the last knot", latest)
+    _warn_of_signs(arrays)
     if not is_continuous:
         _warn_of_first_look(arrays)
     return arrays, shape, dtype
+
+
+def _at_first_knot(bound: Numbers) -> Numbers:
+    return bound[..., 0] if bound.ndim else bound
+
+
+def _warn_of_signs(arrays: Mapping[str, Numbers]) -> None:
+    """Warn if a boundary starts on the wrong side of 0, as when `lower` is given as a distance."""
+    for name, sign, wrong in (("lower", 1, "positive"), ("upper", -1, "negative")):
+        if not _arguments.is_hidden(arrays[name]):
+            gap = _arguments.of_constant(lambda x, sign=sign: -sign * _at_first_knot(x), arrays[name])
+            advice = "it is the boundary's own position"
+            _arguments.warn_of_start_outside(f"{name} is {wrong} at time 0", gap, arrays["x0"], sign, advice)
 
 
 def _warn_of_first_look(arrays: Mapping[str, Numbers]) -> None:
@@ -54,7 +63,7 @@ def _warn_of_first_look(arrays: Mapping[str, Numbers]) -> None:
     lower, upper, x0 = (arrays[name] for name in ("lower", "upper", "x0"))
     if any(map(_arguments.is_hidden, (lower, upper, x0))):
         return
-    low, high = (_arguments.of_constant(lambda x: x[..., 0] if x.ndim else x, x) for x in (lower, upper))
+    low, high = (_arguments.of_constant(_at_first_knot, x) for x in (lower, upper))
     if _arguments.first_where(lambda low, high, x0: (low == x0) | (high == x0), low, high, x0):
         _arguments.warn(
             "the start is not between lower and upper at the look at time 0, which stops every path."
@@ -114,11 +123,9 @@ def _check_times(times: Numbers, t: Numbers | None) -> None:
     _arguments.require("the first of times", first, "0", lambda x: abs(x) > 0)
     if backwards := _arguments.first_where(lambda x, y: x < y - slack(y), later, earlier):
         raise ValueError(f"times must be in order, but {backwards[0]} follows {backwards[1]}")
-    if (
-        t is not None
-        and not _arguments.is_hidden(t)
-        and (late := _arguments.first_where(lambda x, y: x > y + slack(y), t, last))
-    ):
+    if t is None or _arguments.is_hidden(t):
+        return
+    if late := _arguments.first_where(lambda x, y: x > y + slack(y), t, last):
         raise ValueError(f"t must not be past the last knot, but {late[0]} is past {late[1]}")
 
 
@@ -126,7 +133,7 @@ def mistakes(given: Named, questions: Named) -> Array:
     """Which of one corridor's questions have no answer, for input that could not be checked in advance."""
     times = given["times"]
     wrong = (times[0] != 0) | ~(jnp.diff(times) >= -slack(times[1:])).all() | ~jnp.isfinite(times[-1])
-    wrong |= jnp.stack([jnp.isnan(x).any() for x in given.values()]).any()
+    wrong |= has_nan(*given.values())
     wrong |= questions.get("t", times[-1:]) > times[-1] + slack(times[-1])
     for value in questions.values():
         wrong |= jnp.isnan(value)

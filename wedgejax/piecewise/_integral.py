@@ -38,10 +38,12 @@ class Frame(NamedTuple):
     is_start: Array  # all nodes then lie at the centre: at time 0, and for an integral that is not wanted
 
     def z_of(self, x: Array) -> Array:
+        """The position x, in deviations from the centre."""
         return (x - self.centre) / self.deviation
 
     @property
     def z_lines(self) -> Span:
+        """The lines, in Z. They come from the gaps, as `z_of` would lose the digits of a near one."""
         return Span(-self.gaps.low / self.deviation, self.gaps.high / self.deviation)
 
     @property
@@ -84,8 +86,9 @@ class Integral:
     parameters: Any = ()  # of the kernel
     outline: Outline | None = None  # None for a kernel that is level, but for layers at the lines
     rates: Span | None = None  # the kernel rises from each line no faster than 1 - exp(-rate·gap), in Z
-    per_step: tuple[Step, Span] | None = None  # with the side on which `Nodes.gap_factor` uses it
-    is_two_sided: bool = dataclasses.field(default=False, metadata={"static": True})  # its plateau
+    per_step: tuple[Step, Span] | None = None  # for an exit density: its step, and a flag on its side
+    # Whether the kernel falls off at both ends of its plateau.
+    is_two_sided: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def depth(self) -> int:
@@ -110,14 +113,16 @@ class Integral:
 
     def slope_at(self, z: Array, g: Parabola) -> Array:
         """Roughly the slope of the integrand's log."""
-        slope, outline = g.slope - (1 + g.curvature) * z, self.outline
+        slope = g.slope - (1 + g.curvature) * z
+        outline = self.outline
         if outline is None:
             return slope
         return slope + outline.tilt - outline.curvature * (z - jnp.clip(z, *outline.plateau))
 
     def peak(self, g: Parabola) -> Array:
         """The place where `slope_at` is 0."""
-        outline, curvature = self.outline, 1 + g.curvature
+        outline = self.outline
+        curvature = 1 + g.curvature
         if outline is None:
             return g.slope / curvature
         inner = (g.slope + outline.tilt) / curvature
@@ -131,17 +136,20 @@ class Integral:
 
     def hull(self, peak: Array) -> Span:
         """The interval that holds all of an integrand with this peak. It falls at least like a Gaussian."""
-        low, high = peak - (2 * self.depth) ** 0.5, peak + (2 * self.depth) ** 0.5
+        low = peak - (2 * self.depth) ** 0.5
+        high = peak + (2 * self.depth) ** 0.5
         if self.outline is not None:
             top = self._top(peak)
-            low, high = jnp.maximum(low, top.low - self.reach), jnp.minimum(high, top.high + self.reach)
+            low = jnp.maximum(low, top.low - self.reach)
+            high = jnp.minimum(high, top.high + self.reach)
         return Span(jnp.maximum(low, self.frame.limits.low), jnp.minimum(high, self.frame.limits.high))
 
     def visible_rates(self, peak: Array) -> list[Array]:
         """The rate of the kernel's layer at each line, less what the fall towards that line hides of it."""
         if self.rates is None:
             return []
-        lines, top = self.frame.z_lines, self._top(peak)
+        lines = self.frame.z_lines
+        top = self._top(peak)
         gaps = jnp.maximum(top.low - lines.low, 0), jnp.maximum(lines.high - top.high, 0)
         return [rate - 2 * self.sharpness * gap for rate, gap in zip(self.rates, gaps, strict=True)]
 
@@ -154,12 +162,16 @@ class Integral:
 
         All of the piece that matters must lie on the plateau, or off it, as the point `within` does.
         """
-        slope, curvature, outline = g.slope, 1 + g.curvature, self.outline
+        slope = g.slope
+        curvature = 1 + g.curvature
+        outline = self.outline
         if outline is not None:
             nearest = jnp.clip(within, *outline.plateau)
             bend = jnp.where(nearest == within, 0, outline.curvature)
-            slope, curvature = slope + outline.tilt + bend * nearest, curvature + bend
-        peak, square = slope / curvature, 2 * self.depth / curvature
+            slope = slope + outline.tilt + bend * nearest
+            curvature = curvature + bend
+        peak = slope / curvature
+        square = 2 * self.depth / curvature
         anchor = piece.clip(peak)
         outside = abs(peak - lax.stop_gradient(anchor))
         reach = square / (outside + jnp.sqrt(outside**2 + square))

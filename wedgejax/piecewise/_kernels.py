@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wedgejax._choice import density
-from wedgejax._engine.summation import anywhere
+from wedgejax._engine.branching import anywhere
 from wedgejax._numerics.floats import add_up, at_least, either
 from wedgejax._numerics.special import Scaled, rise
 from wedgejax.piecewise._corridor import Segment, Span
@@ -20,6 +20,7 @@ ABSENT = 1000.0  # deviations of a step to a line that is not there
 
 
 def _one(nodes: Nodes, _: Any) -> Scaled:
+    """The kernel that is 1 at every node."""
     return Scaled(jnp.zeros_like(nodes.anchor), jnp.ones_like(nodes.anchor))
 
 
@@ -51,7 +52,8 @@ def event(
 
 def _frame_of_knot(segment: Segment, lines: Span, span: Span, is_wanted: Array) -> Frame:
     """The frame whose Gaussian is the free paths' own density at the knot."""
-    is_start, one = (segment.time == 0) | ~is_wanted, jnp.ones_like(span.low)
+    is_start = (segment.time == 0) | ~is_wanted
+    one = jnp.ones_like(span.low)
     lines, span = (x.where(is_wanted, Span(-one, one)) for x in (lines, span))
     deviation = jnp.sqrt(jnp.where(is_start, 1, segment.time))
     return Frame(0 * one, deviation, lines, Span(-lines.low, lines.high), span, is_start)
@@ -88,17 +90,21 @@ def bridge_to(
     t·(t' - t)/t'. The kernel is the survival of a bridge from there to y. If the point `is_exit`, on a line,
     the result is the slope of g there.
     """
-    y, is_start, root = point.position, segment.time == 0, jnp.sqrt(elapsed)
+    y = point.position
+    is_start = segment.time == 0
+    root = jnp.sqrt(elapsed)
     past, rest = (x / (segment.time + elapsed) for x in (segment.time, elapsed))
     scale = jnp.sqrt(jnp.where(is_start, 1, past))
-    hair = float(jnp.finfo(y.dtype).eps) ** 1.5
+    hair = float(jnp.finfo(y.dtype).eps) ** 1.5  # the least gap, or the limit on a line would be 0/0
 
-    to_centre, to_point, weight = [], [], jnp.ones_like(y)
+    to_centre = []
+    to_point = []
+    weight = jnp.ones_like(y)
     for side, sign in enumerate((1, -1)):
-        has_line, start = segment.has_line[side], sign * segment.start[side]
-        from_start = jnp.where(
-            has_line, point.gaps[side] + sign * segment.slope[side] * elapsed, sign * y - start
-        )
+        has_line = segment.has_line[side]
+        start = sign * segment.start[side]
+        by_gap = point.gaps[side] + sign * segment.slope[side] * elapsed
+        from_start = jnp.where(has_line, by_gap, sign * y - start)
         to_centre.append(from_start * past - start * rest)
         to_point.append(jnp.where(has_line, at_least(point.gaps[side] / root, hair), ABSENT))
         weight /= jnp.where(point.is_per_gap[side], to_point[side], 1)
@@ -115,6 +121,7 @@ def bridge_to(
 
 
 def _bridge(nodes: Nodes, bridge: _Bridge) -> Scaled:
+    """The kernel of `bridge_to`: the survival of the bridge from each node to the point, times its weight."""
     absent = Ramp.level(jnp.full_like(nodes.anchor, ABSENT))
     low, high = (either(has, nodes.gap(i, bridge.step), absent) for i, has in enumerate(bridge.has_line))
     ends, extent = bridge.gaps, nodes.extent
@@ -157,13 +164,14 @@ def _survival_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
 
 @jax.jit
 def _between_two_lines(*gaps: Array) -> Scaled:
+    """The survival of bridges from their four gaps, with all of its derivative in the factor."""
     exponent, factor = density.bridge((at_least(gaps[0], 0), at_least(gaps[1], 0)), (gaps[2], gaps[3]))
     fixed = lax.stop_gradient(exponent)
     return Scaled(fixed, factor * jnp.exp(exponent - fixed))
 
 
 def beside_one_line(*gaps: Array) -> Scaled:
-    """`bridge_survival` where only the likelier line matters."""
+    """The survival of bridges from their four gaps, where only the likelier line matters."""
     low, high = gaps[0] * gaps[2], gaps[1] * gaps[3]
     factor = rise(2 * at_least(jnp.where(low < high, low, high), 0))
     return Scaled(jnp.zeros_like(factor), factor)

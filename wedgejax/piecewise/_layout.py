@@ -40,11 +40,13 @@ class Layout(NamedTuple):
 
     @property
     def _order(self) -> list[int]:
+        """The result's axes, with those of the corridors before those that have only questions."""
         return sorted(range(len(self.shape)), key=lambda axis: self.batch[axis] == 1)
 
     def rows(self, arrays: Named) -> Named:
         """Each array with `parts` rows for each corridor, or with a single row if it is the same for all."""
-        knots, rows = arrays["times"].shape[-1], {}
+        knots = arrays["times"].shape[-1]
+        rows = {}
         for name, x in arrays.items():
             is_shared = math.prod(_batch_shape(name, x)) == 1
             if name not in _OF_CORRIDOR:
@@ -63,6 +65,7 @@ class Layout(NamedTuple):
         return jnp.pad(rows, ((0, 0), (0, spare)), "edge").reshape(-1, self.in_a_row)
 
     def _to_rows(self, x: Array) -> Array:
+        """An argument of the questions, as (corridor, question)."""
         return jnp.broadcast_to(x, self.shape).transpose(self._order).reshape(self.corridors, self.questions)
 
     def from_rows(self, rows: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax._numerics.floats import either, once, times_table
-from wedgejax._numerics.special import Scaled, exp, gauss_legendre, log_normal_density
+from wedgejax._numerics.special import Scaled, exp, gauss_legendre, legendre_budget, log_normal_density
 from wedgejax.piecewise._corridor import INWARD, Span
 from wedgejax.piecewise._integral import Frame, Integral, Step
 
@@ -15,11 +15,8 @@ _NEAR = 100  # deviations, within which a gap to a line is taken from Z
 
 
 def widest(size: int, curvature: Array, rate: Array) -> Array:
-    """The width over which so many nodes integrate to 1e-12 a Gaussian, or a layer of it with this rate.
-
-    On a width w, Legendre coefficients fall like exp(-n²/(curvature·w²/2 + rate·w)), up to twice the nodes.
-    """
-    budget = (2 * size - 9) ** 2 / 30
+    """The width over which so many nodes integrate to 1e-12 a Gaussian, or a layer of it with this rate."""
+    budget = legendre_budget(size)
     return 2 * budget / (rate + jnp.sqrt(rate**2 + 2 * budget * curvature))
 
 
@@ -50,6 +47,7 @@ class Nodes(NamedTuple):
 
     @classmethod
     def place(cls, integral: Integral, anchor: Array, extent: Span, size: int) -> "Nodes":
+        """So many nodes over the extent; but all at the centre if the frame `is_start`."""
         anchor, low, high = once(jnp.where(integral.frame.is_start, 0, jnp.stack([anchor, *extent])))
         return cls(integral, anchor, Span(low, high), size)
 
@@ -62,12 +60,14 @@ class Nodes(NamedTuple):
 
         Written as sums, XLA would work the ramps out again for each node, and not in vectors.
         """
-        points, extent = gauss_legendre(self.size)[0], self.extent
+        points = gauss_legendre(self.size)[0]
+        extent = self.extent
         table = np.stack([np.ones_like(points), points])
         return [times_table(jnp.stack([x.at(extent.low), x.slope * extent.width]), table) for x in ramps]
 
     @property
     def offset(self) -> Ramp:
+        """The nodes' distance from the anchor, in Z."""
         return Ramp(jnp.zeros_like(self.anchor), jnp.ones_like(self.anchor))
 
     def sum(self, values: Array) -> Array:
@@ -90,19 +90,22 @@ class Nodes(NamedTuple):
         return Ramp(jnp.where(abs(in_z) < _NEAR, scale * in_z, direct), sign * scale)
 
     def gap_to(self, side: int, line: Array, step: Step | None = None) -> Ramp:
-        """The `gap` to a line of the wedge before, which is the frame's own unless the knot is a jump."""
-        gap, jump, sign = self.gap(side, step), self.frame.lines[side] - line, INWARD[side]
+        """The nodes' distance to a line of the wedge before. That is the frame's own line, but at a jump."""
+        gap = self.gap(side, step)
+        jump = self.frame.lines[side] - line
+        sign = INWARD[side]
         unit = 1 if step is None else step.deviation
         value = jnp.where(jump == 0, gap.value + sign * jump / unit, sign * self.above(line).value / unit)
         return Ramp(value, gap.slope)
 
     def gap_factor(self, side: int, line: Array, vanishes: Array) -> Ramp:
-        """`gap_to` if g `vanishes` at that line, and otherwise 1.
+        """The nodes' distance to a line if g `vanishes` there, and otherwise 1.
 
         An exit density asks for its own side's factor per deviation of its step. Dividing afterwards would
         leave the derivative in a short time e with a rounding error of size 1/e.
         """
-        one, integral = Ramp.level(jnp.ones_like(self.anchor)), self.integral
+        one = Ramp.level(jnp.ones_like(self.anchor))
+        integral = self.integral
         unscaled = either(vanishes, self.gap_to(side, line), one)
         if integral.per_step is None:
             return unscaled

@@ -29,5 +29,5 @@ def total(parts: Result) -> Result:
 
 
 def log_scaled(exponent: Array, factor: Array) -> Array:
-    """log(factor·exp(exponent)), as `special.log_of` but by JAX's own log, which compiles sooner."""
+    """log(factor·exp(exponent)); -inf for a factor of 0. `special.log_of` would take longer to compile."""
     return jnp.where(factor == 0, -jnp.inf, exponent + jnp.log(jnp.where(factor == 0, 1, factor)))

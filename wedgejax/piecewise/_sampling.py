@@ -23,13 +23,14 @@ from wedgejax._formulas.wedge import Lines
 from wedgejax._jax.rules import Partial, with_derivatives_of
 from wedgejax._jax.settings import shielded
 from wedgejax._numerics.floats import either
+from wedgejax._questions.inversion import over_density
 from wedgejax._questions.sampling import Exit, exit_for_certain
 from wedgejax.piecewise import _inputs, _ties
 from wedgejax.piecewise._corridor import Segment, build
 from wedgejax.piecewise._functions import log_exit_density, log_survival
 from wedgejax.piecewise._inputs import Monitoring, Named
 from wedgejax.piecewise._layout import Layout
-from wedgejax.piecewise._shares import in_shares
+from wedgejax.piecewise._shards import in_shards
 
 
 def sample_exit(
@@ -63,7 +64,8 @@ def sample_exit(
 @shielded
 def _sample(key: Array, shape: Any, monitoring: str, **values: Any) -> Exit:
     arrays, least, dtype = _inputs.check(values, _inputs.is_continuous(monitoring))
-    key, shape = _arguments.check_key(key), _arguments.check_shape(shape, least)
+    key = _arguments.check_key(key)
+    shape = _arguments.check_shape(shape, least)
     if 0 in shape:
         return Exit(jnp.zeros(shape, dtype), jnp.zeros(shape, np.int32))
     time, side, knot = _draw(_inputs.is_continuous(monitoring), shape, key, arrays)
@@ -77,7 +79,7 @@ class _Fate(NamedTuple):
     """The first knot at or after which a path leaves, and the wedge that it does so from."""
 
     knot: Array  # -1 if there is none
-    is_cut: Array
+    is_cut: Array  # whether it leaves at the knot itself
     wedge: Lines
 
 
@@ -85,11 +87,14 @@ def _follow(key: Array, corridor: Segment, count: int) -> _Fate:
     """The fate of each of so many free paths."""
 
     def step(state: tuple[Array, _Fate], inputs: tuple[Array, Segment]) -> tuple[tuple[Array, _Fate], None]:
-        (x, fate), (index, segment) = state, inputs
+        x, fate = state
+        index, segment = inputs
         first_key, second_key = jax.random.split(jax.random.fold_in(key, index))
         y = x + jnp.sqrt(segment.length) * jax.random.normal(first_key, x.shape, x.dtype)
-        moves, zero = segment.length > 0, jnp.zeros_like(x)
-        length, (has_floor, has_ceiling) = jnp.where(moves, segment.length, 1), segment.is_bounded
+        moves = segment.length > 0
+        zero = jnp.zeros_like(x)
+        length = jnp.where(moves, segment.length, 1)
+        has_floor, has_ceiling = segment.is_bounded
         wedge = Lines(
             (y - segment.end.low) / length,
             jnp.where(segment.has_line.low, x - segment.start.low, jnp.inf),
@@ -116,14 +121,15 @@ def _draw(
     is_continuous: bool, shape: tuple[int, ...], key: Array, arrays: Named
 ) -> tuple[Array, Array, Array]:
     """The times, the sides, and for each exit the index of the knot that it is at, or -1."""
-    layout, generator = Layout.of(shape, arrays), jax.random.key_impl(key)
+    layout = Layout.of(shape, arrays)
+    generator = jax.random.key_impl(key)
     seeds = jax.random.key_data(jax.random.split(key, layout.corridors))
     # Devices share out the corridors, each with its own seed. All the draws from one stay together.
     given = {name: lax.stop_gradient(x) for name, x in arrays.items()}
     given |= {"seed": seeds.reshape(*layout.batch, -1)}
     horizon = given.pop("t", None)
     own_axes = _inputs.own_axes(given) | {"seed": 1}
-    time, side, knot = in_shares(Partial(_draw_all, is_continuous, generator, layout), given, own_axes)
+    time, side, knot = in_shards(Partial(_draw_all, is_continuous, generator, layout), given, own_axes)
     if horizon is not None:
         last = given["times"][..., -1]
         is_wrong = jnp.isnan(horizon) | (horizon > last + _ties.slack(last))
@@ -135,17 +141,20 @@ def _draw(
 def _draw_all(
     is_continuous: bool, generator: Any, whole: Layout, arrays: Named
 ) -> tuple[Array, Array, Array]:
+    """The results of `_draw` for one device's shard of the `whole` batch, without a horizon."""
     seeds = arrays.pop("seed")
     batch = seeds.shape[:-1]
-    layout = Layout(
-        tuple(x if n == 1 else own for x, n, own in zip(whole.shape, whole.batch, batch, strict=True)), batch
-    )
+    axes = zip(whole.shape, whole.batch, batch, strict=True)
+    shape = tuple(length if corridors == 1 else own for length, corridors, own in axes)
+    layout = Layout(shape, batch)
 
     def one(key: Array, given: Named) -> tuple[Array, Array, Array]:
         first_key, second_key = jax.random.split(key)
         corridor = build(_ties.join_knots(given), given["drift"][:0], is_continuous, has_ties=True)
-        fate, times = _follow(first_key, corridor, layout.questions), corridor.source.time
-        time, side = times[fate.knot], jnp.where(fate.wedge.b2 == 0, 1, -1).astype(np.int32)
+        fate = _follow(first_key, corridor, layout.questions)
+        times = corridor.source.time
+        time = times[fate.knot]
+        side = jnp.where(fate.wedge.b2 == 0, 1, -1).astype(np.int32)
         if is_continuous:
             late, side = exit_for_certain(second_key, fate.wedge)
             length = jnp.diff(times, append=times[-1:])[fate.knot]
@@ -154,9 +163,8 @@ def _draw_all(
         return time, side, jnp.where(fate.is_cut, fate.knot, -1)
 
     keys = jax.random.wrap_key_data(seeds.reshape(layout.corridors, -1), impl=generator)
-    rows = {
-        name: jnp.broadcast_to(x, (layout.corridors, *x.shape[1:])) for name, x in layout.rows(arrays).items()
-    }
+    rows = layout.rows(arrays)
+    rows = {name: jnp.broadcast_to(x, (layout.corridors, *x.shape[1:])) for name, x in rows.items()}
     return jax.tree.map(layout.from_rows, jax.vmap(one)(keys, rows))
 
 
@@ -168,9 +176,8 @@ def _at_fixed_rank(monitoring: str, time: Array, knot: Array, arrays: Named) -> 
     if monitoring == "continuous":
         between_knots = jnp.where((knot < 0) & (time < inf), time, 0)
         rising, run = (Partial(f, tuple(arrays)) for f in (_minus_log_survival, _survival_over_density))
-        twin += roots.as_root(
-            rising, between_knots, jnp.zeros_like(time), *arrays.values(), inverse_slope=run
-        )
+        level = jnp.zeros_like(time)  # only its derivative counts
+        twin += roots.as_root(rising, between_knots, level, *arrays.values(), inverse_slope=run)
     return with_derivatives_of(time, twin)
 
 
@@ -179,5 +186,4 @@ def _minus_log_survival(names: Sequence[str], t: Array, *arrays: Any) -> Array:
 
 
 def _survival_over_density(names: Sequence[str], minus_log_survival: Array, t: Array, *arrays: Any) -> Array:
-    log_density = log_exit_density(t=t, **dict(zip(names, arrays, strict=True)))
-    return jnp.exp(jnp.where(log_density == -inf, -inf, -minus_log_survival - log_density))
+    return over_density(-minus_log_survival, log_exit_density(t=t, **dict(zip(names, arrays, strict=True))))

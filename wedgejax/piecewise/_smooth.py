@@ -54,7 +54,7 @@ def _weights(counts: np.ndarray, powers: np.ndarray) -> np.ndarray:
 
 @jax.jit
 def _chords_needed(weights: Array) -> Array:
-    """The default number in the finest set. As a multiple of 16 it keeps the ratios of `_LEVELS` exact."""
+    """The default number of chords in the finest set: a multiple of 16, to keep `_LEVELS` exact."""
     return jnp.clip(16 * jnp.round(_FOR_EACH_WEIGHT / 16 * weights.sum(-1).max()), _FEWEST, _MOST)
 
 
@@ -71,9 +71,10 @@ def _ranks(most: int, chords: Array) -> list[Array]:
 
 @jax.jit
 def _edges(t: Array, breaks: Array) -> Array:
-    """The ends of the smooth pieces up to each time, along a last axis."""
+    """The ends of the smooth arcs up to each time, along a last axis."""
     ends = jnp.broadcast_to(jnp.sort(breaks.ravel()), (*t.shape, breaks.size))
-    return at_most(jnp.concatenate([jnp.zeros_like(t)[..., None], ends, t[..., None]], -1), t[..., None])
+    edges = jnp.concatenate([jnp.zeros_like(t)[..., None], ends, t[..., None]], -1)
+    return at_most(edges, t[..., None])
 
 
 @shielded
@@ -100,7 +101,7 @@ def smooth(
         t: The horizon. Each element of an array gets chords of its own, and the functions then get times
             with those axes in front.
         quantity: Any function of this module that takes `(times, lower, upper)`.
-        chords: The number of chords in the finest set, for each piece between breaks. By default it is
+        chords: The number of chords in the finest set, for each arc between breaks. By default it is
             from 96 to 288, by how much the curves bend.
         breaks: The times of kinks and jumps, which become knots.
         **keywords: For `quantity`, such as `side`, `x`, `x0`, `sigma` or a constant `drift`.
@@ -153,7 +154,8 @@ def smooth(
 @functools.partial(jax.jit, static_argnums=0)
 def _extrapolate(most: int, chords: Array, results: list[Array]) -> tuple[Estimate, Array]:
     """The estimate from the results for the sets of `_ranks`, and where it deserves a warning."""
-    (*values, staggered), counts = results, np.round(most * _LEVELS)
+    *values, staggered = results
+    counts = np.round(most * _LEVELS)
     finest = values[-1]
 
     def extrapolate(levels: slice, powers: np.ndarray = _POWERS) -> Array:
@@ -165,7 +167,7 @@ def _extrapolate(most: int, chords: Array, results: list[Array]) -> tuple[Estima
     is_double = finest.dtype == np.float64
     first = 0 if is_double else 3
     value = extrapolate(slice(first, None))
-    noise = abs(_weights(counts[first:], _POWERS)).sum() * (1e-12 if is_double else 1e-5)
+    amplified = abs(_weights(counts[first:], _POWERS)).sum() * (1e-12 if is_double else 1e-5)
     # Any one rival may agree with the value by chance.
     rivals = [extrapolate(slice(first + 1, None)), extrapolate(slice(first, -1))]
     rivals.append(extrapolate(slice(first, None), _WHOLE_POWERS))
@@ -175,6 +177,8 @@ def _extrapolate(most: int, chords: Array, results: list[Array]) -> tuple[Estima
     shift, refinement = abs(staggered - finest), abs(finest - values[-2])
     is_rough = jnp.maximum(spread, shift) > _ROUGH / chords.astype(finest.dtype) * refinement
     scatter = abs(value - finest) + 2 * shift + abs(jnp.stack(values) - finest).max(0)
-    error = jnp.where(is_rough, jnp.maximum(spread, scatter), _MARGIN * spread) + float(noise) * abs(value)
+    error = jnp.where(is_rough, jnp.maximum(spread, scatter), _MARGIN * spread) + float(amplified) * abs(
+        value
+    )
     error = lax.stop_gradient(jnp.where(jnp.isinf(value), 0, error))
     return Estimate(value, error), error > abs(value) / 100

@@ -16,20 +16,22 @@ from wedgejax._jax.marks import FEW_ENOUGH
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.settings import shielded
 from wedgejax._jax.types import any_traced, held, is_on_mesh
-from wedgejax._numerics.floats import capped
+from wedgejax._numerics.floats import capped, spoilt
 from wedgejax.piecewise import _inputs, _methods, _ties
 from wedgejax.piecewise._corridor import build
 from wedgejax.piecewise._inputs import Named
 from wedgejax.piecewise._layout import Layout, separate
 from wedgejax.piecewise._methods.base import AT_ONCE, Method
 from wedgejax.piecewise._questions.base import Course, Question
-from wedgejax.piecewise._shares import in_shares
+from wedgejax.piecewise._shards import in_shards
 
 TOLERANCE = {"float64": 1e-10, "float32": 3e-4}  # for a method's estimate of its relative error
 GROUP = 2**25  # about how many numbers describe the corridors that a GPU takes at once
 # Up to these sizes no sum over a corridor's knots, questions or panels is too long for `as_one_function`.
-SCALAR_KNOTS, SCALAR_QUESTIONS, SCALAR_SIZE = FEW_ENOUGH // 4 - 2, FEW_ENOUGH // 2 - 1, 16 * FEW_ENOUGH
-_OPEN = math.inf  # in place of a log that a method could not find well enough
+SCALAR_KNOTS = FEW_ENOUGH // 4 - 2
+SCALAR_QUESTIONS = FEW_ENOUGH // 2 - 1
+SCALAR_SIZE = 16 * FEW_ENOUGH
+_UNANSWERED = math.inf  # in place of a log that a method could not find well enough
 
 
 class _Task(NamedTuple):
@@ -41,8 +43,8 @@ class _Task(NamedTuple):
 
 class _Answers(NamedTuple):
     log: Array
-    is_open: Array  # where no method so far was good enough
-    result: Array  # the log or its exponential, as asked; NaN where it is open
+    is_unanswered: Array  # where no method so far was good enough
+    result: Array  # the log or its exponential, as asked; NaN where it is unanswered
 
 
 @shielded
@@ -64,21 +66,24 @@ def _by_each_method(
     question: Question, as_log: bool, arrays: dict[str, Any], is_continuous: bool, panels: int
 ) -> Array:
     """The answers, each from the first method that finds it well enough."""
-    in_sight = {name: _arguments.concrete(held(x)) for name, x in arrays.items()}
-    answers, has_ties = None, _ties.may_have_ties(in_sight["times"])
+    known = {name: _arguments.concrete(held(x)) for name, x in arrays.items()}
+    answers = None
+    has_ties = _ties.may_have_ties(known["times"])
     # `calibrate` runs a trace step by step, and skips an `each_problem` that has nothing to do. Inside one
     # `jit` with the rest, a method would be compiled even if it was never needed.
     is_in_steps = any_traced(arrays) and not any(map(is_on_mesh, arrays.values()))
     attempt = _try if is_in_steps else _try_at_once
-    for stage in _methods.in_turn(in_sight, arrays["times"].shape[-1], is_continuous, panels):
+    for stage in _methods.in_turn(known, arrays["times"].shape[-1], is_continuous, panels):
         for method in stage:
             answers = attempt(_Task(question, method, is_continuous, has_ties), as_log, arrays, answers)
-            is_open = _arguments.holds_anywhere(answers.is_open)
-            if is_open is False:
+            is_unanswered = _arguments.holds_anywhere(answers.is_unanswered)
+            if is_unanswered is False:
                 return answers.result
-            if is_open is None:  # a traced call compiles all that it tries, so it tries one in each stage
+            if (
+                is_unanswered is None
+            ):  # a traced call compiles all that it tries, so it tries one in each stage
                 break
-    if is_open:
+    if is_unanswered:
         most = max(panels, _methods.MOST_PANELS)
         raise ValueError(f"panels={most} is too coarse for these boundaries; give a near-jump as a true one")
     assert answers is not None
@@ -87,8 +92,8 @@ def _by_each_method(
 
 def _try(task: _Task, as_log: bool, arrays: Named, earlier: _Answers | None) -> _Answers:
     """The answers after one more method."""
-    arrays = arrays if earlier is None else arrays | {"is_wanted": earlier.is_open}
-    logs = in_shares(Partial(_for_all_corridors, task), arrays, _inputs.own_axes(arrays))
+    arrays = arrays if earlier is None else arrays | {"is_wanted": earlier.is_unanswered}
+    logs = in_shards(Partial(_for_all_corridors, task), arrays, _inputs.own_axes(arrays))
     return _merged(as_log, logs, earlier)
 
 
@@ -97,16 +102,17 @@ _try_at_once = hurried_jit(_try, level=1, static_argnums=(0, 1))
 
 @functools.partial(jax.jit, static_argnums=0)
 def _merged(as_log: bool, logs: Array, earlier: _Answers | None) -> _Answers:
-    """The earlier answers, with these logs where those were open."""
-    logs = logs if earlier is None else jnp.where(earlier.is_open, logs, earlier.log)
-    is_open = logs == _OPEN
-    logs = jnp.where(is_open, 0, logs)
-    return _Answers(logs, is_open, (logs if as_log else jnp.exp(logs)) * jnp.where(is_open, jnp.nan, 1))
+    """The earlier answers, with these logs in the places that were still unanswered."""
+    logs = logs if earlier is None else jnp.where(earlier.is_unanswered, logs, earlier.log)
+    is_unanswered = logs == _UNANSWERED
+    logs = jnp.where(is_unanswered, 0, logs)
+    return _Answers(logs, is_unanswered, spoilt(is_unanswered, logs if as_log else jnp.exp(logs)))
 
 
 def _for_all_corridors(task: _Task, arrays: Named) -> Array:
     """The logs of the answers. Each corridor is followed once, for all the questions about it."""
-    layout, times = Layout.of(_inputs.shape_of(arrays), arrays), arrays["times"]
+    layout = Layout.of(_inputs.shape_of(arrays), arrays)
+    times = arrays["times"]
     knots, size = times.shape[-1], task.method.size
     may_be_scalar = knots <= SCALAR_KNOTS and size <= SCALAR_SIZE and isinstance(layout.questions, int)
     if may_be_scalar:
@@ -114,7 +120,8 @@ def _for_all_corridors(task: _Task, arrays: Named) -> Array:
     rows, is_wanted = _to_rows(layout, arrays)
     count = layout.in_a_row
     integrals = min(count + knots, AT_ONCE) if isinstance(count, int) else AT_ONCE
-    one, types = Partial(_for_one_corridor, task, tuple(rows), count), (((count,), times.dtype),)
+    one = Partial(_for_one_corridor, task, tuple(rows), count)
+    types = (((count,), times.dtype),)
     group = GROUP // (size * (knots + integrals))
     (logs,) = each_problem(one, types, [*rows.values()], is_wanted, group, may_be_scalar)
     return _from_rows(layout, logs)
@@ -139,7 +146,8 @@ def _for_one_corridor(
     """The logs of the answers for one row of arguments."""
     question = task.question
     given, asked = separate(dict(zip(names, row, strict=True)))
-    is_wanted, is_wrong = asked.pop("is_wanted", True), _inputs.mistakes(given, asked)
+    is_wanted = asked.pop("is_wanted", True)
+    is_wrong = _inputs.mistakes(given, asked)
     # A wrong question may not spoil the others, nor their gradients.
     asked = {name: jnp.where(jnp.isnan(x) | (name == "t" and is_wrong), 0, x) for name, x in asked.items()}
     given = _ties.join_knots(given) if task.has_ties else given
@@ -156,4 +164,4 @@ def _for_one_corridor(
     rounding = jnp.where(value == -jnp.inf, 0, 10 * float(jnp.finfo(value.dtype).eps) * abs(value))
     is_good = (error <= TOLERANCE[value.dtype.name] + rounding) & ~jnp.isnan(value)
     value = capped(value, 0) if question.is_probability else value
-    return [jnp.where(is_good | is_wrong, value * jnp.where(is_wrong, jnp.nan, 1), _OPEN)]
+    return [jnp.where(is_good | is_wrong, spoilt(is_wrong, value), _UNANSWERED)]

@@ -18,7 +18,7 @@ from wedgejax.piecewise._inputs import Monitoring
 from wedgejax.piecewise._questions.density import EXIT_DENSITY
 from wedgejax.piecewise._questions.exits import EXIT_MOMENT, EXIT_PROBABILITY
 from wedgejax.piecewise._questions.survival import SURVIVAL
-from wedgejax.piecewise._shares import in_shares
+from wedgejax.piecewise._shards import in_shards
 from wedgejax.piecewise._solve import TOLERANCE, solve
 
 
@@ -46,7 +46,8 @@ def mean_exit_time(
 @shielded
 def _mean(**values: Any) -> Array:
     log_moment = solve(EXIT_MOMENT, True, **values)
-    times, t = _arguments.as_real("times", values["times"]), values["t"]
+    times = _arguments.as_real("times", values["times"])
+    t = values["t"]
     t = jnp.asarray(times[..., -1] if t is None else _arguments.as_real("t", t), log_moment.dtype)
     if values["side"] is None:
         return capped(jnp.exp(log_moment) + t * solve(SURVIVAL, False, **values), t)
@@ -76,9 +77,11 @@ def exit_quantile(
 
 
 def _law(options: tuple[tuple[str, Any], ...], names: Sequence[str], *arrays: Array) -> inversion.Law:
+    """The law of the exits from the corridor that these named arrays make."""
     values: dict[str, Any] = dict(options) | dict(zip(names, arrays, strict=True))
     return inversion.Law(
-        *(lambda t, x=x: solve(x, True, t=t, **values) for x in (EXIT_PROBABILITY, EXIT_DENSITY))
+        log_probability=lambda t: solve(EXIT_PROBABILITY, True, t=t, **values),
+        log_density=lambda t: solve(EXIT_DENSITY, True, t=t, **values),
     )
 
 
@@ -88,17 +91,22 @@ def _quantile(monitoring: str, panels: int | None, **values: Any) -> Array:
     if _arguments.check_side_name(values["side"]):
         options["side"] = values.pop("side")
     arrays, _, dtype = _inputs.check(values, _inputs.is_continuous(monitoring))
-    time = in_shares(Partial(_invert, tuple(options.items())), arrays, _inputs.own_axes(arrays))
+    time = in_shards(Partial(_invert, tuple(options.items())), arrays, _inputs.own_axes(arrays))
     return _arguments.cast_floats(time, dtype)
 
 
 def _invert(options: tuple[tuple[str, Any], ...], arrays: dict[str, Any]) -> Array:
-    shape, arrays = _inputs.shape_of(arrays), dict(arrays)
+    """The quantiles: first the earliest knot by which p is reached, and then a search up to that knot."""
+    shape = _inputs.shape_of(arrays)
+    arrays = dict(arrays)
     log_p = inversion.log_of_probability(jnp.broadcast_to(arrays.pop("p"), shape))
-    law, times = Partial(_law, options, tuple(arrays)), arrays["times"]
+    law = Partial(_law, options, tuple(arrays))
+    times = arrays["times"]
     fixed = held([log_p, *arrays.values()])
     knots = jnp.moveaxis(jnp.broadcast_to(times, shape + times.shape[-1:]), -1, 0)
-    level, known, noise = fixed[0], law(*fixed[1:]), TOLERANCE[log_p.dtype.name] / 100
+    level = fixed[0]
+    known = law(*fixed[1:])
+    noise = TOLERANCE[log_p.dtype.name] / 100
 
     reached = known.log_probability(lax.stop_gradient(knots))
     index = jnp.argmax(reached >= level - noise, 0)
@@ -114,9 +122,8 @@ def _invert(options: tuple[tuple[str, Any], ...], arrays: dict[str, Any]) -> Arr
         ends_at_knot = found > last * (1 - 16 * jnp.finfo(last.dtype).eps)
         is_at_knot = (last == 0) | ends_at_knot & (before > level + 2 * noise)
         found = jnp.where((level == -jnp.inf) | (level >= before), last, found)
-        moving = inversion.as_quantile(
-            law, jnp.where(is_at_knot, 0, found), log_p, *map(jnp.asarray, arrays.values())
-        )
+        parameters = map(jnp.asarray, arrays.values())
+        moving = inversion.as_quantile(law, jnp.where(is_at_knot, 0, found), log_p, *parameters)
         time = jnp.where(is_at_knot, end, moving)
     settled, edge = first_of(*inversion.edges(level, reached[-1], end, noise)[:-1])
     return jnp.where(settled, edge, time)

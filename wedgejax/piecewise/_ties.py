@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wedgejax._numerics.floats import moved_to, slack
+from wedgejax._jax.rules import with_derivatives_of
+from wedgejax._numerics.floats import slack
 
 
 def join_knots(given: dict[str, Array]) -> dict[str, Array]:
@@ -19,14 +20,16 @@ def join_knots(given: dict[str, Array]) -> dict[str, Array]:
     is_tied = jnp.append(False, abs(jnp.diff(times)) <= slack(times[1:]))
 
     def joined(bound: Array) -> Array:
+        """The boundary, without the jumps whose height is only a rounding."""
         fixed = lax.stop_gradient(jnp.where(jnp.isfinite(bound), bound, 0))
-        earlier, size = jnp.roll(bound, 1), abs(fixed) + abs(jnp.roll(fixed, 2)) + abs(jnp.roll(fixed, -1))
+        earlier = jnp.roll(bound, 1)
+        size = abs(fixed) + abs(jnp.roll(fixed, 2)) + abs(jnp.roll(fixed, -1))
         is_same = is_tied & (abs(bound - earlier) <= slack(size))
-        return jnp.where(is_same, moved_to(earlier, bound), bound)
+        return jnp.where(is_same, with_derivatives_of(earlier, bound), bound)
 
     first_of_tie = jnp.where(is_tied, last_where(~is_tied, times, 0), times)
     bounds = {name: joined(given[name]) for name in ("lower", "upper")}
-    return given | bounds | {"times": moved_to(first_of_tie, given["times"])}
+    return given | bounds | {"times": with_derivatives_of(first_of_tie, given["times"])}
 
 
 def last_where(condition: Array, x: Array, start: Any, reverse: bool = False) -> Array:
@@ -50,10 +53,10 @@ def snap(t: Array, times: Array) -> Array:
     """Each t, or the knot that it misses by a few roundings. A time before 0 may be -inf."""
     knots, fixed = lax.stop_gradient((times, t))
     nearest = knots[jnp.maximum(count_up_to(knots, fixed + slack(fixed)) - 1, 0)]
-    return jnp.where(abs(fixed - nearest) <= slack(nearest), moved_to(nearest, t), t)
+    return jnp.where(abs(fixed - nearest) <= slack(nearest), with_derivatives_of(nearest, t), t)
 
 
-def count_up_to(times: Array, t: Array, is_strict: bool = False) -> Array:
-    """How many of the times are at most each t, or below it."""
+def count_up_to(times: Array, t: Array) -> Array:
+    """How many of the times are at most each t."""
     method = "compare_all" if len(times) <= 64 else "scan"
-    return jnp.searchsorted(times, t, "left" if is_strict else "right", method=method).astype(jnp.int32)
+    return jnp.searchsorted(times, t, "right", method=method).astype(jnp.int32)

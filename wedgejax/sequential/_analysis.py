@@ -17,13 +17,14 @@ from wedgejax._arguments import (
     promote,
     require,
 )
+from wedgejax._engine.secant import root
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
 from wedgejax._numerics.floats import capped
 from wedgejax._numerics.special import log_sum
-from wedgejax.sequential._design import Design, Stopping, is_two_sided, log_exits, spoilt_by
-from wedgejax.sequential._recursion import Side, sweep, times_root
-from wedgejax.sequential._tools import as_scalar_code, root
+from wedgejax.sequential._batches import as_scalar_code, nan_or_one
+from wedgejax.sequential._design import Design, Stopping, is_two_sided, log_exits, one_design_log_exits
+from wedgejax.sequential._recursion import times_root
 
 FARTHEST = 100  # that a limit for the drift can be from the naive estimate, in its standard errors
 
@@ -44,18 +45,17 @@ def _checked(design: Design, **values: Any) -> list[Any]:
     own = {name: getattr(design, name) for name in ("fractions", "lower", "upper")}
     arrays, _ = promote(own | values)
     broadcast_shape({"design": arrays["upper"].shape[:-1]} | {name: arrays[name].shape for name in values})
-    return [
-        x if name in own else require(name, x, "finite", lambda x: abs(x) == np.inf)
-        for name, x in arrays.items()
-    ]
+    finite = [require(name, arrays[name], "finite", lambda x: abs(x) == np.inf) for name in values]
+    return [arrays[name] for name in own] + finite
 
 
 def _checked_look(look: Any, last: int, dtype: np.dtype) -> Numbers:
     """The look as a float, so that a wrong one can be NaN."""
-    look = as_real("look", look).astype(dtype)
-    return require(
-        "look", look, f"a whole number from 0 to {last}", lambda x: ~((x >= 0) & (x <= last) & (x % 1 == 0))
-    )
+
+    def is_wrong(x: Numbers) -> Numbers:
+        return ~((x >= 0) & (x <= last) & (x % 1 == 0))
+
+    return require("look", as_real("look", look).astype(dtype), f"a whole number from 0 to {last}", is_wrong)
 
 
 @shielded
@@ -73,6 +73,7 @@ def stopping(design: Design, drift: Real) -> Stopping:
 
 @hurried_jit
 def mean_fraction(fractions: Array, log_lower: Array, log_upper: Array) -> Array:
+    """The mean information at the stop over the greatest, from the log chances of a stop at each look."""
     return 1 - ((1 - fractions) * (jnp.exp(log_lower) + jnp.exp(log_upper))).sum(-1)
 
 
@@ -104,16 +105,25 @@ def conditional_power(design: Design, look: int | Real, z: Real, drift: Real) ->
 def _conditional_power(
     fractions: Array, lower: Array, upper: Array, look: Array, z: Array, drift: Array
 ) -> Array:
-    """The upper total of the later looks, as a trial of their own, padded with looks that no path reaches."""
-    count, index = len(fractions), jnp.nan_to_num(look).astype(np.int32)
+    """The chance of an upper stop after this look, from the later looks as a trial of their own.
+
+    That trial is padded with looks that no path reaches, so that one program serves every `look`.
+    """
+    count = len(fractions)
+    index = jnp.nan_to_num(look).astype(np.int32)
     places = index + np.arange(1, count, dtype=np.int32)
-    later, beyond = jnp.minimum(places, count - 1), jnp.maximum(places - (count - 1), 0).astype(z.dtype)
-    times, score = fractions[later] - fractions[index] + beyond, z * jnp.sqrt(fractions[index])
-    lower, upper = (
-        times_root(times_root(x[later], fractions[later]) - score, 1 / times) for x in (lower, upper)
-    )
+    later = jnp.minimum(places, count - 1)
+    beyond = jnp.maximum(places - (count - 1), 0).astype(z.dtype)
+    times = fractions[later] - fractions[index] + beyond
+    score = z * jnp.sqrt(fractions[index])
+
+    def from_here(bound: Array) -> Array:
+        """The later z bounds, for the increments of the score."""
+        return times_root(times_root(bound[later], fractions[later]) - score, 1 / times)
+
+    lower, upper = from_here(lower), from_here(upper)
     logs = log_exits(times, jnp.where(later == count - 1, upper, lower), upper, drift)[1]
-    return capped(jnp.exp(logs).sum(), 1) * spoilt_by(look)
+    return capped(jnp.exp(logs).sum(), 1) * nan_or_one(look)
 
 
 @shielded
@@ -157,13 +167,13 @@ def _analyse(
     """The fields of `Analysis`, and whether the trial would have gone on."""
     looks = np.arange(len(fractions), dtype=z.dtype)
     goes_on = ((looks == look) & (lower < z) & (z < upper))[:-1].any()
-    spoilt = jnp.where(goes_on, jnp.nan, spoilt_by(fractions, lower, upper, look, z, level))
+    factor = jnp.where(goes_on, jnp.nan, nan_or_one(fractions, lower, upper, look, z, level))
     # With both bounds at z in that look, the upper exits are the outcomes that are more extreme.
     cut = [jnp.where(looks < look, x, z) for x in (lower if is_binding else -jnp.inf, upper)]
     error = 1 / jnp.sqrt(jnp.where(looks == look, fractions, 0).sum())
     logs, drifts = as_scalar_code(_by_stages, [(2,), (3,)], fractions, *cut, z * error, error, level)
     log_p = jnp.where(is_two_sided(lower, upper), logs.min() + jnp.log(2), logs[1])
-    return capped(jnp.exp(log_p), 1) * spoilt, *(drifts * spoilt), goes_on
+    return capped(jnp.exp(log_p), 1) * factor, *(drifts * factor), goes_on
 
 
 def _by_stages(
@@ -172,7 +182,7 @@ def _by_stages(
     """The logs of the lower and the upper total without drift; and the estimate and the two limits."""
 
     def log_totals(drift: Array) -> Array:
-        return log_sum(jnp.stack(sweep(fractions, Side(drift, lower), Side(drift, upper))[2:], 1))
+        return log_sum(jnp.stack(one_design_log_exits(fractions, lower, upper, drift), 1))
 
     def drift_with(log_odds: Array) -> Array:
         """The drift at which an upper exit has these log odds."""

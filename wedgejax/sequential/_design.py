@@ -10,18 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wedgejax._arguments import (
-    Real,
-    broadcast_shape,
-    is_hidden,
-    promote,
-    require_at_most,
-)
+from wedgejax._arguments import Real, broadcast_shape, is_hidden, promote, require_at_most
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
+from wedgejax.sequential._batches import as_scalar_code, nan_or_one
 from wedgejax.sequential._inputs import as_fractions
 from wedgejax.sequential._recursion import Side, sweep
-from wedgejax.sequential._tools import as_scalar_code
 
 
 class Stopping(NamedTuple):
@@ -72,13 +66,7 @@ class Design:
         inflation: Real | None = None,
         binding: bool = True,
     ) -> None:
-        given = {
-            "fractions": fractions,
-            "lower": lower,
-            "upper": upper,
-            "drift": drift,
-            "inflation": inflation,
-        }
+        given = dict(zip(_ARRAYS, (fractions, lower, upper, drift, inflation), strict=True))
         arrays, _ = promote({name: x for name, x in given.items() if x is not None})
         arrays["fractions"] = as_fractions("fractions", arrays["fractions"])
         shape = broadcast_shape({name: arrays[name].shape for name in ("fractions", "lower", "upper")})
@@ -102,6 +90,7 @@ _ARRAYS = "fractions", "lower", "upper", "drift", "inflation"
 
 
 def _fill(design: Design, binding: bool, *arrays: Any) -> Design:
+    """The design with these fields, which are set behind the back of the frozen class."""
     vars(design).update(zip(_ARRAYS, arrays, strict=True), binding=binding)
     return design
 
@@ -118,21 +107,18 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def _log_exits(fractions: Array, lower: Array, upper: Array, drift: Array) -> list[Array]:
-    return [*sweep(fractions, Side(drift, lower), Side(drift, upper))[2:]]
+def one_design_log_exits(fractions: Array, lower: Array, upper: Array, drift: Array) -> list[Array]:
+    """The logs of the chances of a lower stop and of an upper one at each look, for one design and drift."""
+    found = sweep(fractions, Side(drift, lower), Side(drift, upper))
+    return [found.log_lower, found.log_upper]
 
 
 @functools.partial(hurried_jit, level=1)
 @functools.partial(jnp.vectorize, signature="(k),(k),(k),()->(k),(k)")
 def log_exits(*arrays: Array) -> tuple[Array, ...]:
     """The logs of `stopping`, from the fractions, the lower bounds, the upper bounds and the drift."""
-    spoilt = spoilt_by(*arrays)
-    return tuple(x * spoilt for x in as_scalar_code(_log_exits, [arrays[0].shape] * 2, *arrays))
-
-
-def spoilt_by(*arrays: Array) -> Array:
-    """NaN if any element is, and otherwise 1."""
-    return jnp.where(jnp.stack([jnp.isnan(x).any() for x in arrays]).any(), jnp.nan, 1)
+    logs = as_scalar_code(one_design_log_exits, [arrays[0].shape] * 2, *arrays)
+    return tuple(x * nan_or_one(*arrays) for x in logs)
 
 
 def is_two_sided(lower: Any, upper: Any) -> Any:
@@ -140,6 +126,7 @@ def is_two_sided(lower: Any, upper: Any) -> Any:
 
 
 def _table(design: Design) -> str:
+    """The text that a design prints as: a title, and a row for each look."""
     from scipy.special import ndtr  # JAX needs SciPy too, but it takes a while to import
 
     fractions, lower, upper = map(np.asarray, (design.fractions, design.lower, design.upper))
@@ -147,6 +134,7 @@ def _table(design: Design) -> str:
     has_futility = sides == 1 and np.isfinite(lower[:-1]).any()
 
     def spent(side: int, lower: np.ndarray, drift: Any) -> np.ndarray:
+        """The chance of a stop by each look, below (0) or above (1)."""
         return np.exp(log_exits(fractions, lower, upper, np.asarray(drift, upper.dtype))[side]).cumsum()
 
     alpha = sides * spent(1, lower if design.binding else np.full_like(lower, -inf), 0)
@@ -155,12 +143,15 @@ def _table(design: Design) -> str:
     title = f"{'Two' if sides == 2 else 'One'}-sided design with alpha {alpha[-1]:.4g}"
     if design.drift is not None:
         title += f", power {spent(1, lower, design.drift)[-1]:.4g} at drift {design.drift:.4f}"
-        columns |= {"beta spent": spent(0, lower, design.drift)} if has_futility else {}
-    title += "" if design.inflation is None else f", inflation {design.inflation:.4f}"
-    title += f"; futility is {'' if design.binding else 'not '}binding" if has_futility else ""
+        if has_futility:
+            columns["beta spent"] = spent(0, lower, design.drift)
+    if design.inflation is not None:
+        title += f", inflation {design.inflation:.4f}"
+    if has_futility:
+        title += f"; futility is {'binding' if design.binding else 'not binding'}"
+
     formats = "d", ".4f", ".4f", ".4f", "#.4g", "#.4g", "#.4g"
-    cells = [
-        [name, *(format(x, f) for x in xs)] for (name, xs), f in zip(columns.items(), formats, strict=False)
-    ]
+    with_formats = zip(columns.items(), formats, strict=False)
+    cells = [[name, *(format(x, spec) for x in values)] for (name, values), spec in with_formats]
     aligned = [[x.rjust(max(map(len, column))) for x in column] for column in cells]
     return "\n".join([title, *map("  ".join, zip(*aligned, strict=True))])

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from wedgejax._arguments import Numbers, check_count, first_where, is_hidden, of_constant, promote, require
+from wedgejax._numerics.floats import spoilt
 
 MOST_LOOKS = 2000  # the time grows as their square
 CLOSEST = 1e-4  # the least share of its information that a look must add, for a table to hold its nodes
@@ -19,12 +20,12 @@ def as_fractions(name: str, information: Numbers) -> Numbers:
     information = require(name, information, "positive and finite", lambda x: ~((x > 0) & (x < inf)))
 
     def is_early(earlier: Any, later: Any) -> Any:
-        return later - earlier < CLOSEST * (1 - 1e-2) * later
+        return later - earlier < CLOSEST * (1 - 1e-2) * later  # or rounding would refuse `CLOSEST` itself
 
     if is_hidden(information):
         is_wrong = is_early(information[..., :-1], information[..., 1:]).any(-1)
         is_wrong |= jnp.isnan(information).any(-1)
-        return information / information[..., -1:] * jnp.where(is_wrong, jnp.nan, 1)[..., None]
+        return spoilt(is_wrong[..., None], information / information[..., -1:])
     if wrong := first_where(is_early, *of_constant(lambda x: (x[..., :-1], x[..., 1:]), information)):
         raise ValueError(
             f"{name} must rise by a share of {CLOSEST} or more, but {wrong[1]} follows {wrong[0]}"
@@ -45,4 +46,5 @@ def checked_plan(looks: Any, **numbers: Any) -> dict[str, Any]:
     for name in ("alpha", "power"):
         arrays[name] = require(name, arrays[name], "between 0 and 1", lambda x: ~((x > 0) & (x < 1)))
     margin = require("power - alpha", arrays["power"] - arrays["alpha"], "positive", lambda x: x <= 0)
-    return arrays | {"looks": as_fractions("looks", arrays["looks"]), "power": arrays["power"] + 0 * margin}
+    power = arrays["power"] + 0 * margin  # NaN if a traced margin is wrong
+    return arrays | {"looks": as_fractions("looks", arrays["looks"]), "power": power}

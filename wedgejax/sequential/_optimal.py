@@ -16,15 +16,17 @@ from jax.scipy.special import ndtri
 
 from wedgejax._arguments import Real, holds_anywhere, promote, require
 from wedgejax._calibration.calibrate import calibrate
+from wedgejax._engine.secant import root
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
-from wedgejax._numerics.floats import at_most
+from wedgejax._numerics.floats import at_most, spoilt
 from wedgejax._numerics.special import exp, log_normal_density, log_normal_tail, log_sum
 from wedgejax.sequential._analysis import mean_fraction
+from wedgejax.sequential._batches import as_scalar_code
 from wedgejax.sequential._design import Design, log_exits, unchecked
 from wedgejax.sequential._inputs import checked_plan
 from wedgejax.sequential._planning import design, fixed_size_drift
-from wedgejax.sequential._tools import Table, as_scalar_code, root
+from wedgejax.sequential._table import Table
 
 WIDEST = 20  # the farthest that a bound can be from the score at which both decisions cost the same
 
@@ -42,16 +44,21 @@ def _best_bounds(fractions: Array, drift: Array, effects: Array, log_prices: Arr
     """The lower and the upper z, for the prices of a false rejection and of a false acceptance."""
 
     def log_ratio(mean: Array, time: Array, scores: Array) -> Array:
+        """The log likelihood ratio of this drift to none."""
         return mean * (scores - mean * time / 2)
 
     def log_accepting(time: Array, scores: Array) -> Array:
+        """The log of the cost of accepting now. That of rejecting is 0."""
         return log_prices[1] - log_prices[0] + log_ratio(drift, time, scores)
 
     def even_score(time: Array) -> Array:
+        """The score at which both decisions cost the same."""
         return -log_accepting(time, 0 * time) / drift
 
     def going_on(time: Array, later: _Later, scores: Array) -> Array:
-        length, spread = later.time - time, jnp.sqrt(later.time - time)
+        """The cost of going on to the next look, and of doing best from there."""
+        length = later.time - time
+        spread = jnp.sqrt(later.time - time)
         log_sampling = log_ratio(effects[:, None] * drift, time, scores) - log_prices[0]
         sampling = length * jnp.exp(at_most(log_sampling, 80)).mean(0)
         rejecting = jnp.exp(log_normal_tail((later.high - scores) / spread))
@@ -59,10 +66,14 @@ def _best_bounds(fractions: Array, drift: Array, effects: Array, log_prices: Arr
         between = later.costs.integrate(lambda x: exp(log_normal_density((x[:, None] - scores) / spread)))
         return sampling + rejecting + jnp.exp(log_accepting(time, scores) + log_below) + between / spread
 
-    def look(later: _Later, inputs: tuple[Array, Array]) -> tuple[_Later, Array]:
-        (time, length), middle = inputs, even_score(inputs[0])
+    def step_back(later: _Later, inputs: tuple[Array, Array]) -> tuple[_Later, Array]:
+        """A look with its costs, from the one after it; and its two z bounds."""
+        time, length = inputs
+        middle = even_score(time)
 
         def bound(sign: Array) -> Array:
+            """The score, above (1) or below (-1), at which going on costs as much as stopping."""
+
             def log_regret(distance: Array) -> Array:
                 score = middle + sign * distance
                 log_stopping = jnp.where(sign > 0, 0, log_accepting(time, score))
@@ -72,14 +83,15 @@ def _best_bounds(fractions: Array, drift: Array, effects: Array, log_prices: Arr
             return middle + sign * jnp.where(distance > float(jnp.finfo(time.dtype).eps) ** 0.5, distance, 0)
 
         low, high = both = lax.map(bound, np.array([-1, 1], time.dtype))
-        costs = Table.of(
-            functools.partial(going_on, time, later), low, high, 1 / length + 1 / (later.time - time)
-        )
+        curvature = 1 / length + 1 / (later.time - time)
+        costs = Table.of(functools.partial(going_on, time, later), low, high, curvature)
         return _Later(time, low, high, costs), both / jnp.sqrt(time)
 
-    end, final = fractions[-1], even_score(fractions[-1])
+    end = fractions[-1]
+    final = even_score(fractions[-1])
     inputs = fractions[:-1], jnp.diff(fractions, prepend=0)[:-1]
-    bounds = lax.scan(look, _Later(end, final, final, Table.point(0 * end)), inputs, reverse=True)[1]
+    last = _Later(end, final, final, Table.point(0 * end))
+    _, bounds = lax.scan(step_back, last, inputs, reverse=True)
     return [jnp.append(x, final) for x in bounds.T]
 
 
@@ -101,11 +113,12 @@ def _evaluate(problem: _Problem, unknowns: Array) -> tuple[Design, Array, Array]
     inflation = 1 + jnp.exp(unknowns[2]) / 4 if inflation is None else inflation
     fixed = fixed_size_drift(alpha, beta)
     drift = fixed * jnp.sqrt(inflation)
-    log_prices = (
-        unknowns[:2] - jnp.log(fixed * inflation) - log_normal_density(ndtri(jnp.stack([alpha, beta])))
-    )
+    log_densities = log_normal_density(ndtri(jnp.stack([alpha, beta])))
+    log_prices = unknowns[:2] - jnp.log(fixed * inflation) - log_densities
     bounds = as_scalar_code(_best_bounds, [fractions.shape] * 2, fractions, drift, effects, log_prices)
-    lower, upper = log_exits(fractions, *bounds, drift * jnp.append(np.arange(2, dtype=drift.dtype), effects))
+
+    multiples = jnp.append(np.arange(2, dtype=drift.dtype), effects)  # 0 and 1 give the two errors
+    lower, upper = log_exits(fractions, *bounds, drift * multiples)
     mean = inflation * mean_fraction(fractions, lower[2:], upper[2:]).mean()
     errors = log_sum(jnp.stack([upper[0], lower[1]], 1))
     return unchecked(True, (fractions, *bounds, drift, inflation)), errors, mean
@@ -138,13 +151,13 @@ def optimal(
         >>> print(best.lower.round(3), best.upper.round(3))
         [0.454 1.707] [2.065 1.707]
     """
-    arrays = checked_plan(
-        looks, alpha=alpha, power=power, **({} if inflation is None else {"inflation": inflation})
-    )
-    fractions, alpha, beta = arrays["looks"], arrays["alpha"], 1 - arrays["power"]
-    effects = require(
-        "effects", promote({"effects": effects})[0]["effects"], "finite", lambda x: ~(abs(x) < np.inf)
-    )
+    optional = {} if inflation is None else {"inflation": inflation}
+    arrays = checked_plan(looks, alpha=alpha, power=power, **optional)
+    fractions = arrays["looks"]
+    alpha = arrays["alpha"]
+    beta = 1 - arrays["power"]
+    effects = promote({"effects": effects})[0]["effects"]
+    effects = require("effects", effects, "finite", lambda x: ~(abs(x) < np.inf))
     if effects.ndim > 1 or not effects.size:
         raise ValueError(f"effects must be one number or a list of them, but has shape {effects.shape}")
     if len(fractions) == 1 and inflation is None:
@@ -168,4 +181,4 @@ def optimal(
             "no optimal design was found. With a given inflation, even the first look may have too much power"
         )
     best = _evaluate(problem, found.params)[0]
-    return jax.tree.map(lambda x: x * jnp.where(found.converged, 1, jnp.nan), best)
+    return jax.tree.map(lambda x: spoilt(~found.converged, x), best)

@@ -9,15 +9,16 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from wedgejax._arguments import Real, holds_anywhere
+from wedgejax._engine.secant import root_and_rest
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.settings import shielded
 from wedgejax._numerics.special import log_sum
 from wedgejax.sequential import _spending
-from wedgejax.sequential._design import Design, spoilt_by, unchecked
+from wedgejax.sequential._batches import as_scalar_code, nan_or_one
+from wedgejax.sequential._design import Design, unchecked
 from wedgejax.sequential._inputs import checked_plan
 from wedgejax.sequential._recursion import UNDERFLOW, Side, Sweep, sweep
-from wedgejax.sequential._tools import as_scalar_code, root_and_rest
 
 MOST_DRIFT = 200
 _LIKE_OBRIEN_FLEMING = _spending.lan_demets("obrien-fleming")
@@ -70,7 +71,9 @@ def design(
     if sides == 2 and futility is not None:
         raise ValueError("futility needs sides=1")
     arrays = checked_plan(looks, alpha=alpha, power=power)
-    fractions, alpha, beta = arrays["looks"], arrays["alpha"] / sides, 1 - arrays["power"]
+    fractions = arrays["looks"]
+    alpha = arrays["alpha"] / sides
+    beta = 1 - arrays["power"]
     kind = _Kind(sides, isinstance(efficacy, _spending.WangTsiatis), futility is not None, bool(binding))
 
     def log_spent(name: str, rule: Any, total: Any) -> Array:
@@ -89,25 +92,32 @@ def design(
 
 
 def fixed_size_drift(alpha: Array, beta: Array) -> Array:
+    """The drift at which a test with one look has these errors."""
     return -(ndtri(alpha) + ndtri(beta))
 
 
 @functools.partial(hurried_jit, level=1, static_argnums=0)
 def _design(kind: _Kind, fractions: Array, alpha: Array, beta: Array, *rules: Array) -> tuple[Design, Array]:
     """The design, and whether none was found."""
-    fixed, shapes = fixed_size_drift(alpha, beta), [fractions.shape, fractions.shape, (), ()]
+    fixed = fixed_size_drift(alpha, beta)
+    shapes = [fractions.shape, fractions.shape, (), ()]
     *found, drift, miss = as_scalar_code(Partial(_solve, kind), shapes, fractions, alpha, beta, fixed, *rules)
     has_failed = ~(miss < 100 * float(jnp.finfo(miss.dtype).eps) ** 0.7)
-    spoilt = jnp.where(has_failed, jnp.nan, spoilt_by(fractions, alpha, beta, *rules))
-    arrays = fractions, *(x * spoilt for x in (*found, drift, (drift / fixed) ** 2))
+    factor = jnp.where(has_failed, jnp.nan, nan_or_one(fractions, alpha, beta, *rules))
+    arrays = fractions, *(x * factor for x in (*found, drift, (drift / fixed) ** 2))
     return unchecked(kind.is_binding or not kind.has_futility, arrays), has_failed
 
 
 def _solve(
     kind: _Kind, fractions: Array, alpha: Array, beta: Array, fixed: Array, efficacy: Array, futility: Array
 ) -> list[Array]:
-    """The lower bounds, the upper, the drift, and the largest relative miss of an error's log."""
-    zero, absent = jnp.zeros_like(alpha), jnp.full_like(fractions, -jnp.inf)
+    """The lower bounds, the upper, the drift, and the largest relative miss of an error's log.
+
+    `efficacy` and `futility` are the logs of what each look spends. But if the kind `has_shape`, `efficacy`
+    is Wang and Tsiatis's delta.
+    """
+    zero = jnp.zeros_like(alpha)
+    absent = jnp.full_like(fractions, -jnp.inf)
 
     def lower_side(drift: Array, has_futility: bool = kind.has_futility) -> Side:
         if has_futility:
@@ -115,6 +125,7 @@ def _solve(
         return Side(drift) if kind.sides == 2 else Side(drift, absent)
 
     def spending_alpha(lower: Side) -> Sweep:
+        """The trial with this lower side, whose upper bounds spend alpha without drift."""
         if not kind.has_shape:
             return sweep(fractions, lower, Side(zero, log_spent=efficacy), closes=True)
         shape = fractions ** (efficacy - 0.5)
@@ -127,6 +138,7 @@ def _solve(
         guess = jnp.sqrt(-1.2 * jnp.log(alpha))
         return root_and_rest(unspent_alpha, guess, guess, -UNDERFLOW * (kind.sides == 1), UNDERFLOW)[1]
 
+    # Unless futility binds, the upper bounds do not depend on the drift, and are found once.
     is_coupled = kind.has_futility and kind.is_binding
     free = None if is_coupled else spending_alpha(lower_side(zero, has_futility=False))
 
@@ -139,10 +151,19 @@ def _solve(
         return jnp.log(beta) - log_sum(found.log_lower), found
 
     drift, final = root_and_rest(unspent_beta, 1.05 * fixed, jnp.sqrt(-jnp.log(beta)), 0, MOST_DRIFT)
+
+    # A search that has no root ends at a limit, so each log error is set against what was asked.
     pairs = [(log_sum(final.log_lower), jnp.log(beta))]
-    pairs += [(log_sum(final.log_upper), jnp.log(alpha)) if kind.has_shape else (final.log_upper, efficacy)]
-    pairs += [(final.log_lower[:-1], futility[:-1])] if kind.has_futility else []
-    misses = [
-        jnp.where(x == y, 0, abs(x - y) / (1 - y)).max(initial=0) for x, y in jax.lax.stop_gradient(pairs)
-    ]
-    return [-final.upper if kind.sides == 2 else final.lower, final.upper, drift, jnp.stack(misses).max()]
+    pairs.append(
+        (log_sum(final.log_upper), jnp.log(alpha)) if kind.has_shape else (final.log_upper, efficacy)
+    )
+    if kind.has_futility:
+        pairs.append((final.log_lower[:-1], futility[:-1]))
+    misses = [_largest_miss(spent, asked) for spent, asked in jax.lax.stop_gradient(pairs)]
+    lower = -final.upper if kind.sides == 2 else final.lower
+    return [lower, final.upper, drift, jnp.stack(misses).max()]
+
+
+def _largest_miss(logs: Array, targets: Array) -> Array:
+    """The largest miss of some log probabilities, relative to the size of their targets. Both may be -inf."""
+    return jnp.where(logs == targets, 0, abs(logs - targets) / (1 - targets)).max(initial=0)

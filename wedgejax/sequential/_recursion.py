@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from wedgejax._engine.secant import root
 from wedgejax._numerics.floats import at_least, at_most
 from wedgejax._numerics.special import ROOT_TWO_PI, exp, log_normal_density, log_normal_tail, log_of
-from wedgejax.sequential._tools import Table, root
+from wedgejax.sequential._table import Table
 
 REACH = 9  # deviations, beyond which paths are left out
 UNDERFLOW = 40  # deviations, beyond which a given bound stops no path
@@ -58,8 +59,10 @@ class _Step(NamedTuple):
 
     def log_exit(self, drift: Array, sign: int, excess: Array) -> Array:
         """The log chance to end beyond a bound that is `excess` deviations up (sign 1) or down (-1)."""
-        is_absent, excess = excess == jnp.inf, at_least(at_most(excess, FARTHEST), -FARTHEST)
-        is_start, log_free = self.start == 0, log_normal_tail(excess)
+        is_absent = excess == jnp.inf
+        excess = at_least(at_most(excess, FARTHEST), -FARTHEST)
+        is_start = self.start == 0
+        log_free = log_normal_tail(excess)
         spread, step = jnp.sqrt(jnp.where(is_start, 1, self.start)), jnp.sqrt(self.length)
         level = jnp.where(is_start, math.log(ROOT_TWO_PI), -jnp.log(spread)) - log_free
 
@@ -71,7 +74,7 @@ class _Step(NamedTuple):
         return jnp.where(is_absent, -jnp.inf, log_of(log_free, self.paths.integrate(kernel)))
 
     def excess_that_spends(self, drift: Array, sign: int, log_spent: Array) -> Array:
-        """The inverse of `log_exit`."""
+        """The excess at which `log_exit` is `log_spent`; inf if nothing is to be spent."""
         target = jnp.where(log_spent == -jnp.inf, -1, log_spent)
         most = _most_excess(target)
         guess = most - jnp.log1p(ROOT_TWO_PI * most) / (most + 0.5)
@@ -103,37 +106,48 @@ def _rays(side: Side, sign: int, fractions: Array) -> Array:
 
 def sweep(fractions: Array, lower: Side, upper: Side, closes: bool = False) -> Sweep:
     """All the bounds and exits of a trial. If it `closes`, the last lower bound is the last upper one."""
-    is_mirror, index = lower.z is None and lower.log_spent is None, np.arange(len(fractions), dtype=np.int32)
+    is_mirror = lower.z is None and lower.log_spent is None
+    index = np.arange(len(fractions), dtype=np.int32)
     upper_rays = _rays(upper, 1, fractions)
     lower_rays = -upper_rays if is_mirror else _rays(lower, -1, fractions)
-    least, most = jnp.minimum(lower.drift, upper.drift), jnp.maximum(lower.drift, upper.drift)
+    least = jnp.minimum(lower.drift, upper.drift)
+    most = jnp.maximum(lower.drift, upper.drift)
 
     def bound(step: _Step, side: Side, sign: int) -> Array:
         if side.z is not None:
             return side.z
         assert side.log_spent is not None
-        return side.drift * jnp.sqrt(step.end) + sign * step.excess_that_spends(
-            side.drift, sign, side.log_spent
-        )
+        excess = step.excess_that_spends(side.drift, sign, side.log_spent)
+        return side.drift * jnp.sqrt(step.end) + sign * excess
 
-    def look(earlier: tuple[Table, Array], inputs: Any) -> tuple[tuple[Table, Array], Sweep]:
-        (k, time, following, *own), step = inputs, _Step(*earlier, inputs[1])
-        high = bound(step, Side(upper.drift, *own[1]), 1)
-        low = -high if is_mirror else bound(step, Side(lower.drift, *own[0]), -1)
+    def span_that_matters(k: Array, time: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """The scores at look k that its table must cover, within the z bounds `low` and `high`."""
+        # The paths that matter lie about the means, or about the straight ways to the later bounds.
+        slopes = jnp.where(index > k, jnp.stack([lower_rays, upper_rays]), least)
+        lowest = jnp.minimum(slopes.min(1).min(), least) * time
+        highest = jnp.maximum(slopes.max(1).max(), most) * time
+        floor, ceiling = times_root(low, time), times_root(high, time)
+        reach = REACH * jnp.sqrt(time)
+        first = at_least(floor, lax.stop_gradient(jnp.minimum(lowest, ceiling) - reach))
+        last = at_most(ceiling, lax.stop_gradient(jnp.maximum(highest, floor) + reach))
+        is_over = (low == high) | (k == index[-1])
+        return jnp.where(is_over, 0, first), jnp.where(is_over, 0, last)
+
+    def take_look(earlier: tuple[Table, Array], inputs: Any) -> tuple[tuple[Table, Array], Sweep]:
+        """The paths that go on from a look, with its time; and its bounds and exits."""
+        k, time, next_length, own_lower, own_upper = inputs
+        step = _Step(*earlier, time)
+        high = bound(step, Side(upper.drift, *own_upper), 1)
+        low = -high if is_mirror else bound(step, Side(lower.drift, *own_lower), -1)
         low = jnp.where((low > high) | closes & (k == index[-1]), high, low)
         log_lower = step.log_exit(lower.drift, -1, lower.drift * jnp.sqrt(time) - low)
         log_upper = step.log_exit(upper.drift, 1, high - upper.drift * jnp.sqrt(time))
 
-        # The paths that matter lie about the means, or about the straight ways to the later bounds.
-        slopes = jnp.where(index > k, jnp.stack([lower_rays, upper_rays]), least)
-        floor, ceiling = times_root(low, time), times_root(high, time)
-        first = jnp.minimum(jnp.minimum(slopes.min(1).min(), least) * time, ceiling) - REACH * jnp.sqrt(time)
-        last = jnp.maximum(jnp.maximum(slopes.max(1).max(), most) * time, floor) + REACH * jnp.sqrt(time)
-        first, last = at_least(floor, lax.stop_gradient(first)), at_most(ceiling, lax.stop_gradient(last))
-        first, last = (jnp.where((low == high) | (k == index[-1]), 0, x) for x in (first, last))
-        paths = Table.of(step.running_share, first, last, 1 / step.length + 1 / following)
+        curvature = 1 / step.length + 1 / next_length
+        paths = Table.of(step.running_share, *span_that_matters(k, time, low, high), curvature)
         return (paths, time), Sweep(low, high, log_lower, log_upper)
 
     one = jnp.ones((), fractions.dtype)
-    inputs = index, fractions, jnp.diff(fractions, append=fractions[-1] + 1), lower[1:], upper[1:]
-    return lax.scan(look, (Table.point(one), 0 * one), inputs)[1]
+    next_lengths = jnp.diff(fractions, append=fractions[-1] + 1)
+    inputs = index, fractions, next_lengths, (lower.z, lower.log_spent), (upper.z, upper.log_spent)
+    return lax.scan(take_look, (Table.point(one), 0 * one), inputs)[1]

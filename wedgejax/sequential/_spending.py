@@ -13,6 +13,7 @@ from jax.scipy.special import ndtri
 from wedgejax._arguments import Numbers, Real, as_real, promote, require
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
+from wedgejax._numerics.floats import spoilt
 from wedgejax._numerics.special import log_normal_tail, rise
 
 
@@ -26,11 +27,10 @@ class Spending:
     @shielded
     def __call__(self, fractions: Real, total: Real) -> Array:
         arrays, dtype = promote({"fractions": fractions, "total": total})
-        t, total = (
-            jnp.asarray(require("fractions", arrays["fractions"], "at least 0", lambda x: x < 0)),
-            arrays["total"],
+        t = jnp.asarray(require("fractions", arrays["fractions"], "at least 0", lambda x: x < 0))
+        total = jnp.asarray(
+            require("total", arrays["total"], "between 0 and 1", lambda x: (x <= 0) | (x >= 1))
         )
-        total = jnp.asarray(require("total", total, "between 0 and 1", lambda x: (x <= 0) | (x >= 1)))
         logs = self.logs(jnp.where((t == 0) | (t > 1), 1, t), total)
         return jnp.where(t == 0, 0, jnp.exp(logs)).astype(dtype)
 
@@ -72,9 +72,8 @@ def _log_mean_decay(x: Array) -> Array:
     """log((1 - exp(-x))/x), which is smooth at 0."""
     is_small = abs(x) < float(jnp.finfo(x.dtype).eps) ** (1 / 6)
     size = jnp.where(is_small, 1, abs(x))
-    return jnp.where(
-        is_small, x * (x / 24 - x**3 / 2880 - 0.5), jnp.log(rise(size) / size) + jnp.where(x < 0, -x, 0)
-    )
+    by_series = x * (x / 24 - x**3 / 2880 - 0.5)
+    return jnp.where(is_small, by_series, jnp.log(rise(size) / size) + jnp.where(x < 0, -x, 0))
 
 
 @jax.tree_util.register_dataclass
@@ -127,13 +126,15 @@ def wang_tsiatis(delta: Real) -> WangTsiatis:
 
 
 def _parameter(name: str, value: Real, what: str, is_wrong: Any) -> Numbers:
-    if (number := as_real(name, value)).ndim:
+    """A spending function's parameter as one checked number."""
+    number = as_real(name, value)
+    if number.ndim:
         raise ValueError(f"{name} must be one number, but has shape {number.shape}; use jax.vmap for several")
     return require(name, number, what, is_wrong)
 
 
 def checked(name: str, rule: Any, fractions: Numbers, total: Numbers, sides: int = 1) -> Spending:
-    """A built-in function as it is. A user's function or array is checked, and NaN if wrong when traced."""
+    """The `Spending` for a built-in rule, a user's function or an array. Wrong traced errors become NaN."""
     if isinstance(rule, Spending):
         return rule
     if isinstance(rule, WangTsiatis | str):
@@ -144,10 +145,10 @@ def checked(name: str, rule: Any, fractions: Numbers, total: Numbers, sides: int
             f"{name} must give one error for each of {len(fractions)} looks, not shape {errors.shape}"
         )
     with jax.ensure_compile_time_eval():  # constants can then be checked under `jit` too
-        errors, slack = jnp.asarray(errors, fractions.dtype), float(jnp.finfo(fractions.dtype).eps) ** (1 / 3)
-        rises = require(
-            f"what {name} spends at each look", jnp.diff(errors, prepend=0), "at least 0", lambda x: x < 0
-        )
+        errors = jnp.asarray(errors, fractions.dtype)
+        slack = float(jnp.finfo(fractions.dtype).eps) ** (1 / 3)
+        increments = jnp.diff(errors, prepend=0)
+        rises = require(f"what {name} spends at each look", increments, "at least 0", lambda x: x < 0)
         # With two sides, an array may count the errors of one or of both.
         share = require(
             f"the last error of {name}, over the total,",
@@ -155,7 +156,7 @@ def checked(name: str, rule: Any, fractions: Numbers, total: Numbers, sides: int
             "1",
             lambda x: (abs(x - 1) > slack) & (abs(x / sides - 1) > slack),
         )
-        return Cumulative(errors * jnp.where(jnp.isnan(rises.sum() + share), jnp.nan, 1))
+        return Cumulative(spoilt(jnp.isnan(rises.sum() + share), errors))
 
 
 @hurried_jit

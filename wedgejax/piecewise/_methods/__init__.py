@@ -17,16 +17,21 @@ MOST_PANELS = 256  # to which a plain call doubles them
 
 
 def in_turn(
-    in_sight: Mapping[str, np.ndarray | None], knots: int, is_continuous: bool, panels: int
+    known: Mapping[str, np.ndarray | None], knots: int, is_continuous: bool, panels: int
 ) -> tuple[Iterator[Method], Iterator[Method]]:
-    """The fast methods that may serve, and then the general one with ever more panels.
+    """Two stages of methods: the fast ones that may serve, and the general one with ever more panels.
 
-    `in_sight` has the values of the arguments that are not traced, and None for the others.
+    `known` has the values of the arguments that are not traced, and None for the others.
     """
-    is_one_sided = any(x is not None and np.isinf(x).all() for x in (in_sight["lower"], in_sight["upper"]))
-    lines = 0 if not is_continuous else 1 if is_one_sided else 2
-    methods: list[Modes | Grid] = [Modes(), Grid(lines)] if lines == 2 else [Grid(lines)]
-    fast = (method for method in methods if method.may_serve(in_sight, knots))
+    is_one_sided = any(x is not None and np.isinf(x).all() for x in (known["lower"], known["upper"]))
+    methods: list[Modes | Grid]
+    if not is_continuous:
+        methods = [Grid(lines=0)]
+    elif is_one_sided:
+        methods = [Grid(lines=1)]
+    else:
+        methods = [Modes(), Grid(lines=2)]
+    fast = (method for method in methods if method.may_serve(known, knots))
     return fast, _with_ever_more(max(panels, LEAST_PANELS))
 
 

@@ -41,7 +41,10 @@ class Method(Protocol):
 
 
 def for_each(is_scalar: bool, function: Callable[..., _Result], *trees: Any) -> _Result:
-    """`vmap` of the function over the trees: a loop in scalar code, and otherwise in bounded groups."""
+    """The function's results for each element along the trees' first axis.
+
+    Scalar code takes them in a loop. Otherwise `vmap` does, in groups that bound the working memory.
+    """
     count = jax.tree.leaves(trees)[0].shape[0]
     if count == 1:
         return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], trees)))

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wedgejax._engine.summation import anywhere, sum_over
+from wedgejax._engine.branching import anywhere
+from wedgejax._engine.summation import sum_over
 from wedgejax._numerics.floats import all_once, at_least, at_most, once, row_of
 from wedgejax._numerics.special import ROOT_TWO_PI, exp, gauss_legendre
 from wedgejax.piecewise import _kernels
@@ -58,9 +59,10 @@ class Grid:
     interpolates = False
     size = PIECES * NODES
 
-    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], knots: int) -> bool:
+    def may_serve(self, known: Mapping[str, np.ndarray | None], knots: int) -> bool:
         """Whether the grid may serve, by the arguments that are not traced. If not, it is not compiled."""
-        times, segment_sigma = in_sight["times"], in_sight.get("segment_sigma", np.ones(()))
+        times = known["times"]
+        segment_sigma = known.get("segment_sigma", np.ones(()))
         if self.lines and knots > MOST_KNOTS:
             return False
         if times is None or segment_sigma is None:
@@ -68,10 +70,23 @@ class Grid:
         return not _has_short_step(np.diff(times) * segment_sigma**2, times.dtype).all()
 
     def follow(self, corridor: Segment, last: Array, is_continuous: bool, is_scalar: bool) -> Sources:
-        one, no = jnp.ones((), corridor.time.dtype), jnp.zeros((), bool)
-        masses, pair = jnp.zeros((PIECES, NODES), one.dtype), Span(-one, one)
-        pieces = (~_has_short_step(corridor.length, one.dtype)).astype(np.int32)
-        start = Sources(masses, pieces, pair, pair, Span(no, no), pair, one, one, one, one, one, 0 * one)
+        one = jnp.ones((), corridor.time.dtype)
+        no = jnp.zeros((), bool)
+        # Only `pieces` and `steps` count at the start. The first step needs the rest to be finite.
+        start = Sources(
+            masses=jnp.zeros((PIECES, NODES), one.dtype),
+            pieces=(~_has_short_step(corridor.length, one.dtype)).astype(np.int32),
+            span=Span(-one, one),
+            gaps=Span(-one, one),
+            has_line=Span(no, no),
+            lines=Span(-one, one),
+            time=one,
+            length=one,
+            past=one,
+            deviation=one,
+            rate=one,
+            steps=0 * one,
+        )
         return knot_by_knot(functools.partial(_step, self.lines), start, corridor, last)
 
     def integrate(self, paths: Sources, integral: Integral) -> Result:
@@ -79,7 +94,9 @@ class Grid:
 
 
 def _has_short_step(lengths: Any, dtype: np.dtype) -> Any:
-    return ((lengths > 0) & (lengths < SHORTEST[dtype.name] * lengths.sum(-1, keepdims=True))).any(-1)
+    """For each corridor, whether any segment takes less than the share `SHORTEST` of its time."""
+    shortest = SHORTEST[dtype.name] * lengths.sum(-1, keepdims=True)
+    return ((lengths > 0) & (lengths < shortest)).any(-1)
 
 
 def _places(span: Span, pieces: Array, piece: Array) -> Span:
@@ -92,7 +109,9 @@ def _places(span: Span, pieces: Array, piece: Array) -> Span:
 
 def _bridge_survival_at(lines: int, sources: Sources, y: Array, gaps: Span, is_wanted: Array) -> Array:
     """g at the rising positions y, which have these gaps to the lines."""
-    span, root, centres = sources.span, jnp.sqrt(sources.length), y * sources.past
+    span = sources.span
+    root = jnp.sqrt(sources.length)
+    centres = y * sources.past
     reach = REACH[y.dtype.name] * sources.deviation
     ends = (centres[np.array([0, -1])] + jnp.stack([-reach, reach]) - span.low) / span.width
     pieces = jnp.where(is_wanted, sources.pieces, 0).astype(y.dtype)
@@ -103,9 +122,11 @@ def _bridge_survival_at(lines: int, sources: Sources, y: Array, gaps: Span, is_w
         pairs = zip(sources.has_line, gaps, strict=True)
         return all_once(Span(*(jnp.where(has_line, gap / root, _kernels.ABSENT) for has_line, gap in pairs)))
 
-    targets, landing = once((centres - span.low) / sources.deviation), in_steps(gaps)
+    targets = once((centres - span.low) / sources.deviation)
+    landing = in_steps(gaps)
 
     def from_piece(index: Array) -> Array:
+        """What one piece of the sources adds to g. Only the pieces within reach are counted."""
         places = _places(span, sources.pieces, first + index)
         kernel = exp(-((targets - (places.low / sources.deviation)[:, None]) ** 2) / 2)
         if lines:
@@ -128,10 +149,14 @@ def _survival_between(lines: int, has_line: Span, leaving: Span, landing: Span) 
 
 def _step(lines: int, sources: Sources, segment: Segment, _: Array, is_used: Array) -> Sources:
     """The paths at the end of a segment, from those at its start."""
-    dtype, is_start = segment.time.dtype, segment.time == 0
-    one, weights = jnp.ones((), dtype), gauss_legendre(NODES)[1].astype(dtype)
-    length, far = jnp.where(is_used, segment.length, 1), REACH[dtype.name] * jnp.sqrt(segment.time)
-    time, far = segment.time + length, lax.stop_gradient(far)
+    dtype = segment.time.dtype
+    is_start = segment.time == 0
+    one = jnp.ones((), dtype)
+    weights = gauss_legendre(NODES)[1].astype(dtype)
+    length = jnp.where(is_used, segment.length, 1)
+    far = REACH[dtype.name] * jnp.sqrt(segment.time)
+    time = segment.time + length
+    far = lax.stop_gradient(far)
     span = Span(at_least(segment.kept.low, -far), at_most(segment.kept.high, far))
     rate = 2 * jnp.maximum(*map(abs, segment.slope))
     needed = span.width / widest(NODES, 1 / sources.length + 1 / length, rate + sources.rate)
@@ -143,6 +168,7 @@ def _step(lines: int, sources: Sources, segment: Segment, _: Array, is_used: Arr
     scale = span.width / (jnp.maximum(pieces, 1).astype(dtype) * ROOT_TWO_PI * deviation)
 
     def to_piece(piece: Array) -> Array:
+        """The masses of one piece, with 0 for all the others."""
         places = _places(span, pieces, piece)
         gaps = Span(span.low - sources.lines.low + places.low, sources.lines.high - span.high + places.high)
         g = _bridge_survival_at(lines, sources, span.low + places.low, gaps, is_valid)
@@ -166,30 +192,33 @@ def _step(lines: int, sources: Sources, segment: Segment, _: Array, is_used: Arr
 
 def _error_at(sources: Sources, y: Array) -> Array:
     """A bound on the absolute error in g: a rounding of 1, and all that the steps so far have left out."""
-    reach, spread = REACH[y.dtype.name], jnp.sqrt(sources.time / sources.length)
+    reach = REACH[y.dtype.name]
+    spread = jnp.sqrt(sources.time / sources.length)
     left_out = sources.steps * spread * jnp.exp(jnp.minimum(y**2 / sources.time - reach**2, 0) / 2)
     return jnp.minimum(left_out + float(jnp.finfo(y.dtype).eps), 1)
 
 
 def _pieces(sources: Sources, integral: Integral) -> tuple[Span, Array]:
     """The interval in Z that matters, and how many equal pieces it needs: 0 if this method cannot serve."""
-    sources, plan = lax.stop_gradient((sources, integral))
-    frame, level = plan.frame, Parabola(jnp.zeros_like(sources.time), 0)
-    peak = frame.limits.clip(plan.peak(level))
-    hull = plan.hull(peak)
-    curvature = plan.sharpness + frame.deviation**2 / sources.length
-    needed = hull.width / widest(
-        NODES, curvature, sources.rate * frame.deviation + plan.steepness(peak, level)
-    )
+    sources, fixed = lax.stop_gradient((sources, integral))
+    frame = fixed.frame
+    level = Parabola(jnp.zeros_like(sources.time), 0)
+    peak = frame.limits.clip(fixed.peak(level))
+    hull = fixed.hull(peak)
+    curvature = fixed.sharpness + frame.deviation**2 / sources.length
+    rate = sources.rate * frame.deviation + fixed.steepness(peak, level)
+    needed = hull.width / widest(NODES, curvature, rate)
     is_valid = (sources.pieces > 0) & (needed > 0) & (needed <= PIECES)
-    is_valid &= frame.deviation**2 >= SHORTEST[peak.dtype.name] * sources.time * plan.sharpness
-    count = jnp.where(frame.is_start, plan.is_wanted.astype(peak.dtype), jnp.where(is_valid, needed, 0))
+    is_valid &= frame.deviation**2 >= SHORTEST[peak.dtype.name] * sources.time * fixed.sharpness
+    count = jnp.where(frame.is_start, fixed.is_wanted.astype(peak.dtype), jnp.where(is_valid, needed, 0))
     is_short = Span(hull.low > frame.limits.low, hull.high < frame.limits.high)
     return by_side(is_short, hull, integral.frame.limits), jnp.ceil(count).astype(np.int32)
 
 
 def _integrate(lines: int, sources: Sources, integral: Integral) -> Result:
-    is_start, (whole, count) = integral.frame.is_start, _pieces(sources, integral)
+    """An integral over the paths at a knot, on equal pieces, with a bound on its error."""
+    is_start = integral.frame.is_start
+    whole, count = _pieces(sources, integral)
     width = whole.width / jnp.maximum(count, 1).astype(whole.low.dtype)
 
     def sum_in(piece: Array) -> Array:

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wedgejax._engine.summation import anywhere
+from wedgejax._engine.branching import anywhere
 from wedgejax._numerics.chebyshev import chebyshev
 from wedgejax._numerics.floats import all_once, at_least, either, row_of, times_table
 from wedgejax._numerics.special import (
@@ -55,7 +55,7 @@ class Series(NamedTuple):
     noise: Array  # the error of the last step, anywhere but near the lines
     waves: Array  # about how many modes matter
     curvature: Array  # the most that the density's log can have
-    rate: Array  # and the slope of its log in a layer at a line
+    rate: Array  # the steepest slope of that log, in a layer at a line
     is_valid: Array
 
 
@@ -65,10 +65,10 @@ class Modes:
     interpolates = False
     size = 8 * NODES
 
-    def may_serve(self, in_sight: Mapping[str, np.ndarray | None], knots: int) -> bool:
+    def may_serve(self, known: Mapping[str, np.ndarray | None], knots: int) -> bool:
         """Whether the modes may serve, by the arguments that are not traced. If not, none is compiled."""
         names = "times", "lower", "upper", "sigma", "segment_sigma"
-        times, lower, upper, sigma, segment_sigma = (in_sight.get(name, np.ones(())) for name in names)
+        times, lower, upper, sigma, segment_sigma = (known.get(name, np.ones(())) for name in names)
         if times is None or lower is None or upper is None or sigma is None or segment_sigma is None:
             return True
         with np.errstate(invalid="ignore"):
@@ -86,10 +86,12 @@ class Modes:
 
 
 def _tiny(like: Array) -> float:
+    """The least number whose square does not underflow."""
     return float(jnp.finfo(like.dtype).tiny) ** 0.5
 
 
 def _rule(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss-Legendre nodes and weights, in this type."""
     points, weights = gauss_legendre(NODES)
     return points.astype(dtype), weights.astype(dtype)
 
@@ -112,7 +114,7 @@ class _Step(NamedTuple):
     width: Array  # at its start
     entering: Span  # A, like `Series.tilt`
     leaving: Span  # C
-    level: Array
+    level: Array  # the log of the factor that all modes and places share
     gamma: Array
     curvature: Array
     rate: Array
@@ -130,6 +132,7 @@ class _Sums(NamedTuple):
 
 
 def _as_step(segment: Segment, index: Array) -> _Step:
+    """The segment with this index as a `_Step`, which is finite even if the modes cannot serve it."""
     is_valid = segment.carries_paths & segment.has_line.low & segment.has_line.high
     is_valid &= segment.start.width * segment.end.width < WIDEST**2 * segment.length
     # Nodes at fixed shares cannot follow a jump, nor the derivative of one that has no height.
@@ -138,7 +141,8 @@ def _as_step(segment: Segment, index: Array) -> _Step:
     start, end = (span.where(is_valid, Span(-one, one)) for span in (segment.start, segment.end))
     length = jnp.where(is_valid, segment.length, 1)
     slope = segment.slope.where(is_valid, Span(0 * one, 0 * one))
-    gamma, slopes = start.width * end.width / (4 * length), (slope.low, slope.width / 2)
+    gamma = start.width * end.width / (4 * length)
+    slopes = slope.low, slope.width / 2
     return _Step(
         time=segment.time + length,
         span=end,
@@ -161,9 +165,11 @@ def _sums_at_start(segment: Segment) -> _Sums:
     """The sums for paths that are all at 0. The sines keep their relative accuracy near either line."""
     is_valid = segment.is_open & segment.has_line.low & segment.has_line.high
     one = jnp.ones_like(segment.time)
-    span, slope = segment.start.where(is_valid, Span(-one, one)), segment.slope
+    span = segment.start.where(is_valid, Span(-one, one))
+    slope = segment.slope
     below, above = -span.low / span.width, span.high / span.width
-    n, is_low = np.arange(1, MODES + 1, dtype=below.dtype), below < above
+    n = np.arange(1, MODES + 1, dtype=below.dtype)
+    is_low = below < above
     values = jnp.sin(np.pi * n * jnp.where(is_low, below, above)) * jnp.where(is_low, 1, -((-1) ** n))
     mass = jnp.minimum(1, MODES * lax.stop_gradient(values[0]))
     scale = _parabola_at(Span(slope.low, slope.width / 2), below) * span.width
@@ -172,18 +178,19 @@ def _sums_at_start(segment: Segment) -> _Sums:
 
 def _project(series: Series, step: _Step) -> _Sums:
     """The sums of a series against the sines of the next step."""
-    (points, weights), table = _rule(series.scale.dtype), sines(series.scale.dtype)
+    points, weights = _rule(series.scale.dtype)
+    table = sines(series.scale.dtype)
     tilt = Span(*(x + y for x, y in zip(series.tilt, step.entering, strict=True)))
     is_valid = series.is_valid & (abs(tilt[0] + tilt[1]) + abs(tilt[1]) < STEEPEST)
     weights = weights * exp(_parabola_at(Span(*(jnp.where(is_valid, x, 0) for x in tilt)), points))
-    values, fixed = times_table(series.coefficients, table) * weights, lax.stop_gradient(series)
+    values = times_table(series.coefficients, table) * weights
+    fixed = lax.stop_gradient(series)
     nearness = np.minimum(points, 1 - points)
     own_error = fixed.noise * jnp.minimum(1, math.pi * fixed.waves * nearness)
     bound = abs(times_table(fixed.inherited, table)) + own_error
     mass = at_least(abs(lax.stop_gradient(values)).sum(), _tiny(values))
-    sums, inherited = (
-        times_table(x * (1 / mass), table.T) for x in (values, bound * lax.stop_gradient(weights))
-    )
+    sums = times_table(values * (1 / mass), table.T)
+    inherited = times_table(bound * lax.stop_gradient(weights) * (1 / mass), table.T)
     return _Sums(series.scale + jnp.log(mass * step.width), sums, inherited, jnp.ones_like(mass), is_valid)
 
 
@@ -191,7 +198,8 @@ def _arrive(step: _Step, sums: _Sums) -> Series:
     """The series at the end of a step."""
     n = np.arange(1, MODES + 1, dtype=step.gamma.dtype)
     decay = exp((1 - n**2) * (math.pi**2 / 8 / step.gamma))
-    coefficients, gamma, decay = sums.values * decay, *lax.stop_gradient((step.gamma, decay))
+    coefficients = sums.values * decay
+    gamma, decay = lax.stop_gradient((step.gamma, decay))
     # The modes that are left out fall at least as fast as this geometric series.
     dropped = abs(lax.stop_gradient(coefficients[-2:])).sum() * (1 + gamma / (2 * MODES))
     is_valid = sums.is_valid & step.is_valid & (abs(step.leaving[0]) + abs(step.leaving[1]) < 10 * STEEPEST)
@@ -211,9 +219,12 @@ def _arrive(step: _Step, sums: _Sums) -> Series:
 
 
 def _follow(corridor: Segment, last: Array) -> Series:
-    first, one = jnp.argmax(corridor.length > 0).astype(np.int32), jnp.ones((), corridor.time.dtype)
+    """The series at each knot up to `last`, along a first axis."""
+    first = jnp.argmax(corridor.length > 0).astype(np.int32)
+    one = jnp.ones((), corridor.time.dtype)
     opening = all_once(jax.tree.map(lambda x: row_of(x, first), corridor))
-    at_start, zeros = _sums_at_start(opening), jnp.zeros(MODES, one.dtype)
+    at_start = _sums_at_start(opening)
+    zeros = jnp.zeros(MODES, one.dtype)
 
     @jax.checkpoint  # to store all that a derivative needs would take longer than to find it again
     def advance(series: Series, segment: Segment, index: Array, is_used: Array) -> Series:
@@ -223,32 +234,42 @@ def _follow(corridor: Segment, last: Array) -> Series:
 
         return lax.cond(anywhere(is_used), take_step, lambda: series)
 
+    # The first step reads `at_start`, and needs this only to be finite.
     start = Series(
-        one, Span(-one, one), one, Span(0 * one, 0 * one), zeros, zeros, one, one, one, one, one < 0
+        time=one,
+        span=Span(-one, one),
+        scale=one,
+        tilt=Span(0 * one, 0 * one),
+        coefficients=zeros,
+        inherited=zeros,
+        noise=one,
+        waves=one,
+        curvature=one,
+        rate=one,
+        is_valid=one < 0,
     )
     return knot_by_knot(advance, start, corridor, last)
 
 
 def _pieces(series: Series, integral: Integral) -> tuple[list[Array], Span, Array]:
     """The ends in Z of the pieces, whether they stop short of each limit, and whether the nodes will do."""
-    series, plan = lax.stop_gradient((series, integral))
-    frame, outline, width = plan.frame, plan.outline, series.span.width
+    series, fixed = lax.stop_gradient((series, integral))
+    frame, outline, width = fixed.frame, fixed.outline, series.span.width
     share = (frame.centre - series.span.low) / width
     slope = frame.centre / series.time + (series.tilt[0] + 2 * series.tilt[1] * share) / width
     g = Parabola(slope * frame.deviation, 0)
-    peak = frame.limits.clip(plan.peak(g))
-    hull = plan.hull(peak)
+    peak = frame.limits.clip(fixed.peak(g))
+    hull = fixed.hull(peak)
     is_short = Span(hull.low > frame.limits.low, hull.high < frame.limits.high)
-    cuts, sharpness = [*by_side(is_short, hull, integral.frame.limits)], [plan.sharpness]
+    cuts, sharpness = [*by_side(is_short, hull, integral.frame.limits)], [fixed.sharpness]
     if outline is not None and integral.is_two_sided:  # between its ends a plateau is smooth
-        inner = Span(
-            hull.clip(outline.plateau.low + plan.reach), hull.clip(outline.plateau.high - plan.reach)
-        )
+        plateau = outline.plateau
+        inner = Span(hull.clip(plateau.low + fixed.reach), hull.clip(plateau.high - fixed.reach))
         middle = hull.low / 2 + hull.high / 2
         cuts[1:1] = inner.where(inner.width > 0, Span(middle, middle))
         sharpness = [*sharpness, 1.0, *sharpness]
 
-    rate = series.rate * frame.deviation + plan.steepness(peak, g)
+    rate = series.rate * frame.deviation + fixed.steepness(peak, g)
     curvature = jnp.asarray(sharpness, rate.dtype) + series.curvature * frame.deviation**2
     widths = jnp.diff(lax.stop_gradient(jnp.stack(cuts)))
     return cuts, is_short, (widths <= widest(NODES, curvature, rate)).all()
@@ -261,10 +282,12 @@ def _in_first_kind(coefficients: Array) -> Array:
 
 
 def _integrate(series: Series, integral: Integral) -> Result:
+    """An integral over the paths at a knot, on one piece or three, with a bound on its error."""
     is_start, width = integral.frame.is_start, series.span.width
     cuts, is_short, is_resolved = _pieces(series, integral)
     is_usable = series.is_valid & ~is_start & is_resolved
-    values, errors = _in_first_kind(series.coefficients), _in_first_kind(lax.stop_gradient(series.inherited))
+    values = _in_first_kind(series.coefficients)
+    errors = _in_first_kind(lax.stop_gradient(series.inherited))
 
     def sum_in(piece: Span, ends_early: Span) -> tuple[Array, Array, Array]:
         """An exponent, and the factors that go with it for the sum over one piece and for its error."""
@@ -274,19 +297,18 @@ def _integrate(series: Series, integral: Integral) -> Result:
         gaps = (nodes.gap_factor(side, series.span[side], is_usable) for side in (0, 1))
         spread = nodes.above(0, 1 / jnp.sqrt(2 * series.time))
         offsets, below, above, low_gap, high_gap, free = nodes.along(nodes.offset, *shares, *gaps, spread)
-        nearer, cosine = jnp.where(below < above, below, above), sinpi((above - below) / 2)
+        nearer = jnp.where(below < above, below, above)
+        cosine = sinpi((above - below) / 2)
         # sin(πu) comes as the two gaps times a smooth rest, so that `gap_factor` can do its work.
         sine = jnp.where(is_usable, sinpi_over_x(nearer) / (1 - nearer), 1) * (low_gap * high_gap)
         log_g = jnp.where(is_usable, free**2 + _parabola_at(series.tilt, below), 0)
         exponent, terms = nodes.terms(offsets, log_g, sine)
         integrand = terms * jnp.where(is_usable, chebyshev(values, cosine), 1)
 
-        fixed, terms, ends, cosine, nearer = lax.stop_gradient(
-            (series, terms, abs(integrand), cosine, nearer)
-        )
-        bound = (
-            abs(chebyshev(errors, cosine)) + fixed.noise * jnp.minimum(1 / nearer, math.pi * fixed.waves) / 2
-        )
+        fixed, terms, cosine, nearer = lax.stop_gradient((series, terms, cosine, nearer))
+        ends = lax.stop_gradient(abs(integrand))
+        own_error = fixed.noise * jnp.minimum(1 / nearer, math.pi * fixed.waves) / 2
+        bound = abs(chebyshev(errors, cosine)) + own_error
         # The node at an early end stands for a deviation or less of what lies beyond.
         leak = jnp.where(ends_early.low, ends[0], 0) + jnp.where(ends_early.high, ends[-1], 0)
         missed = nodes.sum(terms * bound) + leak / integral.sharpness**0.5
@@ -297,7 +319,8 @@ def _integrate(series: Series, integral: Integral) -> Result:
     ends_early = Span(is_short.low & (index == 0), is_short.high & (index == index[-1]))
     exponents, sums, missed = for_each(True, sum_in, pieces, ends_early)
     largest, weights = exponentials(exponents)
-    whole, missed = at_least((weights * sums).sum(), 0), (lax.stop_gradient(weights) * missed).sum()
+    whole = at_least((weights * sums).sum(), 0)
+    missed = (lax.stop_gradient(weights) * missed).sum()
     error = jnp.where(missed > 0, missed / lax.stop_gradient(whole), 0)
 
     scale = series.scale + jnp.log(series.time) / 2 - 2 * jnp.log(width) + LOG_ROOT_TWO_PI

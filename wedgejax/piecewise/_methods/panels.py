@@ -1,8 +1,8 @@
 """The general method: each step finds as many panels for log g as it needs, and where it needs them.
 
-A step marches up the span at the next knot. It tries a panel, by one integral for each of its Chebyshev
+A step tiles the span at the next knot. It tries a panel, by one integral for each of its Chebyshev
 points, and takes a narrower one if the series does not converge. A segment costs about the logarithm of how
-short it is. The march has no derivative: that comes from the same integrals on the panels that it found.
+short it is. The search has no derivative: that comes from the same integrals on the panels that it found.
 """
 
 import dataclasses
@@ -42,20 +42,23 @@ class Panels:
         return self.capacity * POINTS["float64"]
 
     def follow(self, corridor: Segment, last: Array, is_continuous: bool, is_scalar: bool) -> Profile:
-        dtype, no = corridor.time.dtype, jnp.zeros((), bool)
+        dtype = corridor.time.dtype
+        no = jnp.zeros((), bool)
         edges = jnp.asarray([-1] + [1] * self.capacity, dtype)
         coefficients = jnp.zeros((self.capacity, POINTS[dtype.name]), dtype)
         heights = jnp.full(self.capacity, -jnp.inf, dtype)
         vanishes = Span(no, no) if is_continuous else None
         start = Profile(edges, coefficients, jnp.int32(1), heights, vanishes, jnp.zeros((), dtype))
-        step = functools.partial(_step, _Mode(is_continuous, is_scalar))
+        step = functools.partial(_step, _Options(is_continuous, is_scalar))
         return knot_by_knot(step, start, corridor, last)
 
     def integrate(self, paths: Profile, integral: Integral) -> Result:
         return Result(log_integral(paths, integral), paths.error)
 
 
-class _March(NamedTuple):
+class _Tiling(NamedTuple):
+    """The panels that a step has found so far."""
+
     edges: Array
     coefficients: Array
     panels: Array
@@ -63,30 +66,33 @@ class _March(NamedTuple):
     tries: Array
 
 
-class _Mode(NamedTuple):
+class _Options(NamedTuple):
     is_continuous: bool
     is_scalar: bool
 
 
-def _step(mode: _Mode, source: Profile, segment: Segment, _: Array, is_used: Array) -> Profile:
+def _step(options: _Options, source: Profile, segment: Segment, _: Array, is_used: Array) -> Profile:
     """The paths at the end of a segment, from those at its start."""
-    found = _march(mode, *lax.stop_gradient((source, segment, is_used)))
+    found = _tile(options, *lax.stop_gradient((source, segment, is_used)))
 
     # The panels move with the ends of the span.
-    span, ends = segment.landing, lax.stop_gradient(segment.landing)
+    span = segment.landing
+    ends = lax.stop_gradient(segment.landing)
     shares = (found.edges - ends.low) / jnp.where(is_used, ends.width, 1)
     edges = found.edges + (span.low - ends.low) * (1 - shares) + (span.high - ends.high) * shares
-    twin = Partial(_relative_panels, mode)
+    twin = Partial(_relative_panels, options)
     coefficients = differentiated_as(found.coefficients, twin, source, segment, edges, found.panels)
     error = jnp.where(found.edges[found.panels] == ends.high, source.error, jnp.inf)
-    count, vanishes = jnp.maximum(found.panels, 1), segment.has_line if mode.is_continuous else None
+    count = jnp.maximum(found.panels, 1)
+    vanishes = segment.has_line if options.is_continuous else None
     return Profile(edges, coefficients, count, _heights(found, segment), vanishes, error)
 
 
-def _heights(found: _March, segment: Segment) -> Array:
-    """`Profile.heights`, from the series of the panel above each edge."""
+def _heights(found: _Tiling, segment: Segment) -> Array:
+    """log g at each edge that has a panel on both sides, from the series of the one above; else -inf."""
     capacity, points = found.coefficients.shape
-    index, signs = np.arange(capacity, dtype=np.int32), (-1) ** np.arange(points)
+    index = np.arange(capacity, dtype=np.int32)
+    signs = (-1) ** np.arange(points)
     is_per_gap = segment.has_line.high & (index == found.panels - 1)
     gaps = jnp.where(is_per_gap, jnp.diff(found.edges), 1)
     heights = times_table(found.coefficients, signs) + jnp.log(gaps)
@@ -94,7 +100,12 @@ def _heights(found: _March, segment: Segment) -> Array:
 
 
 def _at_points(
-    mode: _Mode, function: Callable[..., Array], segment: Segment, edges: Span, is_outer: Span, *arrays: Array
+    options: _Options,
+    function: Callable[..., Array],
+    segment: Segment,
+    edges: Span,
+    is_outer: Span,
+    *arrays: Array,
 ) -> Array:
     """function(integral, *elements of the arrays), with the integral for g at each of a panel's points."""
     span, dtype = segment.landing, edges.low.dtype
@@ -106,67 +117,69 @@ def _at_points(
         position = jnp.where(share < 0.5, edges.low + up, edges.high - down)
         gaps = Span((edges.low - span.low) + up, (span.high - edges.high) + down)
         point = _kernels.Point(position, gaps, is_per_gap)
-        return function(
-            _kernels.bridge_to(segment, segment.length, point, mode.is_continuous, jnp.array(True)), *elements
-        )
+        integral = _kernels.bridge_to(segment, segment.length, point, options.is_continuous, jnp.array(True))
+        return function(integral, *elements)
 
-    return for_each(mode.is_scalar, at_point, jnp.asarray(shares), jnp.asarray(shares[::-1]), *arrays)
+    return for_each(options.is_scalar, at_point, jnp.asarray(shares), jnp.asarray(shares[::-1]), *arrays)
 
 
 def _log_units(segment: Segment, is_outer: Span) -> Array:
     """The log of the factor from an integral per gap in deviations of the step to one per gap."""
-    gaps = sum(
-        (has & outer).astype(segment.length.dtype)
-        for has, outer in zip(segment.has_line, is_outer, strict=True)
-    )
+    pairs = zip(segment.has_line, is_outer, strict=True)
+    gaps = sum((has_line & outer).astype(segment.length.dtype) for has_line, outer in pairs)
     return -gaps * jnp.log(segment.length) / 2
 
 
-def _march(mode: _Mode, source: Profile, segment: Segment, is_used: Array) -> _March:
+def _tile(options: _Options, source: Profile, segment: Segment, is_used: Array) -> _Tiling:
     """The panels at the end of a segment. They stop short of the span's end if there are too few."""
-    span, capacity = segment.landing, len(source.coefficients)
+    span = segment.landing
+    capacity = len(source.coefficients)
     places, widths = placement.layers(segment)
 
-    def goes_on(march: _March) -> Array:
-        has_room = (march.panels < capacity) & (march.tries < TRIES * capacity)
-        return is_used & (source.error == 0) & has_room & (march.edges[march.panels] < span.high)
+    def goes_on(tiling: _Tiling) -> Array:
+        has_room = (tiling.panels < capacity) & (tiling.tries < TRIES * capacity)
+        return is_used & (source.error == 0) & has_room & (tiling.edges[tiling.panels] < span.high)
 
-    def attempt(march: _March) -> _March:
-        low = march.edges[march.panels]
-        edges = Span(low, placement.next_edge(low, march.widest, places, widths, segment))
-        is_outer = Span(march.panels == 0, edges.high == span.high)
-        values = _at_points(mode, functools.partial(log_integral, source), segment, edges, is_outer)
+    def attempt(tiling: _Tiling) -> _Tiling:
+        low = tiling.edges[tiling.panels]
+        edges = Span(low, placement.next_edge(low, tiling.widest, places, widths, segment))
+        is_outer = Span(tiling.panels == 0, edges.high == span.high)
+        values = _at_points(options, functools.partial(log_integral, source), segment, edges, is_outer)
         values += _log_units(segment, is_outer)
         series = from_values(values)
         is_good = placement.converges(values, series, edges) | placement.is_lost_at_line(values, edges, span)
 
         high, series = jnp.where(is_good, edges.high, span.high), jnp.where(is_good, series, 0)
-        widest = jnp.where(edges.width > 0.9 * march.widest, 3 * edges.width, jnp.inf)
-        return _March(
-            edges=lax.dynamic_update_index_in_dim(march.edges, high, march.panels + 1, 0),
-            coefficients=lax.dynamic_update_index_in_dim(march.coefficients, series, march.panels, 0),
-            panels=march.panels + is_good.astype(np.int32),
+        widest = jnp.where(edges.width > 0.9 * tiling.widest, 3 * edges.width, jnp.inf)
+        return _Tiling(
+            edges=lax.dynamic_update_index_in_dim(tiling.edges, high, tiling.panels + 1, 0),
+            coefficients=lax.dynamic_update_index_in_dim(tiling.coefficients, series, tiling.panels, 0),
+            panels=tiling.panels + is_good.astype(np.int32),
             widest=jnp.where(is_good, widest, edges.width / 2),
-            tries=march.tries + 1,
+            tries=tiling.tries + 1,
         )
 
-    edges, none = jnp.where(np.arange(capacity + 1) == 0, span.low, span.high), jnp.int32(0)
-    start = _March(edges, jnp.zeros_like(source.coefficients), none, jnp.full_like(span.low, jnp.inf), none)
+    edges = jnp.where(np.arange(capacity + 1) == 0, span.low, span.high)
+    none = jnp.int32(0)
+    start = _Tiling(edges, jnp.zeros_like(source.coefficients), none, jnp.full_like(span.low, jnp.inf), none)
     return lax.while_loop(goes_on, attempt, start)
 
 
 def _relative_panels(
-    mode: _Mode, coefficients: Array, source: Profile, segment: Segment, edges: Array, count: Array
+    options: _Options, coefficients: Array, source: Profile, segment: Segment, edges: Array, count: Array
 ) -> Array:
     """An array whose derivatives are those of a step's `coefficients`, once its panels have been found."""
 
     def panel(index: Array) -> Array:
-        own, is_outer = Span(*lax.dynamic_slice_in_dim(edges, index, 2)), Span(index == 0, index == count - 1)
+        own = Span(*lax.dynamic_slice_in_dim(edges, index, 2))
+        is_outer = Span(index == 0, index == count - 1)
         units = _log_units(segment, is_outer)
         logs = to_values(row_of(coefficients, index)) - lax.stop_gradient(units)
-        ratios = _at_points(
-            mode, lambda x, log: relative_integral(log, source, x), segment, own, is_outer, logs
-        )
+
+        def ratio(integral: Integral, log: Array) -> Array:
+            return relative_integral(log, source, integral)
+
+        ratios = _at_points(options, ratio, segment, own, is_outer, logs)
         series = from_values(ratios + units)
         return lax.dynamic_update_index_in_dim(jnp.zeros_like(coefficients), series, index, 0)
 

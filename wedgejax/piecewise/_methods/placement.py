@@ -43,14 +43,16 @@ def _narrowest(place: Array) -> Array:
 
 def next_edge(low: Array, widest: Array, places: Array, widths: Array, segment: Segment) -> Array:
     """The upper edge of the panel to try above `low`."""
-    span, ahead = segment.landing, places - low
+    span = segment.landing
+    ahead = places - low
     widths = jnp.maximum(widths, 4 * _narrowest(places))
     # Even a derivative has no trace of a layer that is farther off than any path gets.
     clear = REACH * jnp.sqrt(segment.time + segment.length)
     leaving = jnp.where(-ahead > clear, jnp.inf, widths - GROWTH * ahead)
     nearing = jnp.maximum(ahead * (GROWTH / (1 + GROWTH)), ahead - clear)
     limits = jnp.where(ahead < 0, leaving, jnp.where(ahead <= widths, widths, nearing))
-    width, rest = jnp.maximum(jnp.minimum(limits.min(), widest), _narrowest(low)), span.high - low
+    width = jnp.maximum(jnp.minimum(limits.min(), widest), _narrowest(low))
+    rest = span.high - low
     # A sliver at the line would leave the panel before it too close to the singularity of log g there.
     margin = jnp.where(segment.has_line.high, jnp.minimum(rest / (1 + GROWTH), clear), 0)
     return jnp.where(width >= rest, span.high, jnp.minimum(low + width, span.high - margin))
@@ -58,7 +60,8 @@ def next_edge(low: Array, widest: Array, places: Array, widths: Array, segment: 
 
 def converges(values: Array, coefficients: Array, edges: Span) -> Array:
     """Whether a panel's series is as good as the rounding of its values and of its points allows."""
-    eps, size = float(jnp.finfo(values.dtype).eps), jnp.maximum(*map(abs, edges))
+    eps = float(jnp.finfo(values.dtype).eps)
+    size = jnp.maximum(*map(abs, edges))
     slope = abs(values[-1] - values[0]) / edges.width
     noise = 30 * eps * abs(values).min() + 4 * eps * size * slope
     is_resolved = abs(coefficients[-2:]).sum() <= TOLERANCE[values.dtype.name] + noise

@@ -15,8 +15,8 @@ from jax import Array, lax
 from wedgejax._engine.summation import sum_over
 from wedgejax._jax.rules import differentiated_as
 from wedgejax._numerics.chebyshev import chebyshev
-from wedgejax._numerics.floats import at_least, at_most, once, row_of
-from wedgejax._numerics.special import Scaled
+from wedgejax._numerics.floats import at_least, once, row_of
+from wedgejax._numerics.special import Scaled, finite_exp
 from wedgejax.piecewise._corridor import INWARD, Span
 from wedgejax.piecewise._integral import Integral, Parabola
 from wedgejax.piecewise._nodes import Nodes
@@ -39,9 +39,11 @@ class Profile(NamedTuple):
     error: Array  # 0, or inf if there were ever too few panels
 
     def span_of(self, panel: Array) -> Span:
+        """The edges of the panel with this index."""
         return Span(*lax.dynamic_slice_in_dim(self.edges, panel, 2, allow_negative_indices=False))
 
     def panel_at(self, x: Array) -> Array:
+        """The index of the panel that holds x, or of the nearest."""
         return jnp.minimum((self.edges[1:] < x).sum(dtype=np.int32), self.panels - 1)
 
 
@@ -51,9 +53,8 @@ def log_integral(profile: Profile, integral: Integral) -> Array:
 
     def add(index: Array, total: Scaled) -> Scaled:
         part = piece(index)
-        exponent = jnp.where(
-            (part.factor > 0) & (part.exponent > total.exponent), part.exponent, total.exponent
-        )
+        is_larger = (part.factor > 0) & (part.exponent > total.exponent)
+        exponent = jnp.where(is_larger, part.exponent, total.exponent)
         old, new = (x.factor * jnp.exp(jnp.minimum(x.exponent - exponent, 0)) for x in (total, part))
         return Scaled(exponent, old + new)
 
@@ -65,12 +66,11 @@ def log_integral(profile: Profile, integral: Integral) -> Array:
 def relative_integral(log: Array, profile: Profile, integral: Integral) -> Array:
     """The integral over exp(log). If `log` is the integral's own, this has the derivatives of its log."""
     count, piece = _in_pieces(profile, integral)
-    highest = math.log(jnp.finfo(log.dtype).max) / 2
 
     def share(index: Array) -> Array:
         part = piece(index)
         # Beside a near-jump the logs are so large that the rounding of their difference could overflow.
-        return part.factor * jnp.exp(at_most(part.exponent - log, highest))
+        return part.factor * finite_exp(part.exponent - log)
 
     return sum_over(share, jnp.where(log > -jnp.inf, count, 0))
 
@@ -80,27 +80,29 @@ def _in_pieces(profile: Profile, integral: Integral) -> tuple[Array, Callable[[A
 
     Pieces end at the edges of the panels, and at the breaks where the kernel changes its scale.
     """
-    fixed, plan = lax.stop_gradient((profile, integral))
-    peak = _peak(fixed, plan)
-    hull = plan.hull(peak)
-    first, last = (fixed.panel_at(plan.frame.centre + plan.frame.deviation * z) for z in hull)
-    breaks = _breaks(plan, peak, hull)
+    fixed_profile, fixed = lax.stop_gradient((profile, integral))
+    peak = _peak(fixed_profile, fixed)
+    hull = fixed.hull(peak)
+    first, last = (fixed_profile.panel_at(fixed.frame.centre + fixed.frame.deviation * z) for z in hull)
+    breaks = _breaks(fixed, peak, hull)
     count = last - first + 1 + sum((x < jnp.inf).astype(np.int32) for x in breaks)
 
     def piece(index: Array) -> Scaled:
-        cuts, panel = _cuts(fixed, plan, breaks, first, index)
+        cuts, panel = _cuts(fixed_profile, fixed, breaks, first, index)
         # Only the limits move. A cut that stays where it is in Z adds nothing to a derivative.
         span = Span(*map(integral.frame.limits.clip, cuts))
         within = jnp.clip(cuts.low, *hull) / 2 + jnp.clip(cuts.high, *hull) / 2
         return _sum_in_panel(profile, panel, integral, span, within)
 
-    return jnp.where(plan.frame.is_start, plan.is_wanted.astype(np.int32), count), piece
+    return jnp.where(fixed.frame.is_start, fixed.is_wanted.astype(np.int32), count), piece
 
 
 def _parabola(coefficients: Array, edges: Span, integral: Integral) -> Parabola:
     """The first three terms of a panel's series, in Z."""
-    frame, half = integral.frame, edges.width / 2
-    steepness, bend = frame.deviation / half, jnp.maximum(-4 * coefficients[2], 0)
+    frame = integral.frame
+    half = edges.width / 2
+    steepness = frame.deviation / half
+    bend = jnp.maximum(-4 * coefficients[2], 0)
     slope = coefficients[1] - bend * ((frame.centre - edges.low) / half - 1)
     return Parabola(slope * steepness, bend * steepness * steepness)
 
@@ -116,13 +118,15 @@ def _peak(profile: Profile, integral: Integral) -> Array:
         peak = integral.peak(_parabola(row_of(profile.coefficients, panel), edges, integral))
         return jnp.clip(peak, *map(frame.z_of, edges))
 
-    lower, upper = peak_in(jnp.maximum(above - 1, 0)), peak_in(above)
+    lower = peak_in(jnp.maximum(above - 1, 0))
+    upper = peak_in(above)
     return once(frame.limits.clip(jnp.where(upper > frame.z_of(row_of(profile.edges, above)), upper, lower)))
 
 
 def _breaks(integral: Integral, peak: Array, hull: Span) -> list[Array]:
     """The places in Z where a piece must end for the kernel's sake. Those that are not needed are inf."""
-    breaks, outline = [], integral.outline
+    breaks = []
+    outline = integral.outline
     if integral.rates is not None:
         for side, rate in enumerate(integral.visible_rates(peak)):
             place = integral.frame.z_lines[side] + INWARD[side] * LAYER / integral.rates[side]
@@ -153,10 +157,10 @@ def _cuts(
 
 def _sum_in_panel(profile: Profile, panel: Array, integral: Integral, piece: Span, within: Array) -> Scaled:
     """The integral over one piece, which lies in this panel."""
-    coefficients, edges = row_of(profile.coefficients, panel), profile.span_of(panel)
-    anchor, extent = integral.extent(
-        piece, within, _parabola(*lax.stop_gradient((coefficients, edges, integral)))
-    )
+    coefficients = row_of(profile.coefficients, panel)
+    edges = profile.span_of(panel)
+    parabola = _parabola(*lax.stop_gradient((coefficients, edges, integral)))
+    anchor, extent = integral.extent(piece, within, parabola)
     nodes = Nodes.place(integral, anchor, extent, NODES[coefficients.dtype.name])
 
     ramps = [nodes.offset, nodes.above(edges.low, 2 / edges.width)]

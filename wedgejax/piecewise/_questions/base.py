@@ -19,6 +19,7 @@ Integrate = Callable[[Array, Integral], Result]  # over the paths at the knot wi
 
 
 def _at(knot: Array, tree: Any) -> Any:
+    """One knot's part of a tree whose arrays run along the knots."""
     return all_once(jax.tree.map(lambda x: row_of(x, knot), tree))
 
 
@@ -67,6 +68,8 @@ class Course(NamedTuple):
 
 
 class Question(NamedTuple):
+    """Something that can be asked about the paths in one corridor."""
+
     answer: Callable[[Course, Named, Array], Result]
     """The logs of the answers, from a course, the other arguments, and a flag for each that is wanted.
 

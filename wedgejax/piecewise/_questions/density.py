@@ -22,6 +22,7 @@ _Density = Callable[[Array, Segment, Array, Array], Result]
 
 
 def _log_free_density(y: Array, time: Array) -> Array:
+    """The log density at y of paths that meet no boundary."""
     return log_normal_density(y / jnp.sqrt(time)) - jnp.log(time) / 2
 
 
@@ -31,7 +32,8 @@ def _through_line(
     """The density of exits through one line, in the corridor's own time."""
     is_wanted &= (elapsed > 0) & segment.has_line.on_side(is_upper)
     elapsed = jnp.where(is_wanted, elapsed, 1)
-    lines, is_on_line = segment.lines_after(elapsed), Span(~is_upper, is_upper)
+    lines = segment.lines_after(elapsed)
+    is_on_line = Span(~is_upper, is_upper)
     is_wanted &= (lines.width > 0) | ~segment.has_line.on_side(~is_upper)
     gaps = Span(*(jnp.where(x, 0, lines.width) for x in is_on_line))
     point = _kernels.Point(lines.on_side(is_upper), gaps, is_on_line)
@@ -51,7 +53,8 @@ def _at_point(
     """The density of the paths at y, in the corridor's own units."""
     is_wanted &= elapsed > 0
     elapsed = jnp.where(is_wanted, elapsed, 1)
-    lines, no = segment.lines_after(elapsed), jnp.zeros((), bool)
+    lines = segment.lines_after(elapsed)
+    no = jnp.zeros((), bool)
     point = _kernels.Point(y, Span(y - lines.low, lines.high - y), Span(no, no))
     for has_line, gap in zip(segment.has_line, point.gaps, strict=True):
         is_wanted &= ~has_line | (gap > 0)
@@ -69,7 +72,8 @@ def _steadied(
     knot before. Their ratio would be 1 but for the same error, and so cancels it.
     """
     segment = course.segment(knot)
-    elapsed, is_wanted = segment.elapsed_at(t), is_wanted & segment.is_open
+    elapsed = segment.elapsed_at(t)
+    is_wanted = is_wanted & segment.is_open
     if not course.method.interpolates:
         return density(knot, segment, elapsed, is_wanted)
     earlier = jnp.maximum(segment.previous, 0)
@@ -98,24 +102,26 @@ def exit_density_at(
         density = functools.partial(_through_line, integrate, is_upper)
         return _steadied(course, density, knot, jnp.where(t > 0, t, 0), is_wanted, jnp.array(True))
 
-    result = (
-        total(course.for_each(one_side, jnp.array([False, True]))) if side is None else one_side(side == 1)
-    )
+    both_sides = jnp.array([False, True])
+    result = total(course.for_each(one_side, both_sides)) if side is None else one_side(side == 1)
     return result.times(jnp.log(course.segment(knot).source.rate))
 
 
 def _exit_density(course: Course, asked: Named, is_wanted: Array) -> Result:
     t = course.times(asked, is_wanted)
-    knot, side = course.locate(t, after_cuts=False), asked.get("side")
+    knot = course.locate(t, after_cuts=False)
+    side = asked.get("side")
     sides = None if side is None else jnp.broadcast_to(side, t.shape)
     one = functools.partial(exit_density_at, course, course.follow(knot, is_wanted))
     return course.for_each(one, knot, t, sides, is_wanted)
 
 
 def _position_density(course: Course, asked: Named, is_wanted: Array) -> Result:
-    t, given = course.times(asked, is_wanted), course.given
+    t = course.times(asked, is_wanted)
+    given = course.given
     is_wanted &= jnp.isfinite(asked["x"]) & (t > 0)
-    t, x = jnp.where(is_wanted, t, 0), (jnp.where(is_wanted, asked["x"], 0) - given["x0"]) / given["sigma"]
+    t = jnp.where(is_wanted, t, 0)
+    x = (jnp.where(is_wanted, asked["x"], 0) - given["x0"]) / given["sigma"]
     knot = course.locate(t, after_cuts=False)
     integrate = course.follow(knot, is_wanted)
 

@@ -1,7 +1,6 @@
 """Sums over the exits: those that a jump cuts off at a knot, and those in the segments between."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -11,8 +10,8 @@ from jax import Array, lax
 
 from wedgejax._choice import one_side
 from wedgejax._jax.rules import Partial
-from wedgejax._numerics.floats import at_least, at_most, either, moved_to, row_of
-from wedgejax._numerics.special import Scaled, log_normal_tail, log_weighted
+from wedgejax._numerics.floats import as_zero, at_least, either, row_of
+from wedgejax._numerics.special import Scaled, finite_exp, log_normal_tail, log_weighted
 from wedgejax.piecewise import _kernels
 from wedgejax.piecewise._corridor import Segment, Span
 from wedgejax.piecewise._inputs import Named
@@ -35,6 +34,7 @@ class _Exit(NamedTuple):
 
 
 def _through_line(is_timed: bool, nodes: Nodes, way: _Exit) -> Scaled:
+    """The kernel of `_in_wedge`: each node's chance of that exit, or if `is_timed` the moment of its time."""
     lines = way.wedge.seen_from(nodes).mirrored(~way.is_upper)
     logs = one_side.log_upper_exit(lines)
     if is_timed:
@@ -47,18 +47,20 @@ def _in_wedge(
 ) -> Integral:
     """The integral for the exits through one line soon after the knot, or for the sum of their times."""
     is_wanted &= segment.is_open & segment.has_line.on_side(is_upper) & (elapsed > 0)
-    has_both, closing = segment.has_line.low & segment.has_line.high, -segment.slope.width
+    has_both = segment.has_line.low & segment.has_line.high
+    closing = -segment.slope.width
     # The exits are over once the lines have met.
     meets = has_both & (closing * elapsed > segment.start.width)
-    duration = lax.stop_gradient(
-        jnp.where(meets, segment.start.width / jnp.where(meets, closing, 1), elapsed)
-    )
+    meeting_time = segment.start.width / jnp.where(meets, closing, 1)
+    duration = lax.stop_gradient(jnp.where(meets, meeting_time, elapsed))
     # Paths exit if the line sweeps over them. If it recedes they can catch it, against exponential odds.
-    sign, speeds = jnp.where(is_upper, 1, -1).astype(elapsed.dtype), receding_speeds(segment)
+    sign = jnp.where(is_upper, 1, -1).astype(elapsed.dtype)
+    speeds = receding_speeds(segment)
     edge = segment.start.on_side(is_upper) - sign * abs(segment.slope.on_side(is_upper)) * duration
     plateau = Span(edge, edge + jnp.inf).where(is_upper, Span(edge - jnp.inf, edge))
     crossing = jnp.maximum(segment.lines_after(duration).width / duration, speeds.on_side(~is_upper))
-    rate, zero = jnp.where(has_both, 2 * crossing, 0), jnp.zeros_like(edge)
+    rate = jnp.where(has_both, 2 * crossing, 0)
+    zero = jnp.zeros_like(edge)
     rates = Span(rate, zero).where(is_upper, Span(zero, rate))
     outline = Outline(plateau, 1 / duration, 2 * sign * speeds.on_side(is_upper))
     way = _Exit(FirstPart.of(segment, elapsed), is_upper, segment.user_start, 1 / segment.source.rate)
@@ -66,6 +68,7 @@ def _in_wedge(
 
 
 def _beyond_bound(nodes: Nodes, parameters: tuple[Array, Array]) -> Scaled:
+    """The kernel of `_at_next_look`: each node's chance that a free step ends beyond the bound."""
     bound, scale = parameters
     return Scaled(log_normal_tail(*nodes.along(nodes.above(bound, scale))), jnp.ones_like(nodes.anchor))
 
@@ -73,8 +76,10 @@ def _beyond_bound(nodes: Nodes, parameters: tuple[Array, Array]) -> Scaled:
 def _at_next_look(segment: Segment, is_upper: Array, is_wanted: Array) -> Integral:
     """The integral for the exits on one side at the look that ends the segment."""
     is_wanted &= segment.is_open & segment.lands_bounded.on_side(is_upper) & (segment.length > 0)
-    bound, length = segment.landing.on_side(is_upper), jnp.where(is_wanted, segment.length, 1)
-    plateau, zero = Span(bound, bound + jnp.inf).where(is_upper, Span(bound - jnp.inf, bound)), 0 * length
+    bound = segment.landing.on_side(is_upper)
+    length = jnp.where(is_wanted, segment.length, 1)
+    plateau = Span(bound, bound + jnp.inf).where(is_upper, Span(bound - jnp.inf, bound))
+    zero = 0 * length
     scale = jnp.where(is_upper, -1, 1).astype(length.dtype) / jnp.sqrt(length)
     outline = Outline(plateau, 1 / length, zero)
     return _kernels.event(segment, is_wanted, _beyond_bound, (bound, scale), outline)
@@ -83,7 +88,9 @@ def _at_next_look(segment: Segment, is_upper: Array, is_wanted: Array) -> Integr
 def _cut_off(course: Course, integrate: Integrate, knot: Array, is_upper: Array, is_wanted: Array) -> Result:
     """The exits on one side at a knot: of a start that is outside, or of the paths that a jump cuts off."""
     segment = course.segment(knot)
-    kept, is_wanted, zero = segment.kept, is_wanted & segment.is_reached, jnp.zeros_like(segment.time)
+    kept = segment.kept
+    is_wanted = is_wanted & segment.is_reached
+    zero = jnp.zeros_like(segment.time)
     starts_above = (kept.high <= 0) & (kept.high + kept.low <= 0)
     starts_beyond = jnp.where(is_upper, starts_above, (kept.low >= 0) & ~starts_above)
     at_start = zero_unless(is_wanted & starts_beyond & (segment.time == 0), Result(zero, zero))
@@ -141,11 +148,15 @@ def _times_of_exits(
 
 def _answer(is_timed: bool, course: Course, asked: Named, is_wanted: Array) -> Result:
     """The chance of an exit in (after, t], or the sum of the times of those exits."""
-    t, side, times = course.times(asked, is_wanted), asked.get("side"), course.given["times"]
-    is_wanted, t = is_wanted & (t >= 0), at_least(t, 0)
+    t = course.times(asked, is_wanted)
+    side = asked.get("side")
+    times = course.given["times"]
+    is_wanted = is_wanted & (t >= 0)
+    t = at_least(t, 0)
     after = jnp.broadcast_to(asked["after"], t.shape) if "after" in asked else jnp.full_like(t, -1)
     knot = course.locate(t, after_cuts=True)
-    integrate, last = course.follow(knot, is_wanted), jnp.where(is_wanted, knot, 0).max()
+    integrate = course.follow(knot, is_wanted)
+    last = jnp.where(is_wanted, knot, 0).max()
 
     every, is_upper = entries = _Entries.of(len(times), side)
     starts, ends = entries.spread(times), entries.spread(jnp.append(times[1:], times[-1]))
@@ -162,7 +173,7 @@ def _answer(is_timed: bool, course: Course, asked: Named, is_wanted: Array) -> R
     if is_timed:
         at_knots, in_segments = _times_of_exits(course, entries, at_knots, in_segments)
 
-    def add_up(knot: Array, t: Array, after: Array, side: Array | None, latest: Result) -> Result:
+    def own_total(knot: Array, t: Array, after: Array, side: Array | None, latest: Result) -> Result:
         # A difference of running totals would cancel, so each question adds up its own terms.
         on_side = side is None or is_upper == (side == 1)
         parts = (
@@ -175,13 +186,12 @@ def _answer(is_timed: bool, course: Course, asked: Named, is_wanted: Array) -> R
         return Result(whole.log, jnp.maximum(whole.error, parts[2].error.max(initial=0) / SLOPE_SLACK))
 
     side = None if side is None else jnp.broadcast_to(side, t.shape)
-    result = zero_unless(is_wanted, course.for_each(add_up, knot, t, after, side, latest))
+    result = zero_unless(is_wanted, course.for_each(own_total, knot, t, after, side, latest))
     if not (course.is_continuous and "after" in asked):
         return result
     opening = course.locate(after, after_cuts=False)
-    return course.for_each(
-        functools.partial(_with_lag, course, integrate), result, opening, after, side, is_wanted
-    )
+    with_lag = functools.partial(_with_lag, course, integrate)
+    return course.for_each(with_lag, result, opening, after, side, is_wanted)
 
 
 def _with_lag(
@@ -201,10 +211,10 @@ def _with_lag(
     segment = course.segment(knot)
     is_wanted &= after == row_of(course.given["times"], knot + 1)
     lag = (segment.elapsed_at(jnp.where(is_wanted, after, 0)) - segment.length) / segment.source.rate
-    lag = jnp.where(is_wanted, moved_to(jnp.zeros_like(lag), lag), 0)
+    lag = jnp.where(is_wanted, as_zero(lag), 0)
     density = exit_density_at(course, integrate, knot, after - lag / 2, side, is_wanted)
     log_ratio = density.log - jnp.where(window.log == -jnp.inf, jnp.inf, window.log)
-    ratio = jnp.exp(at_most(log_ratio, math.log(jnp.finfo(lag.dtype).max) / 2))
+    ratio = finite_exp(log_ratio)  # 0·inf would be NaN
     return Result(window.log + jnp.log1p(-lag * ratio), jnp.maximum(window.error, density.error))
 
 

@@ -29,12 +29,12 @@ def _knot_at(given: Named, time: Array, later: Array, is_continuous: bool) -> Na
 
 def split(given: Named, time: Array, is_continuous: bool) -> Named:
     """The arguments with a knot at this time. If none is needed, the last one is repeated."""
-    times, index = given["times"], jnp.arange(len(given["times"]) + 1)
+    times = given["times"]
+    index = jnp.arange(len(given["times"]) + 1)
     is_new = (time > 0) & (time < times[-1]) & (time != times).all()
     place = jnp.where(is_new, (times < time).sum(), len(times))
-    new = _knot_at(
-        given, jnp.where(is_new, time, times[-1]), jnp.minimum(place, len(times) - 1), is_continuous
-    )
+    later = jnp.minimum(place, len(times) - 1)
+    new = _knot_at(given, jnp.where(is_new, time, times[-1]), later, is_continuous)
 
     def with_room(x: Array) -> Array:
         """x with one more entry: a repeat of the one before the new knot."""
@@ -46,14 +46,16 @@ def split(given: Named, time: Array, is_continuous: bool) -> Named:
 
 def cut_short(given: Named, time: Array, is_continuous: bool) -> Named:
     """The arguments up to this time, with any jump at it. The knots after it become padding."""
-    times, time, index = given["times"], at_least(time, 0), jnp.arange(len(given["times"]))
+    times = given["times"]
+    time = at_least(time, 0)
+    index = jnp.arange(len(given["times"]))
     first, last = (times < time).sum(), (times <= time).sum() - 1  # of the knots at it
     end = _knot_at(given, time, jnp.clip(first, 1, len(times) - 1), is_continuous)
     # A boundary that ends at a knot moves with the time, unless it is about to jump.
     is_end = (index >= first) & (time > 0) & ((index == first) | (last <= first))
-    final, knots = jnp.maximum(last, first), {}
+    final = jnp.maximum(last, first)
+    knots = {}
     for name in ("lower", "upper"):
-        knots[name] = jnp.where(
-            is_end, end[name], jnp.where(index < final, given[name], row_of(given[name], final))
-        )
+        padded = jnp.where(index < final, given[name], row_of(given[name], final))
+        knots[name] = jnp.where(is_end, end[name], padded)
     return given | knots | {"times": jnp.where(index < first, times, time)}

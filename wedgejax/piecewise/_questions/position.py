@@ -16,7 +16,8 @@ from wedgejax.piecewise._result import Result
 
 def _answer(course: Course, asked: Named, is_wanted: Array) -> Result:
     """The mass between the limits at the last knot, as the corridor has been cut short at the time asked."""
-    given, last = course.given, jnp.full(is_wanted.shape, len(course.corridor.time) - 1, np.int32)
+    given = course.given
+    last = jnp.full(is_wanted.shape, len(course.corridor.time) - 1, np.int32)
     integrate = course.follow(last, is_wanted)
 
     def one(knot: Array, low: Array, high: Array, is_wanted: Array) -> Result:

@@ -37,16 +37,20 @@ def _answer(course: Course, asked: Named, is_wanted: Array) -> Result:
 
 def _staying(segment: Segment, elapsed: Array, is_wanted: Array) -> Integral:
     """The integral for the chance to stay inside for so long after the knot."""
-    ends, has_line, is_later = segment.lines_after(elapsed), segment.has_line, elapsed > 0
+    ends = segment.lines_after(elapsed)
+    has_line = segment.has_line
+    is_later = elapsed > 0
     is_wanted &= ~(has_line.low & has_line.high & (ends.width <= 0))
     plateau = Span(jnp.where(has_line.low, ends.low, -jnp.inf), jnp.where(has_line.high, ends.high, jnp.inf))
     curvature = jnp.where(is_later, 1 / elapsed, 0)
     outline = Outline(plateau, curvature, jnp.zeros_like(elapsed))
-    rates, wedge = Span(*(2 * x for x in receding_speeds(segment))), FirstPart.of(segment, elapsed)
+    rates = Span(*(2 * x for x in receding_speeds(segment)))
+    wedge = FirstPart.of(segment, elapsed)
     return _kernels.event(segment, is_wanted, _survival, wedge, outline, rates, is_two_sided=True)
 
 
 def _survival(nodes: Nodes, wedge: FirstPart) -> Scaled:
+    """The kernel of `_staying`: the survival in the wedge from each node."""
     return Scaled(either_side.log_survival(wedge.seen_from(nodes)), jnp.ones_like(nodes.anchor))
 
 

@@ -23,6 +23,7 @@ class FirstPart(NamedTuple):
         return cls(segment.has_line, segment.slope, elapsed)
 
     def seen_from(self, nodes: Nodes) -> Lines:
+        """The wedge for a path that starts at each node."""
         gaps = nodes.along(nodes.gap(0), nodes.gap(1))
         # At inf, a line's gap in deviations of a short time would overflow in a derivative.
         far = lax.stop_gradient(ABSENT * jnp.sqrt(self.length) + abs(self.slope.width) * self.length)

@@ -1,4 +1,4 @@
-"""Run the corridors' code on each device's share of a batch."""
+"""Run the corridors' code on each device's shard of a batch."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wedgejax._engine import shares
+from wedgejax._engine import shards
 from wedgejax._engine.problems import one_problem
 from wedgejax._engine.terms import types_of
 from wedgejax._jax.rules import Partial
@@ -18,16 +18,16 @@ from wedgejax.piecewise._inputs import Named
 _Result = TypeVar("_Result")
 
 
-def in_shares(
+def in_shards(
     function: Callable[[Named], _Result], arrays: dict[str, Any], own_axes: dict[str, int]
 ) -> _Result:
     """function(arrays), where `own_axes` counts the last axes of each that are no part of the batch."""
     local = functools.partial(_without_layouts, Partial(_by_name, function, tuple(arrays)))
     ranks = [max(x.ndim - own_axes[name], 0) for name, x in arrays.items()]
-    layout = shares.known_layout([*arrays.values()], ranks)
+    layout = shards.known_layout([*arrays.values()], ranks)
     if layout is None or not any(layout.spec):
         return local(*arrays.values())
-    return shares.on_each_share(local, layout, [*arrays.values()], ranks)
+    return shards.on_each_shard(local, layout, [*arrays.values()], ranks)
 
 
 def _by_name(function: Callable[[Named], _Result], names: tuple[str, ...], *arrays: Array) -> _Result:
@@ -44,9 +44,8 @@ def _without_layouts(function: Callable[..., _Result], *arrays: Array) -> _Resul
     with jax.sharding.use_abstract_mesh(NO_MESH):
         shapes = jax.eval_shape(function, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays))
     types, structure = jax.tree.flatten(shapes)
-    results = one_problem(
-        Partial(_leaves_of, function), types_of(types), *varying_alike([*map(jnp.asarray, arrays)])
-    )
+    arguments = varying_alike([*map(jnp.asarray, arrays)])
+    results = one_problem(Partial(_leaves_of, function), types_of(types), *arguments)
     return jax.tree.unflatten(structure, results)
 
 

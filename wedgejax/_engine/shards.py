@@ -1,4 +1,4 @@
-"""Run a function on each device's share of a batch, where the arrays' types tell how the batch is split.
+"""Run a function on each device's shard of a batch, where the arrays' types tell how the batch is split.
 
 The devices then exchange nothing, and a CPU device gets the same fast program as a lone one. Where the types
 do not tell, XLA's partitioner splits the program of `rows`.
@@ -18,26 +18,29 @@ from wedgejax._numerics.floats import add_up
 
 def alike(arrays: Sequence[Array]) -> Sequence[Array]:
     """The arrays, broadcast to one shape and one layout if any lies on a mesh."""
-    if not any(map(is_on_mesh, arrays)) or len({jax.typeof(x).update(dtype=bool) for x in arrays}) == 1:
+    if not any(map(is_on_mesh, arrays)):
         return arrays
-    return _broadcast(arrays)
+    shapes_and_layouts = {jax.typeof(x).update(dtype=bool) for x in arrays}
+    return arrays if len(shapes_and_layouts) == 1 else _broadcast(arrays)
 
 
 @jax.jit
 def _broadcast(arrays: Sequence[Array]) -> list[Array]:
+    """The arrays, each with the shape and the layout that JAX gives their sum."""
     whole = add_up(jnp.asarray(x, bool) for x in arrays)
     return [x * jnp.ones_like(whole, x.dtype) for x in arrays]
 
 
 def known_layout(arrays: Sequence[Array], batch_ranks: Sequence[int]) -> NamedSharding | None:
-    """How the batch is split, if that can be known before the compiler has had its say.
+    """How the batch is split over devices, or None if only the compiler will know.
 
-    So many of each array's first axes broadcast to the batch.
+    `batch_ranks` counts the first axes of each array that broadcast to the batch.
     """
     if not any(map(is_on_mesh, arrays)):
         return None
-    outlines = (jnp.asarray(x, bool).any(range(n, x.ndim)) for x, n in zip(arrays, batch_ranks, strict=True))
-    batch = add_up(outlines)
+    # Only the type of this sum matters: JAX works out its layout.
+    pairs = zip(arrays, batch_ranks, strict=True)
+    batch = add_up(jnp.asarray(x, bool).any(range(rank, x.ndim)) for x, rank in pairs)
     layout = jax.typeof(batch).sharding
     mesh = layout.mesh
     if mesh.explicit_axes:
@@ -47,7 +50,7 @@ def known_layout(arrays: Sequence[Array], batch_ranks: Sequence[int]) -> NamedSh
     return None
 
 
-def on_each_share(
+def on_each_shard(
     function: Callable[..., Any],
     layout: NamedSharding,
     arrays: Sequence[Array],
@@ -58,7 +61,8 @@ def on_each_share(
 
     The function no longer sees the mesh axes that split the batch, nor those in `repeat_over`.
     """
-    axes = [*layout.spec, *[None] * max(batch_ranks)][: max(batch_ranks)]
+    batch_rank = max(batch_ranks)
+    axes = [*layout.spec, *[None] * batch_rank][:batch_rank]  # of the mesh, for each of the batch
 
     def spec_of(x: Array, rank: int) -> PartitionSpec:
         own = zip(x.shape[:rank], axes[len(axes) - rank :], strict=True)
