@@ -71,9 +71,11 @@ def further(name: str, family: str, dtype: str, each: int) -> Errors:
 def targets(probability: Callable, each: int) -> tuple[np.ndarray, np.ndarray]:
     """The wedges with a horizon whose probability is worth inverting; and that, rounded to float32."""
     _, rows, chances, _, slopes = scoring.truth(probability, each)
-    # Where it has all but stopped growing, its rounding could take it past all the paths that ever leave.
-    still_grows = np.where(np.isfinite(rows[:, 4]), rows[:, 4], 0) * slopes[:, 4] > 1e-4
-    keep = still_grows & (chances > 1e-15) & (chances < 0.99)
+    survivals = scoring.truth(oracle.survival, each)[2]
+    growth = np.where(np.isfinite(rows[:, 4]), rows[:, 4], 0) * slopes[:, 4]
+    # Close to all the paths that ever leave, rounding decides the quantile, and its derivatives are infinite.
+    is_below_total = (growth > 1e-4) & (survivals > 1e-4 * chances)
+    keep = is_below_total & (chances > 1e-15) & (chances < 0.99)
     return rows[keep], np.float32(chances[keep]).astype(float)
 
 
@@ -154,7 +156,7 @@ def plot(axes: Axes, name: str, each: int, errors: dict[str, list[Errors]]) -> N
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--each", type=int, default=10, help="wedges from each family (%(default)s)")
+    parser.add_argument("--each", type=int, default=20, help="wedges from each family (%(default)s)")
     parser.add_argument("--programs", nargs="+", choices=programs.SIZES, default=PROGRAMS)
     parser.add_argument("--plot", default="accuracy.png", metavar="FILE")
     args = parser.parse_args()

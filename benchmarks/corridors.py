@@ -36,6 +36,9 @@ JOBS = {
     "300 trials, with a gradient": jax.value_and_grad(trials(300)),
     "20,000 trials, with a gradient": jax.value_and_grad(trials(20_000)),
     "one boundary of 20 segments": lambda bound: piecewise.survival(np.linspace(0, 1, 21), -np.inf, bound),
+    "the same with 100 segments, on the panels": lambda bound: piecewise.survival(
+        np.linspace(0, 1, 101), -np.inf, bound
+    ),
     "5 looks": looks(5),
     "252 looks": looks(252),
     "10,000 looks": looks(10_000),

@@ -53,8 +53,8 @@ def variability(size: int = 2**15) -> None:
     few = [x[: size // 32] for x in (time, v, sv, a, z, sz, 0.2 + st / 2, st)]  # its delay is the mean one
     theirs = partial(wfpt.wiener_logp_array, *few, 1e-8)
     assert np.quantile(abs(ours[2]()[: size // 32] - theirs()), 0.9) < 1e-4
-    plain, drift, own, other = seconds(*ours, theirs) / size * [1e9, 1e9, 1e9, 32e9]
-    print(f"decision.log_exit_density: {plain:.0f} ns, and {drift / plain:.2f} times that with sv")
+    fixed, drift, own, other = seconds(*ours, theirs) / size * [1e9, 1e9, 1e9, 32e9]
+    print(f"decision.log_exit_density: {fixed:.0f} ns, and {drift / fixed:.2f} times that with sv")
     print(f"  with all three: {own:.0f} ns; hddm-wfpt: {other:.0f} ns, {other / own:.0f} times as long")
 
 
@@ -71,6 +71,17 @@ def samples(size: int = 2**16) -> None:
     print(f"  mean time {ours().time.mean():.3f} against {theirs()['rts'].mean():.3f}; exactly {exact:.3f}")
 
 
+def upper_share(size: int = 100_000) -> None:
+    """Check the manual's translation of HSSM's parameters, against its simulator with a fine step."""
+    v, a, z, angle = 0.5, 1.2, 0.4, 0.4
+    theta = {"v": v, "a": a, "z": z, "t": 0.0, "theta": angle}
+    choices = simulator(theta=theta, model="angle", n_samples=size, delta_t=1e-4, random_state=0)["choices"]
+    is_upper = choices == 1
+    lines = -np.tan(angle), a, -np.tan(angle), a
+    exact = wedgejax.exit_probability(*lines, x0=(2 * z - 1) * a, drift=v, side="upper")
+    print(f"  upper share {is_upper.mean():.4f} ± {is_upper.std() / size**0.5:.4f}; exactly {exact:.4f}")
+
+
 def collapsing_bounds() -> None:
     model = pyddm.gddm(drift=0, noise=1, bound=lambda t: 0.5 + np.exp(-t), mixture_coef=0, T_dur=3)
     times = np.linspace(0, 3, 21)
@@ -85,5 +96,6 @@ if __name__ == "__main__":
     likelihood()
     variability()
     samples()
+    upper_share()
     collapsing_bounds()
     designs()

@@ -43,10 +43,10 @@ def against_baseline() -> None:
         device = jax.device_put(host)
         assert np.quantile(abs(batched(*device) - baseline(*host)), 0.99) < 1e-6
         calls = partial(baseline, *host), *(partial(f, *device) for f in (batched, mapped, gradient))
-        cpp, plain, vmap, grad = seconds(*calls) / SIZE * 1e9
+        cpp, batch, vmap, grad = seconds(*calls) / SIZE * 1e9
         print(
-            f"{name}, ns per value: C++ {cpp:.0f}, batched {plain:.0f} ({plain / cpp:.2f} of C++), "
-            f"vmap {vmap:.0f} (x{vmap / plain:.2f}), with five derivatives {grad:.0f} (x{grad / plain:.1f})"
+            f"{name}, ns per value: C++ {cpp:.0f}, batched {batch:.0f} ({batch / cpp:.2f} of C++), "
+            f"vmap {vmap:.0f} (x{vmap / batch:.2f}), with five derivatives {grad:.0f} (x{grad / batch:.1f})"
         )
 
 

@@ -27,7 +27,7 @@ class TableError(ValueError):
     """A fault in the file, in words for its owner."""
 
 
-def _plain(text: str) -> str:
+def _folded(text: str) -> str:
     return text.strip().casefold()
 
 
@@ -56,15 +56,15 @@ def _unmarked(text: str) -> str:
 
 def _header(lines: list[str], wanted: list[list[str]]) -> tuple[int, str, str]:
     """The line, its text and the separator that yield most wanted columns. NumPy writes it as a comment."""
-    plain = (index for index, line in enumerate(lines) if line.strip() and not _is_comment(line, ","))
-    top = lines[: next(itertools.islice(plain, 100, None), None)]
+    uncommented = (index for index, line in enumerate(lines) if line.strip() and not _is_comment(line, ","))
+    top = lines[: next(itertools.islice(uncommented, 100, None), None)]
     separators = dict.fromkeys([*",;\t| ", *re.findall(r'\w"([^\w"\n])"\w', "".join(top))])
 
     def likeness(index: int, separator: str) -> tuple[tuple[int, bool, bool, int], tuple[int, str, str]]:
         comment = _is_comment(lines[index], separator)
         text = _unmarked(lines[index]) if comment else lines[index]
-        row = [*map(_plain, next(csv.reader([text], delimiter=separator, skipinitialspace=True)))]
-        found = sum(any(_plain(name) in row for name in names) for names in wanted)
+        row = [*map(_folded, next(csv.reader([text], delimiter=separator, skipinitialspace=True)))]
+        found = sum(any(_folded(name) in row for name in names) for names in wanted)
         score = found, not comment, len(row) > 1 and separator != " ", index if comment else -index
         return score, (index, text, separator)
 
@@ -123,7 +123,7 @@ def _cells(lines: list[str], wanted: list[list[str]]) -> pd.DataFrame:
     rows = _rows(lines, first, separator)
     if len(rows) < 2:
         raise TableError("there must be a header, and trials below it")
-    header = [*map(_plain, rows.pop(min(rows)))]
+    header = [*map(_folded, rows.pop(min(rows)))]
     named = max(count for count, name in enumerate(header, 1) if name)
     quoted = all(lines[index].startswith('"') for index in (first, min(rows) - 1))
     if _has_row_names(rows, len(header), separator, quoted):
@@ -140,7 +140,7 @@ def _cells(lines: list[str], wanted: list[list[str]]) -> pd.DataFrame:
 
 def _column(table: pd.DataFrame, *names: str) -> str:
     """The first of these names that the table has."""
-    found = [x for name in map(_plain, names) for x in (name, _unmarked(name)) if x and x in table]
+    found = [x for name in map(_folded, names) for x in (name, _unmarked(name)) if x and x in table]
     if not found or (table.columns == found[0]).sum() > 1:
         fault, names = ("more than one column", (found[0],)) if found else ("no column", names)
         raise TableError(f"{fault} is named {' or '.join(map(repr, names))}. It has: {', '.join(table)}")
@@ -167,7 +167,7 @@ def _fractions(cells: pd.Series) -> pd.Series:
 
 def _among(cells: pd.Series, values: Sequence[str]) -> pd.Series:
     """As text in any letter case, or as numbers, so that 1 is 1.0."""
-    texts = pd.Series([*map(_plain, values)], dtype=str)
+    texts = pd.Series([*map(_folded, values)], dtype=str)
     return cells.str.casefold().isin(texts) | _fractions(cells).isin(_fractions(texts).dropna())
 
 
@@ -208,7 +208,9 @@ def _coded_strengths(cells: pd.Series) -> pd.Series:
 def _complete(table: pd.DataFrame, name: str, gap: pd.Series, skip: bool) -> pd.DataFrame:
     """The trials that have a value in this column."""
     if gap.any() and (gap.all() or not skip):
-        what = "present" if _plain(table[name][gap.idxmax()]) in MISSING else "data, not a missing-value code"
+        what = (
+            "present" if _folded(table[name][gap.idxmax()]) in MISSING else "data, not a missing-value code"
+        )
         _require(table[name], ~gap, what if skip else f"{what}; or give --skip-missing")
     if gap.any():
         print(f"Trials left out for a missing {name}: {gap.sum()}")

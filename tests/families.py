@@ -12,7 +12,7 @@ def _log_uniform(random, low, high):
 # Each trait changes a wedge that is described by γ, its width at the start over that at the end, the
 # start's share of the width, and the offset of the end's middle from the start, all with time scaled to 1.
 TRAITS = {
-    "plain": lambda random: {},
+    "ordinary": lambda random: {},
     "crossover": lambda random: {
         "gamma": random.choice([0.031, 0.54, 1.17, 2.17, 4.68]) * random.uniform(0.98, 1.02)
     },

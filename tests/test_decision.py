@@ -139,6 +139,12 @@ def test_a_quantile_inverts_the_probability():
     assert_array_equal(times[5:], [0.2, inf, nan])
 
 
+def test_half_of_a_symmetric_model_responds_at_each_bound_only_in_the_end():
+    """The quantile is inf between level bounds, and else their meeting at 3, plus the longest delay."""
+    times = run("exit_quantile", v=0, z=0.5, p=0.5, collapse=[0, 0.3], sv=[0, 0, 0.7, 0.7])
+    assert_allclose(times[:4], [inf, 3.35] * 2, rtol=1e-14)
+
+
 @pytest.mark.unoptimised
 def test_draws_follow_the_law():
     count, times = 200_000, np.array([0.35, 0.5, 0.7, 0.9])

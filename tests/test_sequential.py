@@ -1,4 +1,4 @@
-"""Group-sequential designs, against published bounds, brute force, the corridors and simulation."""
+"""Group-sequential designs, against brute force, the corridors and simulation."""
 
 import pickle
 from math import inf

@@ -37,8 +37,9 @@ def _kernel(program: Program, *arguments: Array) -> Array:
     lines = Lines(*arguments[:5])
     root = root_of_time(lines)
     plan = plan_for(lines.t)
+    wedge = scale_by(root, lines)
     low, high = (in_units_of(root, x) for x in arguments[5:])
-    point = _Slice(scale_by(root, lines), low, high)
+    point = _Slice(wedge, low, high)
 
     def conditions(value: Array, x: _Slice) -> list[Array]:
         has_mass = x.wedge.is_open & (x.ends.length > 0)

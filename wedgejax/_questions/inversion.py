@@ -111,11 +111,22 @@ def over_density(log_probability: Array, log_density: Array) -> Array:
     return jnp.exp(jnp.where(log_density == -jnp.inf, -jnp.inf, log_probability - log_density))
 
 
-def edges(log_p: Array, log_total: Array, end: Array, slack: Any) -> list[tuple[Array, Array | float]]:
-    """The (condition, quantile) pairs that need no search, in order."""
+def rounding_of_total(log_total: Array, by_side: bool) -> Array | int:
+    """How far rounding may have moved the log of one side's total. That of both sides keeps its digits."""
+    return 4 * float(jnp.finfo(log_total.dtype).eps) * (1 - log_total) if by_side else 0
+
+
+def edges(
+    log_p: Array, log_total: Array, end: Array, above: Any, below: Any = 0
+) -> list[tuple[Array, Array | float]]:
+    """The (condition, quantile) pairs that need no search, in order.
+
+    A p whose log is within `above` and `below` of the total's counts as the total, which is reached at `end`.
+    For 1/2 between symmetric lines, a search would otherwise return a time that depends only on rounding.
+    """
     return [
         (jnp.isnan(log_p) | jnp.isnan(log_total), jnp.nan),
         (log_p == -jnp.inf, 0.0),
-        ((log_p > log_total + slack) | (log_total == -jnp.inf), jnp.inf),
-        (log_p >= log_total, end),
+        ((log_p > log_total + above) | (log_total == -jnp.inf), jnp.inf),
+        ((log_p >= log_total) | (log_total - log_p < below), end),
     ]

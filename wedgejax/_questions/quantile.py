@@ -111,10 +111,9 @@ def exit_quantile(
     by_side = side is not None
     log_p = inversion.log_of_probability(p)
     time, log_total = over_batch(Partial(_solve, by_side), *four, log_p, results=[float, float])
-    slack = 4 * float(jnp.finfo(p.dtype).eps) * (1 - log_total) if by_side else 0
+    rounding = inversion.rounding_of_total(log_total, by_side)
     settled, edge = first_of(
         (lines.starts_outside & (log_total == 0) & ~jnp.isnan(p), 0.0),
-        (abs(log_p - log_total) < slack, lines.meeting_time),  # as for p = 1/2 between symmetric lines
-        *inversion.edges(log_p, log_total, lines.meeting_time, slack),
+        *inversion.edges(log_p, log_total, lines.meeting_time, above=rounding, below=rounding),
     )
     return jnp.where(settled, edge, as_quantile(lines.until(jnp.where(settled, 0, time)), log_p, by_side))

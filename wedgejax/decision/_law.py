@@ -81,7 +81,10 @@ def quantile(model: Model, by_side: bool) -> Array:
     end = model.lines.meeting_time + (0 if model.delay_range is None else model.delay_range)
     search = Partial(_search, law)
     time, log_total = over_batch(search, log_p, end, *leaves, results=[float, float], needs_rows=True)
-    settled, edge = first_of(*inversion.edges(log_p, log_total, end, NOISE[end.dtype.name]))
+    rounding = inversion.rounding_of_total(log_total, by_side)
+    settled, edge = first_of(
+        *inversion.edges(log_p, log_total, end, above=NOISE[end.dtype.name], below=rounding)
+    )
     return jnp.where(settled, edge, inversion.as_quantile(law, jnp.where(settled, 0, time), log_p, *leaves))
 
 
