@@ -10,10 +10,9 @@ import wedgejax
 from tests import programs
 from wedgejax._jax import tracing
 
-gc.set_threshold(100_000)  # tracing makes millions of objects, and would spend a tenth of its time collecting
-jax.config.update(
-    "jax_traceback_in_locations_limit", 0
-)  # and another tenth on the source lines of operations
+# Tracing would spend a tenth of its time collecting garbage, and another on the source lines of operations.
+gc.set_threshold(100_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 settings.register_profile(

@@ -53,4 +53,4 @@ if __name__ == "__main__":
         call = partial(function, bound)
         (first,), (later,) = seconds(call, repeats=1), seconds(call, repeats=5)
         memory = function.lower(bound).compile().memory_analysis().temp_size_in_bytes
-        print(f"| {name} | {first:.0f} s | {later * 1e3:.3g} ms | {memory / 1e6:.1f} MB |", flush=True)
+        print(f"| {name} | {first:.0f} s | {later * 1e3:,.2f} ms | {memory / 1e6:.1f} MB |", flush=True)

@@ -146,6 +146,22 @@ def wedge_density(strip, a1, b1, a2, b2, t, x, x0, terms):
     return a * mp.exp(exponent) / mp.sqrt(b * (a * t + b)) * density
 
 
+def test_the_misprints_give_the_numbers_in_the_manual():
+    a1, b1, a2, b2, t = ERRATA
+    a, b, d = means(a1, b1, a2, b2)
+    printed = anderson(*ERRATA, 5)
+    for n in range(1, 6):
+        shift, exponent = 2 * b1 + 4 * (n - 1) * b, exponents(a1, b1, a2, b2, n)[1]
+        mass = psi((-a1 * t - b1 + shift) / mp.sqrt(t), (a2 * t + b2 + shift) / mp.sqrt(t))
+        printed -= (mp.exp(-exponent) - mp.exp(-2 * exponent)) * mass
+    assert float(printed) == pytest.approx(0.286895, abs=5e-7)
+
+    x, x0 = 0.5, 0.25
+    density = wedge_density(strip_density_images, *ERRATA, x, x0, 5)
+    printed = density * mp.exp(((a * x0 + d) ** 2 - (a * x0 - d) ** 2) / (2 * a * b))
+    assert [float(density), float(printed)] == pytest.approx([0.181706, 0.178889], abs=5e-7)
+
+
 def with_points(wedges):
     """Append an end point and a start, in all four pairings of the nearer line."""
     a1, b1, a2, b2, t = wedges.T

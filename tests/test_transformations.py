@@ -50,9 +50,8 @@ def test_second_derivatives_obey_kolmogorovs_backward_equation(name):
 
     names, rows = families.wedges(5)
     rows = rows[np.isfinite(rows[:, 4]) & (np.char.find(names, "far lines") < 0), :5]
-    rows = np.vstack(
-        [rows, [0, 1, 0, 1, 1], [0, 1, 0, 1, 0.2], [1, 1, 1, 1, 1], [0, np.inf, 0, 1, 1]]
-    )  # on the kinks
+    on_the_kinks = [0, 1, 0, 1, 1], [0, 1, 0, 1, 0.2], [1, 1, 1, 1, 1], [0, np.inf, 0, 1, 1]
+    rows = np.vstack([rows, *on_the_kinks])
     parts = np.asarray(jax.jit(terms)(rows))
     assert (abs(parts.sum(1)) <= 1e-8 * (abs(parts).sum(1) + 1 / rows[:, 4])).all()
 

@@ -90,7 +90,7 @@ def _by_images(rounds: int, is_mean: bool, window: _Window) -> Array:
 
 
 def _by_one_piece(is_mean: bool, window: _Window) -> Array:
-    """The log of the window's mass or mean, by one short Gauss-Legendre rule; NaN where that is too short."""
+    """The log of the window's mass or mean, by one short Gauss-Legendre rule; NaN where that will not do."""
     value = march.log_short_mean(window.lines, window.length, plan_for(window.start).sine_terms)
     value = value if is_mean else value + log(window.length)
     return jnp.where(march.is_short(window.lines, window.length), value, jnp.nan)

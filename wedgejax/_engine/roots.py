@@ -115,6 +115,7 @@ def _newton_step(search: Search, value: Array, slope: Array, sharpness: Array) -
     bend = once(half_curvature * newton / slope)
     is_smooth = (abs(bend) < 0.25) & (abs(newton) < abs(back))
     step = jnp.where(is_smooth, newton * (1 - bend + 2 * bend**2), newton)
+
     # A steep residual changes its shape over a short distance, so a step counts as no less than its effect.
     size = jnp.maximum(abs(newton), sharpness * abs(value))
     last_size = jnp.maximum(abs(back), sharpness * abs(search.last_value))

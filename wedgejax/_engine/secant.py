@@ -73,6 +73,7 @@ def root_and_rest(
     start = _Search(guess, zeros, low, high, step=far, last_step=far, steps=jnp.int32(0))
     end = lax.while_loop(goes_on, advance, start)
     found = jnp.where(end.steps < MAX_STEPS, end.point, jnp.nan)
+
     residual = Partial(_first_result, hoisted)
     inverse_slope = Partial(_inverse_slope, hoisted)
     found = as_root(residual, found, jnp.zeros_like(found), *constants, inverse_slope=inverse_slope)

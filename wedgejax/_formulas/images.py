@@ -66,6 +66,7 @@ def passage(
     depth = depth_of(wedge, offset)
     lead = wedge.upper_lead if lead is None else lead
     density = exp(on_line - wedge.end_width * depth) / ROOT_TWO_PI
+
     # M(-z) = 1/φ(z) - M(z), and E/φ(z) is the image's probability of ever passing, a modest exponential.
     behind = offset - lead
     overtaken = behind < 0
@@ -139,6 +140,7 @@ def _with_partials(wedge: Wedge, reflections: int, image: Passage) -> tuple[Arra
     """An image's chance of having passed, and its derivatives in m1, p1, m2 and p2. They need no exp or M."""
     total = once(_probability(image))
     gap = wedge.upper_gap
+
     # Distance and depth are linear in the lower and the upper gap, with these coefficients.
     lower = reflections + reflections % 2
     upper = reflections - reflections % 2 + 1
@@ -146,6 +148,7 @@ def _with_partials(wedge: Wedge, reflections: int, image: Passage) -> tuple[Arra
     upper_depth = (upper**2 - 1) / 2
     depth = lower_depth * wedge.lower_gap + upper_depth * gap
     spread = wedge.lower_slope + wedge.upper_slope
+
     distance = image.distance
     speed = image.speed
     approaching = wedge.upper_slope < 0
@@ -245,10 +248,8 @@ def anderson(wedge: Wedge, rounds: int) -> Array:
     def through_upper(wedge: Wedge) -> Array:
         last = passage(wedge, offset_of(wedge, 2 * rounds, 0))  # its reflection is not among them
         unreflected = jnp.where(wedge.upper_slope < 0, last.inner, last.outer)
-        whole_rounds = alternating_sum(
-            along_an_axis, wedge, lambda x: _probability(passage(wedge, x)), rounds
-        )
-        return whole_rounds + unreflected
+        paired = alternating_sum(along_an_axis, wedge, lambda x: _probability(passage(wedge, x)), rounds)
+        return paired + unreflected
 
     return 1 - through_upper(wedge) - through_upper(wedge.mirrored())
 

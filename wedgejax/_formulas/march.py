@@ -132,14 +132,16 @@ def log_integral(
     points, weights = gauss_legendre(NODES[length.dtype.name])
     eps = float(info.eps)
     shape = _Shape(*lax.stop_gradient((lines, rate)))
-    longest = float(info.max) * eps
+
+    longest = float(info.max) * eps  # which stands in for an endless window
     start = shape.lines.t
     meeting = shape.lines.meeting_time
     length = at_most(length, longest)
     end = jnp.minimum(start + lax.stop_gradient(length), meeting)
     barrier = jnp.minimum(meeting, pole)
+
     peak = shape.peak(start, end)
-    blur = 8 * eps * abs(peak)
+    blur = 8 * eps * abs(peak)  # the rounding of a level
     # For a line that is all but level, the derivative in its slope comes from far later than the value.
     negligible = (10 - math.log(eps)) * jnp.where(length == longest, 2, jnp.ones_like(blur)) + blur
     has_one_peak = (shape.decay >= 0) | (shape.lines.a1 <= -shape.lines.a2)
@@ -168,6 +170,7 @@ def log_integral(
         is_over = ~(s < meeting) | (depth > negligible) & (slope * s < 0.25) & has_one_peak
         is_needed = progress.goes_on & ~is_over & ~(depth > negligible + RISE)
         rise = blur + jnp.where(is_needed, RISE + jnp.where(slope < 0, 4 + depth, 0), depth - negligible)
+
         # A piece is short enough for the slope of ψ, for its bend, and for the singularities at both ends.
         to_barrier = lax.stop_gradient(barrier) - s
         pace = abs(slope) / rise + bend / jnp.sqrt(rise) + 1 / (3 * s) + 1.5 / to_barrier

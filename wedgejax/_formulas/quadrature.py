@@ -63,7 +63,8 @@ def _all_ends(wedge: Wedge) -> Ends:
 def ends_between(wedge: Wedge, low: Array, high: Array) -> Ends:
     """The end points that matter between two limits. Their length is not positive if there are none."""
     turns = wedge.upper_end < wedge.lower_end
-    wedge, low, high = wedge.mirrored(turns), jnp.where(turns, -high, low), jnp.where(turns, -low, high)
+    wedge = wedge.mirrored(turns)
+    low, high = jnp.where(turns, -high, low), jnp.where(turns, -low, high)
     floor = at_least(low, -wedge.lower_end)
     reach = math.sqrt(2 * cutoff(low))
     peak = at_most(at_least(floor, 0), at_least(high, floor))

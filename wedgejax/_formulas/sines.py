@@ -33,9 +33,11 @@ class Modes:
         self.start = start[0] / start_width
         sine, cosine = sine_and_cosine(self.start, start[1] / start_width)
         cosine = once(cosine)
+
         decay = math.pi**2 / 8 / self.gamma
         self.exponent = -decay
         self.factor = sine * jnp.sqrt(16 / math.pi * decay)
+
         chebyshev = [jnp.ones_like(cosine), 2 * cosine]
         for _ in range(2, terms):
             chebyshev.append(2 * cosine * chebyshev[-1] - chebyshev[-2])

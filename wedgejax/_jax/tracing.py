@@ -86,6 +86,7 @@ def _compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., An
     text = lowered.as_text()
     if "callback" in text:  # the text does not say which Python function is called
         return lowered.compile()
+
     places = [x.sharding for x in jax.tree.leaves(arguments) if isinstance(x, Array)]
     digest = hashlib.sha256(text.encode()).digest()
     key = digest, jax.tree.structure(arguments), jax.default_device.value, *places

@@ -32,7 +32,7 @@ def survival(
 
     Evidence starts at `z·a`, between a lower bound at `collapse·s` and an upper one at `a - collapse·s`. The
     response follows its exit by a delay. All arguments broadcast. Variability is as in Stan's `wiener`, and
-    costs nothing where it is left at 0. With `sz`, results are good to about 1e-9.
+    costs nothing where it is left at 0. With `sz`, results are good to a relative 1e-8.
 
     Args:
         v: The mean drift, positive towards the upper bound.

@@ -78,6 +78,8 @@ def _zones(model: Model, length: Array, is_survival: bool) -> tuple[list[Array],
     earliest = t if model.delay_range is None else t - model.delay_range
     first = _Gaussian(model, jnp.where(earliest > 0, earliest, t))
     last = _Gaussian(model, t)
+
+    # The layer is the first Gaussian's, unless the last outweighs it everywhere.
     body, layer = (jnp.minimum(x.reach(near), length) for x in (last, first))
     layer = jnp.where(first.depth(near) - last.depth(near) < REACH**2 / 2, jnp.minimum(layer, body), 0)
     end = body
@@ -85,6 +87,7 @@ def _zones(model: Model, length: Array, is_survival: bool) -> tuple[list[Array],
         body = jnp.where(last.reaches_from_below(b1), length, body)
         layer = jnp.where(first.reaches_from_below(b1) & (earliest > 0), body, layer)
         end = length
+
     counts = (
         jnp.where((layer > 0) | (length == 0), first.pieces(near, layer), 0),
         jnp.where(body > layer, last.pieces(near + layer, body - layer), 0),

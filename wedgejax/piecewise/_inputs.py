@@ -32,6 +32,7 @@ def check(
         {name: x for name, x in values.items() if x is not None or name not in optional}
     )
     shape = shape_of(arrays)
+
     _check_lengths(arrays)
     _check_times(arrays["times"], arrays.get("t"))
     _arguments.require_order(arrays)

@@ -91,6 +91,7 @@ def _follow(key: Array, corridor: Segment, count: int) -> _Fate:
         index, segment = inputs
         first_key, second_key = jax.random.split(jax.random.fold_in(key, index))
         y = x + jnp.sqrt(segment.length) * jax.random.normal(first_key, x.shape, x.dtype)
+
         moves = segment.length > 0
         zero = jnp.zeros_like(x)
         length = jnp.where(moves, segment.length, 1)
@@ -103,6 +104,7 @@ def _follow(key: Array, corridor: Segment, count: int) -> _Fate:
             zero + jnp.inf,
         )
         stays = density.bridge_survival(*wedge, zero, zero, zero + 1)
+
         is_above = has_ceiling & (x >= segment.kept.high)
         is_cut = is_above | has_floor & (x <= segment.kept.low)
         leaves = is_cut | moves & (jax.random.uniform(second_key, x.shape, x.dtype) >= stays)

@@ -79,9 +79,7 @@ def _by_each_method(
             is_unanswered = _arguments.holds_anywhere(answers.is_unanswered)
             if is_unanswered is False:
                 return answers.result
-            if (
-                is_unanswered is None
-            ):  # a traced call compiles all that it tries, so it tries one in each stage
+            if is_unanswered is None:  # a traced call compiles all that it tries: one in each stage will do
                 break
     if is_unanswered:
         most = max(panels, _methods.MOST_PANELS)
@@ -117,6 +115,7 @@ def _for_all_corridors(task: _Task, arrays: Named) -> Array:
     may_be_scalar = knots <= SCALAR_KNOTS and size <= SCALAR_SIZE and isinstance(layout.questions, int)
     if may_be_scalar:
         layout = layout._replace(parts=math.ceil(layout.questions / SCALAR_QUESTIONS))
+
     rows, is_wanted = _to_rows(layout, arrays)
     count = layout.in_a_row
     integrals = min(count + knots, AT_ONCE) if isinstance(count, int) else AT_ONCE

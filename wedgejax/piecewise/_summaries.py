@@ -118,12 +118,14 @@ def _invert(options: tuple[tuple[str, Any], ...], arrays: dict[str, Any]) -> Arr
         else:
             found, _ = inversion.search_by_calls(known, level, last, noise)
         # A search that ends at its knot has found a jump, unless p is just what the knot has.
-        before = jnp.take_along_axis(reached, index[None], 0)[0]
+        at_knot = jnp.take_along_axis(reached, index[None], 0)[0]
         ends_at_knot = found > last * (1 - 16 * jnp.finfo(last.dtype).eps)
-        is_at_knot = (last == 0) | ends_at_knot & (before > level + 2 * noise)
-        found = jnp.where((level == -jnp.inf) | (level >= before), last, found)
+        is_at_knot = (last == 0) | ends_at_knot & (at_knot > level + 2 * noise)
+        found = jnp.where((level == -jnp.inf) | (level >= at_knot), last, found)
         parameters = map(jnp.asarray, arrays.values())
         moving = inversion.as_quantile(law, jnp.where(is_at_knot, 0, found), log_p, *parameters)
         time = jnp.where(is_at_knot, end, moving)
-    settled, edge = first_of(*inversion.edges(level, reached[-1], end, noise)[:-1])
+
+    *edges, _ = inversion.edges(level, reached[-1], end, noise)  # a p at the total has its knot already
+    settled, edge = first_of(*edges)
     return jnp.where(settled, edge, time)

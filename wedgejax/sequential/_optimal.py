@@ -160,6 +160,7 @@ def optimal(
     effects = require("effects", effects, "finite", lambda x: ~(abs(x) < np.inf))
     if effects.ndim > 1 or not effects.size:
         raise ValueError(f"effects must be one number or a list of them, but has shape {effects.shape}")
+
     if len(fractions) == 1 and inflation is None:
         return design(fractions, alpha, arrays["power"])
     if inflation is not None:

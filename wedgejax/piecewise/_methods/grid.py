@@ -154,14 +154,16 @@ def _step(lines: int, sources: Sources, segment: Segment, _: Array, is_used: Arr
     one = jnp.ones((), dtype)
     weights = gauss_legendre(NODES)[1].astype(dtype)
     length = jnp.where(is_used, segment.length, 1)
-    far = REACH[dtype.name] * jnp.sqrt(segment.time)
     time = segment.time + length
-    far = lax.stop_gradient(far)
+    far = lax.stop_gradient(REACH[dtype.name] * jnp.sqrt(segment.time))
     span = Span(at_least(segment.kept.low, -far), at_most(segment.kept.high, far))
+
+    # The nodes must resolve both the step that brought the paths and this one.
     rate = 2 * jnp.maximum(*map(abs, segment.slope))
     needed = span.width / widest(NODES, 1 / sources.length + 1 / length, rate + sources.rate)
     is_valid = is_used & (sources.pieces > 0) & (needed > 0) & (needed <= PIECES)
     pieces = jnp.where(is_valid, jnp.ceil(needed), 0).astype(np.int32)
+
     # At time 0 one piece of no width holds all the paths.
     span = span.where(is_valid, Span(0 * one, 0 * one))
     deviation = jnp.sqrt(jnp.where(is_start, 1, length * segment.time / time))
@@ -205,6 +207,7 @@ def _pieces(sources: Sources, integral: Integral) -> tuple[Span, Array]:
     level = Parabola(jnp.zeros_like(sources.time), 0)
     peak = frame.limits.clip(fixed.peak(level))
     hull = fixed.hull(peak)
+
     curvature = fixed.sharpness + frame.deviation**2 / sources.length
     rate = sources.rate * frame.deviation + fixed.steepness(peak, level)
     needed = hull.width / widest(NODES, curvature, rate)

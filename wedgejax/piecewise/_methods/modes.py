@@ -185,9 +185,12 @@ def _project(series: Series, step: _Step) -> _Sums:
     weights = weights * exp(_parabola_at(Span(*(jnp.where(is_valid, x, 0) for x in tilt)), points))
     values = times_table(series.coefficients, table) * weights
     fixed = lax.stop_gradient(series)
+
     nearness = np.minimum(points, 1 - points)
     own_error = fixed.noise * jnp.minimum(1, math.pi * fixed.waves * nearness)
     bound = abs(times_table(fixed.inherited, table)) + own_error
+
+    # The mass goes into the log of the scale, or the sums of a long corridor would underflow.
     mass = at_least(abs(lax.stop_gradient(values)).sum(), _tiny(values))
     sums = times_table(values * (1 / mass), table.T)
     inherited = times_table(bound * lax.stop_gradient(weights) * (1 / mass), table.T)
@@ -297,6 +300,7 @@ def _integrate(series: Series, integral: Integral) -> Result:
         gaps = (nodes.gap_factor(side, series.span[side], is_usable) for side in (0, 1))
         spread = nodes.above(0, 1 / jnp.sqrt(2 * series.time))
         offsets, below, above, low_gap, high_gap, free = nodes.along(nodes.offset, *shares, *gaps, spread)
+
         nearer = jnp.where(below < above, below, above)
         cosine = sinpi((above - below) / 2)
         # sin(πu) comes as the two gaps times a smooth rest, so that `gap_factor` can do its work.

@@ -53,15 +53,19 @@ def _in_wedge(
     meets = has_both & (closing * elapsed > segment.start.width)
     meeting_time = segment.start.width / jnp.where(meets, closing, 1)
     duration = lax.stop_gradient(jnp.where(meets, meeting_time, elapsed))
+
     # Paths exit if the line sweeps over them. If it recedes they can catch it, against exponential odds.
     sign = jnp.where(is_upper, 1, -1).astype(elapsed.dtype)
     speeds = receding_speeds(segment)
     edge = segment.start.on_side(is_upper) - sign * abs(segment.slope.on_side(is_upper)) * duration
     plateau = Span(edge, edge + jnp.inf).where(is_upper, Span(edge - jnp.inf, edge))
+
+    # Close to the other line, paths leave through that one instead: the kernel has a layer there.
     crossing = jnp.maximum(segment.lines_after(duration).width / duration, speeds.on_side(~is_upper))
     rate = jnp.where(has_both, 2 * crossing, 0)
     zero = jnp.zeros_like(edge)
     rates = Span(rate, zero).where(is_upper, Span(zero, rate))
+
     outline = Outline(plateau, 1 / duration, 2 * sign * speeds.on_side(is_upper))
     way = _Exit(FirstPart.of(segment, elapsed), is_upper, segment.user_start, 1 / segment.source.rate)
     return _kernels.event(segment, is_wanted, Partial(_through_line, is_timed), way, outline, rates)
@@ -158,9 +162,11 @@ def _answer(is_timed: bool, course: Course, asked: Named, is_wanted: Array) -> R
     integrate = course.follow(knot, is_wanted)
     last = jnp.where(is_wanted, knot, 0).max()
 
-    every, is_upper = entries = _Entries.of(len(times), side)
+    entries = _Entries.of(len(times), side)
+    every, is_upper = entries
     starts, ends = entries.spread(times), entries.spread(jnp.append(times[1:], times[-1]))
     at_knots = course.for_each(functools.partial(_cut_off, course, integrate), every, is_upper, every <= last)
+
     # Each question also needs the start of its last segment. In one loop with the rest, that compiles once.
     parts: list[Array] = [every, jnp.full_like(starts, jnp.inf), is_upper, every < last]
     if course.is_continuous:
