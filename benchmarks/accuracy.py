@@ -38,7 +38,8 @@ def relative(rows: np.ndarray, logs: np.ndarray, slopes: np.ndarray, found: tupl
 
 
 def in_logs(name: str, result: programs.Result) -> tuple[np.ndarray, np.ndarray]:
-    value, slopes = result.value.astype(float), result.slopes.astype(float)
+    value = result.value.astype(float)
+    slopes = result.slopes.astype(float)
     return (value, slopes) if name.startswith("log_") else (np.log(value), slopes / value[:, None])
 
 

@@ -55,7 +55,8 @@ def families(rng: np.random.Generator, count: int) -> Iterator[Family]:
         fixed = np.where(basis.any(1), 0, wedges)
         return Family(name, quantity, fixed, np.tile(basis, (count, 1, 1)), np.stack(truth, 1), basis.max(0))
 
-    slopes, intercepts = rng.uniform(-0.5, 2, (2, count)), (spread(0.1, 3), spread(0.1, 3))
+    slopes = rng.uniform(-0.5, 2, (2, count))
+    intercepts = spread(0.1, 3), spread(0.1, 3)
     wedges = np.stack([slopes[0], intercepts[0], slopes[1], intercepts[1], spread(0.1, 10)], 1)
     lines, horizon = wedges * [1, 1, 1, 1, 0], wedges * [0, 0, 0, 0, 1]
     for name, quantity in (("survival", wedgejax.survival), ("exit", wedgejax.exit_probability)):
@@ -83,12 +84,14 @@ def solve(quantity: Quantity, optimizer: str, init: Array, *problems: Array) -> 
 
 def compare_fits(rng: np.random.Generator, count: int = 2000, noise: float = 0.01) -> None:
     """A volatility and a drift from twelve quotes. SciPy gets the same model and Jacobian, jitted."""
-    widths, expiries = np.repeat([0.05, 0.1, 0.15, 0.2], 3), np.tile([0.25, 0.5, 1], 4)
+    widths = np.repeat([0.05, 0.1, 0.15, 0.2], 3)
+    expiries = np.tile([0.25, 0.5, 1], 4)
 
     def model(params: Array) -> Array:
         return wedgejax.survival(0, widths, 0, 2 * widths, expiries, sigma=params[0], drift=params[1])
 
-    truths, init = rng.uniform([0.08, -0.05], [0.2, 0.05], (count, 2)), np.array([0.15, 0.0])
+    truths = rng.uniform([0.08, -0.05], [0.2, 0.05], (count, 2))
+    init = np.array([0.15, 0.0])
     quotes = np.asarray(jax.vmap(model)(truths)) + rng.normal(0, noise, (count, len(widths)))
     ours = jax.jit(jax.vmap(lambda row: wedgejax.fit(model, init, row, noise=noise)))
     values, jacobian = jax.jit(model), jax.jit(jax.jacfwd(model))

@@ -25,7 +25,8 @@ def ours() -> np.ndarray:
 
 
 def designs() -> None:
-    (first,), (own,) = seconds(ours, repeats=1), seconds(ours, repeats=20)
+    (first,) = seconds(ours, repeats=1)
+    (own,) = seconds(ours, repeats=20)
     print(f"sequential.design: {own * 1e3:.1f} ms, after a first call of {first:.1f} s")
     for package, code in IN_R.items():
         command = ["Rscript", "-e", TIMED.format(package=package, code=code)]
@@ -33,7 +34,8 @@ def designs() -> None:
         if not len(numbers):
             print(f"  {package} is not installed")
             continue
-        other, miss = numbers[0], abs(numbers[1:] - ours()).max()
+        other = numbers[0]
+        miss = abs(numbers[1:] - ours()).max()
         print(
             f"  {package}: {other * 1e3:.0f} ms, {other / own:.0f} times as long; its z differ by {miss:.0e}"
         )

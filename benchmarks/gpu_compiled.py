@@ -80,7 +80,8 @@ def main() -> int:
         limits = dict(enumerate(LIMITS.get(name, ())))
         default = [0, 1] if args.all or args.names else [order for order in limits if limits[order]]
         for order in args.orders or default:
-            function, limit = with_derivatives(FUNCTIONS[name], order), limits.get(order)
+            function = with_derivatives(FUNCTIONS[name], order)
+            limit = limits.get(order)
             size, kernels, seconds = compile_for_gpu(function, args.size, args.dtype)
             is_over |= limit is not None and size > limit
             cells = name, ORDERS[order], f"{size:.0f}", limit or "", kernels, f"{seconds:.0f} s"

@@ -17,10 +17,8 @@ import wedgejax
 def kolmogorov(size: int = 200_000) -> None:
     for name, (function, peer, draw) in KOLMOGOROV.items():
         host = draw(size)
-        ours, theirs = (
-            partial(jax.jit(function), *jax.device_put(host)),
-            partial(getattr(special, peer), *host),
-        )
+        ours = partial(jax.jit(function), *jax.device_put(host))
+        theirs = partial(getattr(special, peer), *host)
         np.testing.assert_allclose(ours(), theirs(), rtol=1e-13)
         own, other = seconds(ours, theirs) / size * 1e9
         print(f"{name}: {own:.0f} ns; scipy.special.{peer}: {other:.0f} ns, {other / own:.2f} times as long")

@@ -22,7 +22,8 @@ gradient = jax.jit(jax.vmap(jax.value_and_grad(wedgejax.survival, range(5))))
 
 def build_baseline() -> Callable[..., np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
-        source, target = Path(__file__).with_name("scalar.cpp"), f"{folder}/scalar.so"
+        source = Path(__file__).with_name("scalar.cpp")
+        target = f"{folder}/scalar.so"
         subprocess.run(["g++", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", target], check=True)
         library = ctypes.CDLL(target)
 
@@ -54,7 +55,8 @@ def large_batches() -> None:
     for size in (10**6, 10**7):
         arguments = jax.device_put(workload("wide", size))
         program = batched.lower(*arguments).compile()
-        (took,), memory = seconds(partial(program, *arguments), repeats=4), program.memory_analysis()
+        (took,) = seconds(partial(program, *arguments), repeats=4)
+        memory = program.memory_analysis()
         print(
             f"{size:,} values: {took:.3f} s, {took / size * 1e9:.0f} ns and "
             f"{memory.temp_size_in_bytes / size:.1f} bytes of working memory for each"

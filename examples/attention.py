@@ -71,7 +71,8 @@ def plot(trials: Trials, side: np.ndarray, params: np.ndarray, file: str) -> Non
 
     axes = (figure := Figure(figsize=(7, 4), layout="constrained")).subplots()
     last_glance = (np.diff(trials.times) > 0).sum(1) - 1
-    sees_upper, lead = trials.sees_upper[np.arange(len(side)), last_glance], np.subtract(*trials.values)[:, 0]
+    sees_upper = trials.sees_upper[np.arange(len(side)), last_glance]
+    lead = np.subtract(*trials.values)[:, 0]
     sides = np.array([[1], [-1]])
     upper, lower = np.exp(piecewise.log_exit_density(**trials.corridors(params), side=sides))
     for seen, name in ((True, "upper"), (False, "lower")):

@@ -27,7 +27,7 @@ WEDGES = 1000
 
 
 class Wedge(NamedTuple):
-    """Between the lower line -a1·t - b1 and the upper line a2·t + b2."""
+    """The lower line -a1·t - b1 and the upper line a2·t + b2."""
 
     a1: ArrayLike
     b1: ArrayLike
@@ -36,7 +36,7 @@ class Wedge(NamedTuple):
 
 
 def fit_cusum(crossing: Array) -> wedgejax.Calibration:
-    """Any optax optimiser will do."""
+    """The CUSUM constant for this chance of crossing. Any optax optimiser will do."""
 
     def model(c: Array) -> Array:
         return wedgejax.survival(2 * c, c, 2 * c, c, 1.0)
@@ -54,13 +54,15 @@ def fit_wedge(survival: Array) -> wedgejax.Calibration:
 
 
 def survival_by_images(wedge: Wedge, t: ArrayLike) -> np.ndarray:
-    """For the check, without the library: Anderson's series in NumPy, with the horizons along a last axis."""
+    """Survival by Anderson's series in NumPy, to check the library. The horizons lie along a last axis."""
     a1, b1, a2, b2 = (np.asarray(x)[..., None, None] for x in wedge)
-    n, time = np.arange(-8, 9), np.asarray(t)[:, None]
+    n = np.arange(-8, 9)
+    time = np.asarray(t)[:, None]
     spread, width = a1 + a2, b1 + b2
 
     def image(position: np.ndarray, log_weight: np.ndarray) -> np.ndarray:
-        low, high = (-a1 * time - b1 - position) / time**0.5, (a2 * time + b2 - position) / time**0.5
+        low = (-a1 * time - b1 - position) / time**0.5
+        high = (a2 * time + b2 - position) / time**0.5
         inside = np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
         return np.exp(log_weight) * inside
 
@@ -81,7 +83,8 @@ def plot(constants: np.ndarray, wedges: Wedge, targets: np.ndarray, misses: np.n
         cusum.plot([0, 0], PUBLISHED[i] * np.array([1, -1]), "k_", label=None if i < 2 else "published")
     cusum.set(title="CUSUM lines, by crossing probability", xlabel="t", ylabel="±c·(1 + 2t)")
 
-    times, shown = np.linspace(0.01, 2.2, 200), 6
+    times = np.linspace(0.01, 2.2, 200)
+    shown = 6
     fitted = survival_by_images(Wedge(*(np.asarray(x)[:shown] for x in wedges)), times)
     curves.plot(times, fitted[1:].T, color="0.75")
     curves.plot(HORIZONS, targets[1:shown].T, ".", color="0.5")

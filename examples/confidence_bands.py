@@ -25,7 +25,7 @@ def critical_values(end: np.ndarray, level: np.ndarray) -> np.ndarray:
 
 
 def coverage(c: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """For the check: the chance that the bridge stays within ±c until end < 1, by the method of images."""
+    """The chance that the bridge stays within ±c until end < 1, by images, to check the library."""
     k = np.arange(-20, 21).reshape(-1, 1, 1)
     image = stats.norm(2 * k * c * (1 - end), np.sqrt(end * (1 - end)))
     return ((-1.0) ** k * np.exp(-2 * (k * c) ** 2) * (image.cdf(c) - image.cdf(-c))).sum(axis=0)
@@ -44,7 +44,8 @@ def plot(values: np.ndarray, file: str) -> None:
     lifetime, follow_up = np.random.default_rng(1).exponential([[1], [2]], (2, size))
     time = np.minimum(lifetime, follow_up)
     died = (lifetime <= follow_up)[time.argsort()][:-1]
-    time, at_risk = np.sort(time)[:-1], np.arange(size, 1, -1)
+    time = np.sort(time)[:-1]
+    at_risk = np.arange(size, 1, -1)
     estimate = np.cumprod(1 - died / at_risk)
     clock = size * np.cumsum(died / (at_risk * (at_risk - 1)))  # Greenwood's sum, which is the time s
     shown = clock / (1 + clock) <= end

@@ -50,7 +50,7 @@ def our_counts(gamma: np.ndarray) -> Counts:
 
 
 def disagreement() -> float:
-    """Between the two series with our counts, where `survival` changes from one to the other."""
+    """The largest difference of the two series with our counts, where `survival` changes between them."""
     gamma = 1.01 * bounds.plan("float64").two_rounds_from
     share, start, slope = np.random.default_rng(0).uniform(0.01, 0.99, (3, 1000))
     spread = 4 * share * gamma
@@ -87,7 +87,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     jax.config.update("jax_enable_x64", True)
 
     alpha, beta = np.meshgrid(np.exp(LOGS), np.exp(LOGS))
-    paper, ours = papers_counts(alpha, beta), our_counts(alpha + beta)
+    paper = papers_counts(alpha, beta)
+    ours = our_counts(alpha + beta)
     print(f"The largest N for an error of {TOLERANCE:.0e}, with log α and log β from -5 to 5\n")
     print(f"{'':18}{'paper':>7}{'ours':>7}")
     for title, *panels in zip(TITLES, paper.panels, ours.panels, strict=True):

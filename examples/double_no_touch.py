@@ -30,7 +30,7 @@ HAUG = {
 
 
 class Barriers(NamedTuple):
-    """At time t they stand at lower·exp(lower_growth·t) and upper·exp(upper_growth·t)."""
+    """Two barriers, which at time t stand at lower·exp(lower_growth·t) and upper·exp(upper_growth·t)."""
 
     lower: ArrayLike
     upper: ArrayLike
@@ -113,7 +113,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"{lower:3.0f}, {upper:.0f}" + "".join(cells))
 
     print("\nGreeks on 85 and 115 at 20% volatility; sloping barriers move by 20% a year ...", flush=True)
-    volatility, spots = 0.2, np.arange(341, 460) / 4
+    volatility = 0.2
+    spots = np.arange(341, 460) / 4
     curves = {shape: greeks(barriers, spots, volatility) for shape, barriers in SHAPES.items()}
     names = "price", "delta", "gamma", "vega", "theta"
     print(" " * 9 + "".join(f"{name:>10}" for name in names))

@@ -17,7 +17,7 @@ TRIALS = 400_000  # simulated for the check
 
 
 def mean_size(design: sequential.Design, effects: np.ndarray) -> Array:
-    """Over a fixed-size test's, at these multiples of the effect that has the power."""
+    """The mean size over a fixed-size test's, at these multiples of the effect that has the power."""
     return design.inflation * sequential.expected_fraction(design, effects * design.drift)
 
 
@@ -81,7 +81,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     patients = patients + (np.arange(args.looks) == 0) * patients[0] / 4
     actual = sequential.design(patients, *rates, futility=FUTILITY)
     print(f"\nThe first look comes late, at {patients[0]:.0f} patients:\n{actual}")
-    chance, z = sequential.conditional_power(actual, 0, 1.5, actual.drift), actual.upper[1] + 0.2
+    chance = sequential.conditional_power(actual, 0, 1.5, actual.drift)
+    z = actual.upper[1] + 0.2
     print(f"There z is 1.5, and the conditional power {chance:.3f}. The next look stops at z = {z:.2f}.")
     p_value, *drifts = sequential.analyse(actual, 1, z)
     effects = np.array(drifts) * 2 * args.deviation / np.sqrt(patients[-1])

@@ -22,7 +22,7 @@ from wedgejax import piecewise
 
 
 class Option(NamedTuple):
-    """On a share without dividends. The barriers are lower·exp(-widening·t) and upper·exp(widening·t)."""
+    """An option without dividends, on the barriers lower·exp(-widening·t) and upper·exp(widening·t)."""
 
     lower: Any = 0.0
     upper: Any = inf
@@ -58,8 +58,9 @@ BY_INDUCTION = 6.32224, 4.906789, 2.336387
 
 
 def _payoff(option: Option, probability: Any) -> Array:
-    """Its value, from probability(low, high, drift) for the log of the spot."""
-    edge, is_call = jnp.log(option.strike), option.sign > 0
+    """The value of the option's payoff, from probability(low, high, drift) for the log of the spot."""
+    edge = jnp.log(option.strike)
+    is_call = option.sign > 0
     drifts = option.rate + jnp.array([0.5, -0.5]) * option.volatility**2
     share, cash = probability(jnp.where(is_call, edge, -inf), jnp.where(is_call, inf, edge), drifts)
     return option.sign * (option.spot * share - option.strike * jnp.exp(-option.rate * option.expiry) * cash)
@@ -67,7 +68,7 @@ def _payoff(option: Option, probability: Any) -> Array:
 
 @jax.jit
 def price(option: Option) -> Array:
-    """With barriers that are watched all the time."""
+    """The price with barriers that are watched all the time."""
     lines = option.widening, -jnp.log(option.lower), option.widening, jnp.log(option.upper), option.expiry
     path = {"x0": jnp.log(option.spot), "sigma": option.volatility}
     value = _payoff(option, lambda *x: wedgejax.position_probability(*lines, *x[:2], drift=x[2], **path))
@@ -76,7 +77,7 @@ def price(option: Option) -> Array:
 
 
 def price_with_checks(option: Option, checks: int) -> Array:
-    """With barriers that are checked at even times."""
+    """The price with barriers that are checked at even times."""
     times = option.expiry * np.linspace(0, 1, checks + 1)
     shifts = option.widening * times
     corridor = times, jnp.log(option.lower) - shifts, jnp.log(option.upper) + shifts
@@ -85,17 +86,18 @@ def price_with_checks(option: Option, checks: int) -> Array:
     def probability(low: Array, high: Array, drifts: Array) -> Array:
         return piecewise.position_probability(*corridor, low=low, high=high, drift=drifts[:, None], **path)
 
-    hit = piecewise.exit_probability(*corridor, times, drift=option.rate - option.volatility**2 / 2, **path)
-    return _payoff(option, probability) + option.rebate * jnp.exp(-option.rate * times) @ jnp.diff(
-        hit, prepend=0
-    )
+    drift = option.rate - option.volatility**2 / 2
+    hit_by_each_check = piecewise.exit_probability(*corridor, times, drift=drift, **path)
+    rebate = option.rebate * jnp.exp(-option.rate * times) @ jnp.diff(hit_by_each_check, prepend=0)
+    return _payoff(option, probability) + rebate
 
 
 @jax.jit
 def greeks(option: Option) -> dict[str, Array]:
-    """Per unit of spot, of volatility and of time in years. The barriers move on as time passes.
+    """The price and its Greeks, per unit of spot, of volatility and of time in years.
 
-    Gamma is a difference of exact deltas, as a Hessian would take three times as long to compile.
+    The barriers move on as time passes. Gamma is a difference of exact deltas, as a Hessian would take far
+    longer to compile.
     """
 
     def shifted(shift: Array) -> Array:
@@ -106,7 +108,8 @@ def greeks(option: Option) -> dict[str, Array]:
 
     step = 1e-4 * option.spot
     values, slopes = jax.vmap(jax.value_and_grad(shifted))(step * np.outer([0, -2, -1, 1, 2], [1, 0, 0]))
-    (delta, vega, theta), gamma = slopes[0], np.array([1.0, -8, 8, -1]) @ slopes[1:, 0] / (12 * step)
+    delta, vega, theta = slopes[0]
+    gamma = np.array([1.0, -8, 8, -1]) @ slopes[1:, 0] / (12 * step)
     return {"price": values[0], "delta": delta, "gamma": gamma, "vega": vega, "theta": theta}
 
 

@@ -22,7 +22,7 @@ COLLECTIVES = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatte
 
 
 def wedges(rows: slice, size: int) -> np.ndarray:
-    """Any rows of (a1, b1, a2, b2, t), so that a process can make its own share and no more."""
+    """Any rows of (a1, b1, a2, b2, t), so that a process can make its own shard and no more."""
     steps = np.sqrt([2, 3, 5, 7, 11])  # irrational, so that their multiples fill the cube evenly
     return 0.1 + [2, 2, 2, 2, 5] * (np.arange(*rows.indices(size))[:, None] * steps % 1)
 
@@ -38,7 +38,8 @@ def plot(values: Array, file: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7, 4), layout="constrained")
-    axes, shards = figure.subplots(), values.addressable_shards
+    axes = figure.subplots()
+    shards = values.addressable_shards
     axes.hist(
         [shard.data for shard in shards], 50, stacked=True, label=[str(shard.device) for shard in shards]
     )
@@ -61,10 +62,10 @@ def work(size: int, picture: str | None) -> None:
     program = survival_and_gradient.lower(batch).compile()
     results = program(batch)
 
-    print(f"{name}: computing its shares again, on one device ...", flush=True)
+    print(f"{name}: computing its shards again, on one device ...", flush=True)
     miss = 0.0
-    for share, *parts in zip(*(x.addressable_shards for x in (batch, *results)), strict=True):
-        alone = survival_and_gradient(np.asarray(share.data))
+    for shard, *parts in zip(*(x.addressable_shards for x in (batch, *results)), strict=True):
+        alone = survival_and_gradient(np.asarray(shard.data))
         miss = np.max(
             [
                 miss,

@@ -41,7 +41,8 @@ def plot(quotes: np.ndarray, result: wedgejax.Fit, file: str) -> None:
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
-    months, widths = 12 * EXPIRIES, np.linspace(0.005, 0.2, 80)
+    months = 12 * EXPIRIES
+    widths = np.linspace(0.005, 0.2, 80)
     curves = prices(np.asarray(result.params)[:, None], EXPIRIES[:, None], widths)
     for month, row, curve in zip(months, quotes, curves, strict=True):
         (line,) = left.plot(100 * widths, curve, label=f"{month:.0f}")

@@ -24,7 +24,8 @@ def _levels(strength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _histogram(axes: Axes, trials: Any, upper: bool, models: dict[str, Model]) -> None:
-    (strengths, level), latest = _levels(trials.strength), trials.time[np.isfinite(trials.time)].max()
+    strengths, level = _levels(trials.strength)
+    latest = trials.time[np.isfinite(trials.time)].max()
     counts, edges = np.histogram(trials.time[trials.upper == upper], np.linspace(0, latest, 50))
     axes.stairs(counts / (len(level) * edges[1]), edges, fill=True, color="lightgray", label="trials")
     grid = np.linspace(0, latest, 80)

@@ -23,7 +23,8 @@ from scipy.optimize import minimize
 from wedgejax import decision
 
 NAMES = "v", "a", "z", "collapse", "non-decision", "sv", "sz", "st"
-TRUTH, TRUE_VARIABILITY = np.array([0.8, 2.4, 0.45, 0.4, 0.3]), np.array([0.8, 0.4, 0.15])
+TRUTH = np.array([0.8, 2.4, 0.45, 0.4, 0.3])
+TRUE_VARIABILITY = np.array([0.8, 0.4, 0.15])
 LOWEST = np.array([-np.inf, 1e-3, 0.01, -np.inf, 0, 0, 0, 0])
 HIGHEST = np.array([np.inf, np.inf, 0.99, np.inf, np.inf, np.inf, 0.98, np.inf])
 MAX_STEPS = 300
@@ -55,11 +56,12 @@ def model(params: Any, strength: Any) -> dict[str, Any]:
 
 @jax.jit
 def log_density(params: Array, trials: Trials, guesses: float, deadline: float | None = None) -> Array:
-    arguments, log_decided = model(params, trials.strength), jnp.log1p(-guesses)
+    """Each trial's log-likelihood, as a decision or a guess."""
+    arguments = model(params, trials.strength)
+    log_decided = jnp.log1p(-guesses)
     response = log_decided + decision.log_exit_density(**arguments, t=trials.time, side=trials.upper)
-    response = jnp.logaddexp(
-        response, jnp.log(guesses / (2 * (trials.time.max() if deadline is None else deadline)))
-    )
+    latest_guess = trials.time.max() if deadline is None else deadline
+    response = jnp.logaddexp(response, jnp.log(guesses / (2 * latest_guess)))
     if deadline is None:
         return response
     # Bounds that meet before the deadline allow no miss. A floor keeps the search alive there.
@@ -74,8 +76,12 @@ def loss(params: Array, *problem: Any) -> Array:
 
 
 def fit(start: np.ndarray, free: np.ndarray, *problem: Any) -> Fit:
-    """L-BFGS-B. It has converged if a Newton step would move no parameter by 1/100 of its standard error."""
-    size, edges = len(problem[0].time), np.array([LOWEST, HIGHEST])[:, : len(start)]
+    """The fit of the `free` parameters, by L-BFGS-B.
+
+    It has converged if a Newton step would move no parameter by 1/100 of its standard error.
+    """
+    size = len(problem[0].time)
+    edges = np.array([LOWEST, HIGHEST])[:, : len(start)]
     search = minimize(
         lambda params: [np.asarray(x) / size for x in loss(params, *problem)],
         start,
@@ -84,15 +90,19 @@ def fit(start: np.ndarray, free: np.ndarray, *problem: Any) -> Fit:
         bounds=np.where(free, edges, start).T,
         options={"maxiter": MAX_STEPS, "maxcor": 30, "ftol": 0, "gtol": 1e-8},
     )
-    params, errors, step = search.x, np.full(len(start), np.nan), 1e-5
+    params = search.x
+    errors = np.full(len(start), np.nan)
+    step = 1e-5
     free = free & (abs(params - edges) > 100 * step).all(0)
     # Differences of the exact gradient save compiling a Hessian.
     up, down = ([loss(params + h, *problem)[1] for h in x * np.eye(len(start))[free]] for x in (step, -step))
-    information, score = np.subtract(up, down)[:, free] / (2 * step), size * search.jac[free]
+    information = np.subtract(up, down)[:, free] / (2 * step)
+    score = size * search.jac[free]
     converged = np.isfinite(information).all() and np.linalg.eigvalsh(information)[0] > 1e-6
     if converged:
         covariance = np.linalg.inv(information)
-        converged, errors[free] = score @ covariance @ score < 1e-4, np.sqrt(covariance.diagonal())
+        converged = score @ covariance @ score < 1e-4
+        errors[free] = np.sqrt(covariance.diagonal())
     return Fit(params, errors, -size * search.fun, bool(converged))
 
 
@@ -101,7 +111,8 @@ def simulate(guesses: float, truth: np.ndarray = TRUTH, deadline: float | None =
     time, side = map(np.asarray, decision.sample_exit(jax.random.key(0), **model(truth, strength)))
     guessed, when, which = np.random.default_rng(0).random((3, len(time)))
     time = np.where(guessed < guesses, when * (deadline or time.max()), time)
-    upper, in_time = np.where(guessed < guesses, which < 0.5, side == 1), time < (deadline or np.inf)
+    upper = np.where(guessed < guesses, which < 0.5, side == 1)
+    in_time = time < (deadline or np.inf)
     return Trials(np.where(in_time, time, np.inf), upper & in_time, strength)
 
 
@@ -180,7 +191,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"{len(trials.time)} trials, {trials.upper.mean():.1%} upper, median {np.median(times):.3f} s")
 
     # Start without drift, where the mean decision time is a²/4. The likelihood is flat in sv and sz at 0.
-    delay, fits = 0.8 * np.quantile(times, 0.05), {}
+    delay = 0.8 * np.quantile(times, 0.05)
+    fits = {}
     start = np.array([0, 2 * np.sqrt(np.median(times) - delay), 0.5, 0, delay])
     for name in ("flat", "collapsing"):
         print(f"Fitting {name} bounds ...", flush=True)

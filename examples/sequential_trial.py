@@ -68,7 +68,7 @@ class Anderson(NamedTuple):
         return -self.d, self.c, -self.d, self.c, self.end
 
     def error_rate(self) -> Array:
-        """At either effect, by symmetry."""
+        """The chance of the wrong decision, which is the same at either effect."""
         early = wedgejax.exit_probability(*self.wedge, side="lower", drift=ANDERSON_EFFECT)
         return early + wedgejax.position_probability(*self.wedge, -np.inf, 0, drift=ANDERSON_EFFECT)
 
@@ -116,8 +116,10 @@ def plot(
     plot_test(top, "The triangular test", lines, effects, durations, fixed)
 
     best, fixed = anderson
-    end, effects = min(best.end, best.c / best.d), np.linspace(-2, 2, 81) * ANDERSON_EFFECT
-    v, z = np.array([0, end, end]), np.array([best.c, best.c - best.d * end, 0])
+    end = min(best.end, best.c / best.d)
+    effects = np.linspace(-2, 2, 81) * ANDERSON_EFFECT
+    v = np.array([0, end, end])
+    z = np.array([best.c, best.c - best.d * end, 0])
     lines = {"stop: effect 0.1": (v, z), "stop: effect -0.1": (v, -z)}
     plot_test(bottom, "Anderson's test", lines, effects, best.duration(effects), fixed)
     figure.savefig(file, dpi=100)
@@ -164,7 +166,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     miss = np.abs(np.divide(design(size, 1 - size, effect)[0], whitehead(size, effect)) - 1).max()
     print(f"\nAt power {1 - size:g} the design is within {miss:.0e} of Whitehead's formula.", flush=True)
     draws = wedgejax.sample_exit(jax.random.key(0), *test.lines, drift=effect, shape=TRIALS)
-    time, rejected = np.asarray(draws.time), np.asarray(draws.side) == 1
+    time = np.asarray(draws.time)
+    rejected = np.asarray(draws.side) == 1
     print(f"{TRIALS:,} simulated trials have power {rejected.mean():.4f} and mean V {time.mean():.2f}.")
     errors = np.array([rejected.mean() - power, time.mean() - durations[shares == 1][0]])
     standard_errors = np.sqrt(np.array([power * (1 - power), time.var()]) / TRIALS)

@@ -28,17 +28,21 @@ def log_spending(t: np.ndarray) -> np.ndarray:
 
 
 def log_spent(later_knots: Array) -> Array:
-    """By each knot. The boundary starts at z, as it must to follow the spending function at short times."""
+    """The log of the error spent by each knot. To follow the spending function, the boundary starts at z."""
     upper = jnp.append(Z, later_knots)
     return wedgejax.piecewise.log_exit_probability(TIMES, -np.inf, upper, TIMES[1:], side="upper")
 
 
 def simulate(upper: np.ndarray) -> np.ndarray:
     """The share of paths that have left by each knot. Between knots, a bridge may touch the line."""
-    random, step = np.random.default_rng(0), TIMES[1]
-    position, inside, spent = np.zeros(PATHS), np.ones(PATHS), []
+    random = np.random.default_rng(0)
+    step = TIMES[1]
+    position = np.zeros(PATHS)
+    inside = np.ones(PATHS)
+    spent = []
     for start, end in itertools.pairwise(upper):
-        before, position = position, position + random.normal(0, np.sqrt(step), PATHS)
+        before = position
+        position = position + random.normal(0, np.sqrt(step), PATHS)
         inside *= -np.expm1(-2 * np.maximum(start - before, 0) * np.maximum(end - position, 0) / step)
         spent.append(1 - inside.mean())
     return np.array(spent)
@@ -71,7 +75,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"Calibrating {len(TIMES)} knots ...", flush=True)
     targets = log_spending(TIMES[1:])
     fit = wedgejax.calibrate(log_spent, np.full(len(targets), Z), targets, log=True)
-    upper, spent = np.append(Z, fit.params), np.exp(log_spent(fit.params))
+    upper = np.append(Z, fit.params)
+    spent = np.exp(log_spent(fit.params))
     simulated = simulate(upper)
     print("    t  boundary      target       spent  simulated")
     for row in zip(TIMES[1:], upper[1:], np.exp(targets), spent, simulated, strict=True):

@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd  # type: ignore[import-untyped, unused-ignore]
 
 # For a column that is not named, the first of these that the table has.
-TIMES, RESPONSES, STRENGTHS = ["rt"], ["response", "choice", "correct"], ["strength", "coherence", "coh"]
+TIMES = ["rt"]
+RESPONSES = ["response", "choice", "correct"]
+STRENGTHS = ["strength", "coherence", "coh"]
 MISSING = "", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-"
 NINES = r"-9{2,}(\.9+)?|9{3,}(\.9+)?"  # numbers that stand for a missing value, such as -99 and 999.9
 # What starts a comment. A spreadsheet's #N/A or #DIV/0! does not.
@@ -46,7 +48,7 @@ def _lines(data: bytes, encoding: str | None) -> list[str]:
 
 
 def _is_comment(line: str, separator: str) -> bool:
-    """A spreadsheet may have quoted it. A separator at the start of a line only ends an empty cell."""
+    """Whether the line is a comment, quoted or not. A separator at its start only ends an empty cell."""
     return line[0] != separator and bool(re.match(rf'\s*{MARK}|"{MARK}[^"]*"[,;\t]*$', line))
 
 
@@ -77,7 +79,8 @@ def _rows(lines: list[str], first: int, separator: str) -> dict[int, list[str]]:
     rows: dict[int, list[str]] = {}
     # Where every line has a mark, it belongs to the first cell, as in subject #1.
     all_marked = all(re.match(r"#\w|\W*$|# ", line) for line in lines[first + 1 :])
-    at, disabled = first, []
+    at = first
+    disabled = []
     while at < len(lines):
         if rows and _is_comment(lines[at], separator) and not (all_marked and re.match(r"#\w", lines[at])):
             cells = _unmarked(lines[at]).split(separator.strip(" ") or None)
@@ -104,7 +107,7 @@ def _rows(lines: list[str], first: int, separator: str) -> dict[int, list[str]]:
 
 
 def _has_row_names(rows: dict[int, list[str]], width: int, separator: str, quoted: bool) -> bool:
-    """As R writes them: with no field in the header, and either quoted or counting from 1."""
+    """Whether the rows start with R's names: with no field in the header, and quoted or counting from 1."""
     longer = [row for row in rows.values() if len(row) == width + 1]
     names = [row[0] for row in longer]
     counting = len(names) > 1 and names == [str(count + 1) for count in range(len(rows))]
@@ -114,7 +117,7 @@ def _has_row_names(rows: dict[int, list[str]], width: int, separator: str, quote
 
 
 def _cells(lines: list[str], wanted: list[list[str]]) -> pd.DataFrame:
-    """Trimmed text, indexed by line."""
+    """The table as trimmed text, indexed by line."""
     lines = lines or ["\n"]
     first, text, separator = _header(lines, wanted)
     lines[first] = text
@@ -127,7 +130,8 @@ def _cells(lines: list[str], wanted: list[list[str]]) -> pd.DataFrame:
     named = max(count for count, name in enumerate(header, 1) if name)
     quoted = all(lines[index].startswith('"') for index in (first, min(rows) - 1))
     if _has_row_names(rows, len(header), separator, quoted):
-        header, named = ["", *header], named + 1
+        header = ["", *header]
+        named = named + 1
     for line, row in rows.items():
         if remark := re.match(r"(.*?)\s+(#|//) ", "".join(row[named - 1 : named])):
             row[named - 1 :] = [remark[1]]
@@ -154,25 +158,25 @@ def _require(cells: pd.Series, valid: pd.Series, what: str) -> None:
 
 
 def _numbers(cells: pd.Series) -> pd.Series:
-    """With a decimal point or a decimal comma; NaN for anything else."""
+    """The cells as numbers, with a decimal point or a decimal comma; NaN for anything else."""
     return pd.to_numeric(cells.str.replace(",", ".").str.replace("−", "-"), errors="coerce").astype(float)
 
 
 def _fractions(cells: pd.Series) -> pd.Series:
-    """Numbers, of which 12.8% is 0.128."""
+    """The cells as numbers, where 12.8% is 0.128."""
     bare = cells.str.replace(r"\s*[%％]$", "", regex=True)
     numbers = _numbers(bare)
     return numbers.where(bare == cells, (numbers / 100).round(14))
 
 
 def _among(cells: pd.Series, values: Sequence[str]) -> pd.Series:
-    """As text in any letter case, or as numbers, so that 1 is 1.0."""
+    """Which cells equal one of the values: as text in any letter case, or as numbers, so that 1 is 1.0."""
     texts = pd.Series([*map(_folded, values)], dtype=str)
     return cells.str.casefold().isin(texts) | _fractions(cells).isin(_fractions(texts).dropna())
 
 
 def _matches(cells: pd.Series, value: str) -> pd.Series:
-    """At least one cell must match."""
+    """Which cells equal the value. It is an error if none does."""
     same = _among(cells, [value])
     if not same.any():
         raise TableError(f"{cells.name} is never {value!r}. It has: {', '.join(cells.unique()[:10])}")
@@ -184,20 +188,22 @@ def _nines(numbers: pd.Series) -> pd.Series:
 
 
 def _coded_times(cells: pd.Series, milliseconds: bool) -> pd.Series:
+    """Which times are codes for a missing value."""
     numbers = _numbers(cells)
     plausible = milliseconds & numbers.between(0, 1000)
     return numbers.isin([-9, -1, 0]) | ((_nines(numbers) | (numbers == 99)) & ~plausible)
 
 
 def _coded_responses(cells: pd.Series) -> pd.Series:
-    """The short codes may be labels, but not beside two other responses."""
+    """Which responses are codes for a missing value. A short one, like 9, counts only beside two others."""
     numbers = _numbers(cells)
-    coded, short = _nines(numbers), numbers.isin([-9, 9, 99])
+    coded = _nines(numbers)
+    short = numbers.isin([-9, 9, 99])
     return coded | (short & (cells[~(coded | short | _among(cells, MISSING))].nunique() > 1))
 
 
 def _coded_strengths(cells: pd.Series) -> pd.Series:
-    """The short codes may be strengths, but not far beyond all others. Nor is -99% a code."""
+    """Which strengths are codes for a missing value. A short one must lie far out, and -99% is none."""
     numbers = _fractions(cells)
     coded = _nines(numbers) | ((numbers.abs() > 1) & _nines((100 * numbers).where(cells.str.endswith("%"))))
     short = numbers.isin([-9, 99])
@@ -218,7 +224,8 @@ def _complete(table: pd.DataFrame, name: str, gap: pd.Series, skip: bool) -> pd.
 
 
 def _strengths(cells: pd.Series) -> pd.Series:
-    factor, percent = _fractions(cells), _numbers(cells).isna()
+    factor = _fractions(cells)
+    percent = _numbers(cells).isna()
     _require(cells, np.isfinite(factor), "a number or a percentage")
     if percent.any():  # Beside 12.8%, a bare 0.5 might be either.
         _require(cells, percent | (factor == 0), f"a percentage, as on line {percent.idxmax()}")
@@ -227,7 +234,8 @@ def _strengths(cells: pd.Series) -> pd.Series:
 
 def _seconds(cells: pd.Series, milliseconds: bool) -> pd.Series:
     time = _numbers(cells) / (1000 if milliseconds else 1)
-    _require(cells, np.isfinite(time) & (time > 0), "a positive number; or give --keep")
+    _require(cells, np.isfinite(time), "a positive number")
+    _require(cells, time > 0, "a positive number; or give --keep")
     if milliseconds:
         _require(cells, ~cells.str.fullmatch(r"[1-9]\d?[.,]\d{3}"), "in ms, with no thousands separator")
     if not 1 / SLOWEST_MEDIAN < time.median() < SLOWEST_MEDIAN:
@@ -251,7 +259,7 @@ def _is_outside(cells: pd.Series, milliseconds: bool, low: float, high: float) -
 
 
 def _note_slow_trials(seconds: pd.Series) -> None:
-    """Bounds that collapse allow no very slow response, so a few of those can decide between the models."""
+    """Print a note on very slow times. Collapsing bounds allow none, so a few can decide the comparison."""
     time = seconds[np.isfinite(seconds)]
     limit = max(min(SLOW * time.median(), SLOWEST), 2 * time.quantile(0.95))
     if len(slow := time[time > limit]):

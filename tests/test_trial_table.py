@@ -112,6 +112,12 @@ def test_options_choose_columns_and_trials(read, capsys):
         (TABLE, {"where": [("monkey", "1")]}, "no column is named 'monkey'"),
         (TABLE.replace("subject", "RT"), {}, "more than one column is named 'rt'"),
         (TABLE.replace("1.25", "slow"), {}, "line 3: rt is 'slow'"),
+        (
+            TABLE.replace("1.25", "slow"),
+            {"keep": (0, 5)},
+            "line 3: rt is 'slow', but must be a positive number$",
+        ),
+        (TABLE.replace("1.25", "-0.2"), {}, "line 3: rt is '-0.2'.*or give --keep"),
         ("title\n\n" + TABLE.replace("1.25", "-999"), {}, "line 5: rt is '-999'"),
         (TABLE.replace("1.25", "inf"), {}, "line 3: rt is 'inf'"),
         (TABLE.replace("1.25", ""), {}, "line 3: rt is '', but must be present; or give --skip-missing"),

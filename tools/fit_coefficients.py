@@ -25,7 +25,8 @@ def fit(
     Koerner) and by the errors so far (Lawson). SciPy's fits stop at double precision.
     """
     values = [function(x) for x in points]
-    weights, denominators = [mp.mpf(1)] * POINTS, [(1 + x) ** below for x in points]
+    weights = [mp.mpf(1)] * POINTS
+    denominators = [(1 + x) ** below for x in points]
     for count in range(ROUNDS):
         scales = [mp.sqrt(w) / (f * d) for w, f, d in zip(weights, values, denominators, strict=True)]
         rows = mp.matrix(
@@ -36,7 +37,8 @@ def fit(
         )
         right = mp.matrix([s * f for f, s in zip(values, scales, strict=True)])
         solution = list(mp.lu_solve(rows.T * rows, rows.T * right))
-        top, bottom = solution[: above + 1], [mp.mpf(1), *solution[above + 1 :]]
+        top = solution[: above + 1]
+        bottom = [mp.mpf(1), *solution[above + 1 :]]
         denominators = [mp.polyval(bottom, x, asc=True) for x in points]
         errors = [
             abs(mp.polyval(top, x, asc=True) / (d * f) - 1)

@@ -27,7 +27,8 @@ SPACING = {
 
 
 def render(formula: re.Match[str]) -> str:
-    tag, latex = formula[1], html.unescape(formula[2])
+    tag = formula[1]
+    latex = html.unescape(formula[2])
     mathml = convert(latex, display="block" if tag == "div" else "inline")
     for pattern, spaced in SPACING.items():
         mathml = re.sub(pattern, spaced, mathml)
