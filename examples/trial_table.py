@@ -131,7 +131,7 @@ def _cells(lines: list[str], wanted: list[list[str]]) -> pd.DataFrame:
     quoted = all(lines[index].startswith('"') for index in (first, min(rows) - 1))
     if _has_row_names(rows, len(header), separator, quoted):
         header = ["", *header]
-        named = named + 1
+        named += 1
     for line, row in rows.items():
         if remark := re.match(r"(.*?)\s+(#|//) ", "".join(row[named - 1 : named])):
             row[named - 1 :] = [remark[1]]
@@ -214,9 +214,8 @@ def _coded_strengths(cells: pd.Series) -> pd.Series:
 def _complete(table: pd.DataFrame, name: str, gap: pd.Series, skip: bool) -> pd.DataFrame:
     """The trials that have a value in this column."""
     if gap.any() and (gap.all() or not skip):
-        what = (
-            "present" if _folded(table[name][gap.idxmax()]) in MISSING else "data, not a missing-value code"
-        )
+        is_blank = _folded(table[name][gap.idxmax()]) in MISSING
+        what = "present" if is_blank else "data, not a missing-value code"
         _require(table[name], ~gap, what if skip else f"{what}; or give --skip-missing")
     if gap.any():
         print(f"Trials left out for a missing {name}: {gap.sum()}")

@@ -82,9 +82,8 @@ def quantile(model: Model, by_side: bool) -> Array:
     search = Partial(_search, law)
     time, log_total = over_batch(search, log_p, end, *leaves, results=[float, float], needs_rows=True)
     rounding = inversion.rounding_of_total(log_total, by_side)
-    settled, edge = first_of(
-        *inversion.edges(log_p, log_total, end, above=NOISE[end.dtype.name], below=rounding)
-    )
+    edges = inversion.edges(log_p, log_total, end, above=NOISE[end.dtype.name], below=rounding)
+    settled, edge = first_of(*edges)
     return jnp.where(settled, edge, inversion.as_quantile(law, jnp.where(settled, 0, time), log_p, *leaves))
 
 

@@ -94,7 +94,6 @@ def log_survival(model: Model) -> Array:
         return inside
     delays = _delays(model, model.delay_range)
     weights = 1 - delays.share, jnp.ones_like(delays.share)
-    late = window.log_weighted_density(
-        delays.lines.both_ways, delays.length, *weights, _drift_variance(model)
-    )
+    lines = delays.lines.both_ways
+    late = window.log_weighted_density(lines, delays.length, *weights, _drift_variance(model))
     return log_weighted((1, inside), (delays.length, log_add(*late)))

@@ -4,13 +4,12 @@ from math import inf
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import constraints
 
 from wedgejax import piecewise
 from wedgejax._arguments import Numbers, Real, Side
-from wedgejax._jax.rules import with_derivatives_of
-from wedgejax._numerics.floats import at_most, slack
+from wedgejax._numerics.floats import as_zero, at_most, slack
 from wedgejax._questions.sampling import Exit
 from wedgejax.numpyro._trials import Constraints, TrialLaw
 
@@ -75,7 +74,7 @@ class CorridorExit(TrialLaw):
         delay = jnp.asarray(self.non_decision_time, t.dtype)[..., None]
         is_near = abs(t[..., None] - knots) <= slack(knots + delay)
         nearest = jnp.where(is_near, knots, -inf).max(-1)
-        t = jnp.where(is_near.any(-1), with_derivatives_of(nearest, jnp.broadcast_to(t, nearest.shape)), t)
+        t = jnp.where(is_near.any(-1), lax.stop_gradient(nearest) + as_zero(t), t)
         if self.guesses is not None:  # a guess may come after the last knot, when no path responds any more
             t = jnp.where(t > knots[..., -1], 0, t)
         return piecewise.log_exit_density(**path, t=t, side=side, panels=self.panels)
