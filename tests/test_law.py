@@ -25,16 +25,16 @@ def units(name, values, dtype, each=1):
 def test_values_and_gradients_of_the_small_program(name):
     rows, _, slopes = cases(name)
     result = call(functools.partial(programs.run, name), name, rows.T)
-    assert units(name, result.value, np.float64).max() < 200
+    assert units(name, result.value, np.float64).max() < 32
     found = result.slopes[:, : rows.shape[1]] / (1 if name.startswith("log") else result.value[:, None])
-    assert (abs(rows * (found - slopes)).sum(1) < 1e-9 * (1 + abs(rows * slopes).sum(1))).all()
+    assert (abs(rows * (found - slopes)).sum(1) < 1e-10 * (1 + abs(rows * slopes).sum(1))).all()
 
 
 @pytest.mark.parametrize("name", TRUTHS)
 def test_the_large_program_in_float32(name):
     rows = cases(name)[0]
     values = call(getattr(wedgejax, name), name, np.resize(np.float32(rows), (2000, rows.shape[1])).T)
-    assert units(name, np.asarray(values, float)[: len(rows)], np.float32).max() < 50
+    assert units(name, np.asarray(values, float)[: len(rows)], np.float32).max() < 32
 
 
 def test_a_late_window_keeps_its_digits():
