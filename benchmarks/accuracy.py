@@ -116,7 +116,8 @@ def ranks_of_draws(dtype: str, each: int) -> np.ndarray:
     return ranks.ravel()
 
 
-ROWS = {name.replace(":upper", ", one side"): partial(main_function, name) for name in scoring.QUANTITIES}
+PLOTTED = {name.replace(":upper", ", one side"): name for name in scoring.QUANTITIES}  # by their rows
+ROWS = {row: partial(main_function, name) for row, name in PLOTTED.items()}
 ROWS |= {
     "exit_probability": partial(direct, "exit_probability", oracle.exit_either, None),
     "exit_probability, one side": partial(direct, "exit_probability", oracle.exit_upper, 1),
@@ -144,15 +145,15 @@ def in_each_program(row: str, dtype: str, args: argparse.Namespace) -> list[Erro
     return errors
 
 
-def plot(axes: Axes, name: str, each: int, errors: dict[str, list[Errors]]) -> None:
-    """Draw the largest error of each wedge against its γ, for one of `scoring.QUANTITIES`."""
-    a1, b1, a2, b2, t = scoring.truth(scoring.QUANTITIES[name], each)[1].T[:5]
+def plot(axes: Axes, row: str, each: int, errors: dict[str, list[Errors]]) -> None:
+    """Draw the largest error of each wedge against its γ, for a row that is `PLOTTED`."""
+    a1, b1, a2, b2, t = scoring.truth(scoring.QUANTITIES[PLOTTED[row]], each)[1].T[:5]
     gamma = sum(wedgejax.bounds.alpha_beta(a1, b1, a2, b2, t))
     for dtype, colour in COLOURS.items():
         units = np.max([units for units, _ in errors[dtype]], 0)
         axes.loglog(gamma, np.maximum(units, FLOOR), ".", color=colour, markersize=2, label=dtype)
     axes.axhline(FLOOR, color="0.6", zorder=0, label=f"errors of 0 to {FLOOR:g} are drawn on this line")
-    axes.set(title=name.replace(":upper", ", one side"))
+    axes.set(title=row)
 
 
 def main() -> None:
@@ -181,8 +182,8 @@ def main() -> None:
 
     figure = Figure(figsize=(11, 6), layout="constrained")
     all_axes = figure.subplots(2, 3, sharex=True, sharey=True).flat
-    for axes, name, errors in zip(all_axes, scoring.QUANTITIES, table.values(), strict=False):
-        plot(axes, name, args.each, errors)
+    for axes, row in zip(all_axes, PLOTTED, strict=True):
+        plot(axes, row, args.each, table[row])
     figure.supxlabel("γ = (width between the lines at the start) × (width at the horizon t) / (4t)")
     figure.supylabel("error, in units of the inputs' rounding")
     figure.legend(handles=figure.axes[0].lines, loc="outside upper center", ncols=3, markerscale=4)

@@ -68,9 +68,8 @@ class Misfit:
 
     def penalty(self, values: Array) -> Array:
         """A penalty for each probability that is stuck at 1, and more at 0, where there is no gradient."""
-        return PENALTY * (
-            self._count(values, self._log_and_complement(values)[1] <= 0) + 4 * self.lost(values)
-        )
+        _, complement = self._log_and_complement(values)
+        return PENALTY * (self._count(values, complement <= 0) + 4 * self.lost(values))
 
     def rounding(self, sample: Sample) -> Array:
         return jnp.zeros((), sample.values.dtype)

@@ -134,9 +134,8 @@ def _by_first_that_serves(program: Program, window: _Window, is_mean: bool = Fal
     by_one_piece = may_be_short, Regime(partial(_by_one_piece, is_mean))
     by_march = _has_exits, Regime(partial(_by_march, is_mean), has_axis=True)
     shortcuts = [review(by_images(1), by_one_piece)] if program.is_huge else []
-    return by_regime(
-        program, window, Regime(_unknown), *shortcuts, review(by_images(_ROUNDS)), review(by_march)
-    )
+    general = review(by_images(_ROUNDS)), review(by_march)
+    return by_regime(program, window, Regime(_unknown), *shortcuts, *general)
 
 
 def _log_weighted_kernel(program: Program, *arguments: Array) -> Array:

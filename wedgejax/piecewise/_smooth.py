@@ -177,8 +177,7 @@ def _extrapolate(most: int, chords: Array, results: list[Array]) -> tuple[Estima
     shift, refinement = abs(staggered - finest), abs(finest - values[-2])
     is_rough = jnp.maximum(spread, shift) > _ROUGH / chords.astype(finest.dtype) * refinement
     scatter = abs(value - finest) + 2 * shift + abs(jnp.stack(values) - finest).max(0)
-    error = jnp.where(is_rough, jnp.maximum(spread, scatter), _MARGIN * spread) + float(amplified) * abs(
-        value
-    )
+    noise = float(amplified) * abs(value)
+    error = jnp.where(is_rough, jnp.maximum(spread, scatter), _MARGIN * spread) + noise
     error = lax.stop_gradient(jnp.where(jnp.isinf(value), 0, error))
     return Estimate(value, error), error > abs(value) / 100

@@ -20,9 +20,9 @@ from wedgejax._arguments import (
 from wedgejax._engine.secant import root
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
-from wedgejax._numerics.floats import capped
+from wedgejax._numerics.floats import capped, has_nan, spoilt
 from wedgejax._numerics.special import log_sum
-from wedgejax.sequential._batches import as_scalar_code, nan_or_one
+from wedgejax.sequential._batches import as_scalar_code
 from wedgejax.sequential._design import Design, Stopping, is_two_sided, log_exits, one_design_log_exits
 from wedgejax.sequential._recursion import times_root
 
@@ -123,7 +123,7 @@ def _conditional_power(
 
     lower, upper = from_here(lower), from_here(upper)
     logs = log_exits(times, jnp.where(later == count - 1, upper, lower), upper, drift)[1]
-    return capped(jnp.exp(logs).sum(), 1) * nan_or_one(look)
+    return spoilt(jnp.isnan(look), capped(jnp.exp(logs).sum(), 1))
 
 
 @shielded
@@ -167,13 +167,13 @@ def _analyse(
     """The fields of `Analysis`, and whether the trial would have gone on."""
     looks = np.arange(len(fractions), dtype=z.dtype)
     goes_on = ((looks == look) & (lower < z) & (z < upper))[:-1].any()
-    factor = jnp.where(goes_on, jnp.nan, nan_or_one(fractions, lower, upper, look, z, level))
+    is_wrong = goes_on | has_nan(fractions, lower, upper, look, z, level)
     # With both bounds at z in that look, the upper exits are the outcomes that are more extreme.
     cut = [jnp.where(looks < look, x, z) for x in (lower if is_binding else -jnp.inf, upper)]
     error = 1 / jnp.sqrt(jnp.where(looks == look, fractions, 0).sum())
     logs, drifts = as_scalar_code(_by_stages, [(2,), (3,)], fractions, *cut, z * error, error, level)
     log_p = jnp.where(is_two_sided(lower, upper), logs.min() + jnp.log(2), logs[1])
-    return capped(jnp.exp(log_p), 1) * factor, *(drifts * factor), goes_on
+    return spoilt(is_wrong, capped(jnp.exp(log_p), 1)), *spoilt(is_wrong, drifts), goes_on
 
 
 def _by_stages(

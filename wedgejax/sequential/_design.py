@@ -13,7 +13,8 @@ from jax import Array
 from wedgejax._arguments import Real, broadcast_shape, is_hidden, promote, require_at_most
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
-from wedgejax.sequential._batches import as_scalar_code, nan_or_one
+from wedgejax._numerics.floats import has_nan, spoilt
+from wedgejax.sequential._batches import as_scalar_code
 from wedgejax.sequential._inputs import as_fractions
 from wedgejax.sequential._recursion import Side, sweep
 
@@ -118,7 +119,8 @@ def one_design_log_exits(fractions: Array, lower: Array, upper: Array, drift: Ar
 def log_exits(*arrays: Array) -> tuple[Array, ...]:
     """The logs of `stopping`, from the fractions, the lower bounds, the upper bounds and the drift."""
     logs = as_scalar_code(one_design_log_exits, [arrays[0].shape] * 2, *arrays)
-    return tuple(x * nan_or_one(*arrays) for x in logs)
+    is_wrong = has_nan(*arrays)
+    return tuple(spoilt(is_wrong, x) for x in logs)
 
 
 def is_two_sided(lower: Any, upper: Any) -> Any:

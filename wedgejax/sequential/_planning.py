@@ -13,9 +13,10 @@ from wedgejax._engine.secant import root_and_rest
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.settings import shielded
+from wedgejax._numerics.floats import has_nan, spoilt
 from wedgejax._numerics.special import log_sum
 from wedgejax.sequential import _spending
-from wedgejax.sequential._batches import as_scalar_code, nan_or_one
+from wedgejax.sequential._batches import as_scalar_code
 from wedgejax.sequential._design import Design, unchecked
 from wedgejax.sequential._inputs import checked_plan
 from wedgejax.sequential._recursion import UNDERFLOW, Side, Sweep, sweep
@@ -103,8 +104,8 @@ def _design(kind: _Kind, fractions: Array, alpha: Array, beta: Array, *rules: Ar
     shapes = [fractions.shape, fractions.shape, (), ()]
     *found, drift, miss = as_scalar_code(Partial(_solve, kind), shapes, fractions, alpha, beta, fixed, *rules)
     has_failed = ~(miss < 100 * float(jnp.finfo(miss.dtype).eps) ** 0.7)
-    factor = jnp.where(has_failed, jnp.nan, nan_or_one(fractions, alpha, beta, *rules))
-    arrays = fractions, *(x * factor for x in (*found, drift, (drift / fixed) ** 2))
+    is_wrong = has_failed | has_nan(fractions, alpha, beta, *rules)
+    arrays = fractions, *(spoilt(is_wrong, x) for x in (*found, drift, (drift / fixed) ** 2))
     return unchecked(kind.is_binding or not kind.has_futility, arrays), has_failed
 
 
@@ -154,9 +155,10 @@ def _solve(
 
     # A search that has no root ends at a limit, so each log error is set against what was asked.
     pairs = [(log_sum(final.log_lower), jnp.log(beta))]
-    pairs.append(
-        (log_sum(final.log_upper), jnp.log(alpha)) if kind.has_shape else (final.log_upper, efficacy)
-    )
+    if kind.has_shape:
+        pairs.append((log_sum(final.log_upper), jnp.log(alpha)))
+    else:
+        pairs.append((final.log_upper, efficacy))
     if kind.has_futility:
         pairs.append((final.log_lower[:-1], futility[:-1]))
     misses = [_largest_miss(spent, asked) for spent, asked in jax.lax.stop_gradient(pairs)]

@@ -28,10 +28,8 @@ class Spending:
     def __call__(self, fractions: Real, total: Real) -> Array:
         arrays, dtype = promote({"fractions": fractions, "total": total})
         t = jnp.asarray(require("fractions", arrays["fractions"], "at least 0", lambda x: x < 0))
-        total = jnp.asarray(
-            require("total", arrays["total"], "between 0 and 1", lambda x: (x <= 0) | (x >= 1))
-        )
-        logs = self.logs(jnp.where((t == 0) | (t > 1), 1, t), total)
+        total = require("total", arrays["total"], "between 0 and 1", lambda x: (x <= 0) | (x >= 1))
+        logs = self.logs(jnp.where((t == 0) | (t > 1), 1, t), jnp.asarray(total))
         return jnp.where(t == 0, 0, jnp.exp(logs)).astype(dtype)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax._engine.summation import sum_over
-from wedgejax._numerics.floats import row_of
+from wedgejax._numerics.floats import row_of, spoilt
 from wedgejax._numerics.special import gauss_legendre, legendre_budget
 
 NODES = 32  # in a piece
@@ -32,8 +32,9 @@ class Table(NamedTuple):
     def of(cls, function: Callable[[Array], Array], low: Array, high: Array, curvature: Array) -> "Table":
         """The table for integrands whose logs have at most this curvature; NaN if it has too few pieces."""
         needed = jnp.ceil(lax.stop_gradient((high - low) * jnp.sqrt(curvature) / WIDTH))
-        pieces = jnp.where(needed <= 0, 0, jnp.where(needed <= PIECES, needed, 1))
-        width = (high - low) / jnp.maximum(pieces, 1) * jnp.where(needed <= PIECES, 1, jnp.nan)
+        fits = needed <= PIECES
+        pieces = jnp.where(needed <= 0, 0, jnp.where(fits, needed, 1))
+        width = spoilt(~fits, (high - low) / jnp.maximum(pieces, 1))
         empty = cls(low, width, pieces.astype(np.int32), jnp.zeros((PIECES, NODES), low.dtype))
 
         def one_piece(piece: Array) -> Array:
