@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from wedgejax import _names, bounds, decision, piecewise, sequential, series
+from wedgejax import _names, bounds, curved, decision, piecewise, sequential, series
 from wedgejax._calibration.calibrate import Calibration, calibrate
 from wedgejax._calibration.fit import Fit, fit
 from wedgejax._questions.critical import critical_scale
@@ -48,6 +48,7 @@ __all__ = [
     "Calibration",
     "fit",
     "Fit",
+    "curved",
     "piecewise",
     "decision",
     "sequential",

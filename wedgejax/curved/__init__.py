@@ -1,0 +1,8 @@
+"""A diffusion between curved boundaries, with a leak and a changing drift, by an integral equation."""
+
+from wedgejax import _names
+from wedgejax.curved._law import Law
+from wedgejax.curved._solve import solve
+
+__all__ = ["solve", "Law"]
+_names.publish(__name__)

@@ -1,0 +1,217 @@
+"""The result of `solve`: it checks the arguments of a question, and puts it for each element."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wedgejax._arguments import (
+    Numbers,
+    Real,
+    Side,
+    broadcast_shape,
+    cast_floats,
+    check_key,
+    check_shape,
+    check_side_name,
+    first_where,
+    is_hidden,
+    promote,
+    require_order,
+)
+from wedgejax._jax.hurried import hurried_jit
+from wedgejax._jax.settings import shielded
+from wedgejax._jax.types import any_traced
+from wedgejax._numerics.floats import slack, spoilt
+from wedgejax._questions.sampling import Exit
+from wedgejax.curved import _position, _times
+from wedgejax.curved._panels import Panel
+from wedgejax.curved._process import Curves, Setting, Solution
+
+_SIDES = {"lower": 0, "upper": 1, None: _times.BOTH}
+
+
+def _in_rows(solution: Solution) -> Solution:
+    """The solution with its batch axes as one."""
+    return jax.tree.map(lambda x: x.reshape(solution.error.size, *x.shape[solution.error.ndim :]), solution)
+
+
+def _is_late(t: Any, horizon: Any) -> Any:
+    return t > horizon + slack(horizon)
+
+
+@functools.partial(hurried_jit, level=1, static_argnums=0)
+def _answers(question: Callable[..., Any], solution: Solution, rows: Array, arguments: dict[str, Any]) -> Any:
+    """The answer for each element; NaN where the law or an argument is bad."""
+    solution, arguments = _in_rows(solution), cast_floats(arguments, solution.error.dtype)
+
+    def answer(row: Array, *values: Array) -> Any:
+        named = dict(zip(arguments, values, strict=True))
+        is_bad = functools.reduce(jnp.logical_or, map(jnp.isnan, values), (row < 0) | solution.is_refused[row])
+        if "t" in named:
+            is_bad |= _is_late(named["t"], solution.setting.horizon[row])
+        if "side" in named and named["side"].dtype.kind == "f":
+            named["side"] = (named["side"] == 1).astype(np.int32)
+        result = question(solution, row, **named)
+        if question is _times.draw:
+            return spoilt(is_bad, result[0]), jnp.where(is_bad, 0, result[1])
+        return spoilt(is_bad, result)
+
+    return jnp.vectorize(answer)(rows, *arguments.values())
+
+
+@jax.tree_util.register_pytree_node_class
+class Law:
+    """The law of the exit time, the side and the surviving paths, as `solve` returns it.
+
+    Its methods are the wedge's questions without the lines. Their arguments broadcast with each other, and
+    with the batch axes of a law that comes from `jax.vmap`. A time may be anything up to the horizon.
+    `laws[condition]` indexes the batch as it would an array, and copies nothing. A law is a pytree.
+
+    Examples:
+        Two conditions, and three trials:
+
+        >>> laws = jax.vmap(lambda v: wedgejax.curved.solve(-1, 1, 3.0, drift=v, leak=1))(jnp.array([0.0, 2.0]))
+        >>> print(laws[jnp.array([0, 1, 1])].exit_density([0.4, 0.4, 0.9], side=[1, 1, 0]).round(4))
+        [0.1 0.1 0.1]
+    """
+
+    _solution: Solution
+    _rows: Numbers | None  # after indexing: for each element, its law in the flat batch, or -1 for none
+
+    def __init__(self) -> None:
+        raise TypeError("A Law cannot be made directly. Call wedgejax.curved.solve")
+
+    @classmethod
+    def _of(cls, solution: Solution, rows: Numbers | None = None) -> Self:
+        law = object.__new__(cls)
+        law._solution, law._rows = solution, rows
+        return law
+
+    def _all_rows(self) -> Numbers:
+        if self._rows is not None:
+            return self._rows
+        return np.arange(self._solution.error.size, dtype=np.int32).reshape(self._solution.error.shape)
+
+    def _for_each(self, x: Array) -> Array:
+        """One of the solution's arrays, with the batch axes that indexing has given this law."""
+        if self._rows is None:
+            return x
+        flat = jnp.reshape(x, (-1, *x.shape[self._solution.error.ndim :]))
+        return flat.at[self._rows].get(mode="fill", wrap_negative_indices=False)
+
+    def tree_flatten(self) -> tuple[tuple[Solution], None]:
+        return (self._solution if self._rows is None else jax.tree.map(self._for_each, self._solution),), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Solution]) -> Self:
+        return cls._of(*children)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain arrays by name, so that a pickle does not depend on the private classes."""
+        (solution,), _ = self.tree_flatten()
+        return {name: x._asdict() if isinstance(x, tuple) else x for name, x in solution._asdict().items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        kinds = {"setting": Setting, "panels": Panel, "curves": Curves}
+        self._solution = Solution(**state | {name: kind(**state[name]) for name, kind in kinds.items()})
+        self._rows = None
+
+    def __repr__(self) -> str:
+        return f"Law(horizon={self.horizon}, error={self.error})"
+
+    def __getitem__(self, index: Any) -> Self:
+        rows = self._all_rows()
+        if isinstance(rows, Array) or any_traced(index):
+            return self._of(self._solution, jnp.asarray(rows).at[index].get(mode="fill", fill_value=-1))
+        return self._of(self._solution, np.asarray(rows[jax.device_get(index)]))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch axes: none for a single law."""
+        return self._solution.error.shape if self._rows is None else self._rows.shape
+
+    @property
+    def horizon(self) -> Array:
+        """The `t` of `solve`."""
+        return self._for_each(self._solution.setting.horizon)
+
+    @property
+    def error(self) -> Array:
+        """An estimate of the largest absolute error of any probability; NaN for bad input that was traced."""
+        return self._for_each(self._solution.error)
+
+    @shielded
+    def _ask(self, question: Callable[..., Any], fixed: dict[str, Any] | None = None, **given: Any) -> Any:
+        """The answers, once the `given` arguments have been checked. The `fixed` ones need no check."""
+        fixed = dict(fixed or {})
+        if "side" in given and check_side_name(given["side"]):
+            fixed["side"] = np.array(_SIDES[given.pop("side")], np.int32)
+        arrays, _ = promote(given)
+        broadcast_shape({"the law": self.shape} | {name: x.shape for name, x in arrays.items()})
+        require_order(arrays)
+        if "t" in arrays:
+            self._require_within_horizon(arrays["t"])
+        return _answers(question, self._solution, self._all_rows(), arrays | fixed)
+
+    def _require_within_horizon(self, t: Numbers) -> None:
+        horizons, rows = self._solution.setting.horizon, self._all_rows()
+        if not any(map(is_hidden, (t, horizons, rows))):
+            horizon = jax.device_get(horizons).ravel()[jax.device_get(rows)]
+            if late := first_where(lambda t, end: _is_late(t.astype(end.dtype), end), t, np.asarray(horizon)):
+                raise ValueError(f"t must be at most the horizon that solve was given, {late[1]}, not {late[0]}")
+
+    def survival(self, t: Real) -> Array:
+        r"""$P(\tau > t)$."""
+        return self._ask(_times.survival, t=t)
+
+    def exit_probability(self, t: Real, *, side: Side | None = None, after: Real | None = None) -> Array:
+        r"""$P(\tau \le t)$, through `side` and later than `after` if they are given."""
+        return self._ask(_times.exit_probability, t=t, side=side, **{} if after is None else {"after": after})
+
+    def exit_density(self, t: Real, *, side: Side | None = None) -> Array:
+        """The derivative of `exit_probability` in `t`."""
+        return self._ask(_times.exit_density, t=t, side=side)
+
+    def position_density(self, t: Real, x: Real) -> Array:
+        r"""The density of $X(t)$ at `x`, on the paths with $\tau > t$."""
+        return self._ask(_position.density, t=t, x=x)
+
+    def position_probability(self, t: Real, low: Real, high: Real) -> Array:
+        r"""$P(\tau > t$ and $\text{low} < X(t) \le \text{high})$. The limits may be infinite."""
+        return self._ask(_position.probability, t=t, low=low, high=high)
+
+    def exit_quantile(self, p: Real, *, side: Side | None = None, conditional: bool = False) -> Array:
+        """The time at which `exit_probability` reaches `p`; inf if it does not by the horizon.
+
+        If `conditional`, `p` is a share of the exits through `side` by the horizon. The result is then NaN
+        if their probability is below `error`.
+        """
+        return self._ask(_times.quantile, {"conditional": np.array(bool(conditional))}, p=p, side=side)
+
+    def mean_exit_time(self, t: Real, *, side: Side | None = None) -> Array:
+        r"""$E[\min(\tau, t)]$. With a `side` it is the mean of $\tau$ given an exit through that side by `t`.
+
+        That mean is NaN if the probability of such an exit is below `error`.
+        """
+        if side is None:
+            return self._ask(_times.mean_time, t=t)
+        return self._ask(_times.mean_by_side, t=t, side=side)
+
+    def discounted_exit(self, t: Real, rate: Real, *, side: Side | None = None) -> Array:
+        r"""$E[e^{-\text{rate} \cdot \tau};\ \tau \le t]$: the value of 1, paid at an exit by `t`.
+
+        A negative rate magnifies the error. The result is NaN if that exceeds 1e-3 (float32: 1e-2).
+        """
+        return self._ask(_times.discounted_exit, t=t, rate=rate, side=side)
+
+    @shielded
+    def sample_exit(self, key: Array, *, shape: int | tuple[int, ...] | None = None) -> Exit:
+        """Draws of `(time, side)`, with `(inf, 0)` for a path that is still inside at the horizon."""
+        shape = check_shape(shape, self.shape)
+        for_time, for_side = 1 - jax.random.uniform(check_key(key), (2, *shape), self._solution.error.dtype)
+        return Exit(*self._ask(_times.draw, {"for_time": for_time, "for_side": for_side}))

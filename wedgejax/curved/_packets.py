@@ -1,0 +1,74 @@
+"""Gaussian packets, the one building block of the method.
+
+Between no boundaries, the paths that are at one place at one time spread as a Gaussian packet. The paths
+that survive are the packets from the starts, less one packet from each boundary at each earlier time, whose
+mass is that of the exits there. A quadrature rule makes the number of packets finite.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erfc
+
+from wedgejax._numerics.floats import times_table
+from wedgejax._numerics.special import ROOT_TWO_PI, gauss_legendre
+from wedgejax.curved._panels import Panel
+
+import os
+_GAP_NODES = int(os.environ.get("G", 4))  # of the Gauss–Legendre rule between two neighbouring packets
+
+
+class Rule(NamedTuple):
+    """A quadrature over the part of a panel before some time, in shares of that part, counted backwards."""
+
+    back: np.ndarray  # (packet,): where the packets set out
+    weights: np.ndarray  # (packet,)
+    fine: np.ndarray  # (point,): where the rates are needed
+    sums: np.ndarray  # (point, packet + 1): integrates back to each packet, and then to the panel's start
+
+
+@functools.cache
+def graded_rule(count: int, grading: float) -> Rule:
+    """Gauss–Legendre nodes in y, for a distance back that is proportional to sinh²(grading·y).
+
+    The square makes a kernel smooth that goes like a root of the time elapsed. The sinh crowds the nodes
+    for one that changes on a much shorter scale than the panel, as it does after a kink or in a strong leak.
+    """
+    y, weights = gauss_legendre(count)
+    back = (np.sinh(grading * y) / np.sinh(grading)) ** 2
+    weights = weights * grading * np.sinh(2 * grading * y) / np.sinh(grading) ** 2
+
+    # Sums of positive terms over the gaps keep the digits of a variance, where a difference would lose them.
+    edges = np.concatenate([[0], back, [1]])
+    shares, gap_weights = gauss_legendre(_GAP_NODES)
+    gaps = np.diff(edges)[:, None]
+    is_before = np.tri(count + 1).T.repeat(_GAP_NODES, 0)
+    return Rule(
+        back=back,
+        weights=weights,
+        fine=(edges[:-1, None] + gaps * shares).ravel(),
+        sums=(gaps * gap_weights).reshape(-1, 1) * is_before,
+    )
+
+
+def gathered(rule: Rule, panel: Panel, s: Array | np.ndarray, rates: Array, decay: Array) -> Array:
+    """∫ rate·exp(-decay·elapsed) ds up to the coordinate s, from each packet's time and the panel's start.
+
+    The rates are those at s·(1 - rule.fine), along a last axis, and count per unit of the coordinate.
+    """
+    elapsed = panel.elapsed(s, s * rule.fine.astype(s.dtype))
+    return s * times_table(rates * jnp.exp(-decay * elapsed), rule.sums)
+
+
+def normal_density(gap: Array, variance: Array) -> Array:
+    """The density of a packet at this distance from its mean."""
+    sharpness = lax.rsqrt(variance)
+    return jnp.exp(-((gap * sharpness) ** 2) / 2) * (sharpness / ROOT_TWO_PI)
+
+
+def normal_tail(gap: Array, variance: Array) -> Array:
+    """The share of a packet that lies more than this far above its mean."""
+    return erfc(gap * lax.rsqrt(2 * variance)) / 2

@@ -1,0 +1,61 @@
+"""The process and its boundaries as arrays: what the survey, the equation and the questions work on."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wedgejax.curved._panels import Panel
+
+FAR = 8  # standard deviations, beyond which a boundary takes no paths
+
+
+class Curves(NamedTuple):
+    """The functions of time, as samples or as a series for each panel. An absent boundary is 0."""
+
+    bounds: Array  # (side, ...), with the lower side first
+    drift: Array  # (...)
+    noise: Array  # (...): the square of sigma
+
+
+class Setting(NamedTuple):
+    """All that does not change with time."""
+
+    starts: Array  # (start,)
+    weights: Array  # (start,): 0 for a start that is outside
+    at_once: Array  # (side,): the share of the paths that start on or beyond each boundary
+    is_present: Array  # (side,): whether there is such a boundary
+    leak: Array
+    horizon: Array
+
+
+class Solution(NamedTuple):
+    """The arrays of a `Law`. Any batch axes come before those that are named here."""
+
+    setting: Setting
+    panels: Panel  # (panel,). They end before the horizon if no paths are left by then
+    curves: Curves  # (..., panel, term)
+    density: Array  # (side, panel, term): the series of the exit density
+    error: Array
+    is_refused: Array  # whether the answers must be NaN
+
+
+def earliest(span: Array) -> Array:
+    """The time that stands for 0. A path has by then moved by a rounding error at most."""
+    return float(jnp.finfo(span.dtype).eps) ** 2 * jnp.minimum(span, 1)
+
+
+def largest_error(like: Array) -> float:
+    """The error above which a traced answer of this type is NaN."""
+    return 1e-3 if like.dtype == np.float64 else 1e-2
+
+
+def signed(x: Array) -> Array:
+    """x, which has the sides along its first axis, with the sign changed for the lower one."""
+    return x * np.array([-1, 1], x.dtype).reshape(2, *[1] * (x.ndim - 1))
+
+
+def where_present(is_present: Array, x: Array, otherwise: float = 0) -> Array:
+    """x, which has the sides along its first axis, with another value for an absent one."""
+    return jnp.where(is_present.reshape(2, *[1] * (x.ndim - 1)), x, otherwise)
