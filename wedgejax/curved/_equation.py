@@ -23,8 +23,7 @@ from wedgejax.curved._panels import Panel
 from wedgejax.curved._polynomials import NODES, TERMS
 from wedgejax.curved._process import Curves, Setting, signed, where_present
 
-import os
-RULE = graded_rule(int(os.environ.get("M", 20)), float(os.environ.get("B", 2)))
+RULE = graded_rule(20, 2)
 
 _STOPS = np.append(NODES, 1)[:, None]  # where the packets are needed: at each node, and at the panel's end
 _SOURCES = _STOPS * (1 - RULE.back)  # (stop, packet): where those from the same panel set out

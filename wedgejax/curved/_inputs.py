@@ -25,6 +25,7 @@ from wedgejax._arguments import (
     warn_of_start_outside,
 )
 from wedgejax._jax.hurried import hurried_jit
+from wedgejax._numerics.floats import spoilt
 from wedgejax.curved._process import FAR, Curves, Setting, earliest, signed, where_present
 
 Curve = Real | Callable[[Array], Real]
@@ -42,12 +43,12 @@ class Problem(NamedTuple):
     span: Array  # the time to cover: the horizon without its derivative, but never 0
     has_nan: Array  # whether a traced number was bad input
 
-    def sample(self, times: Array, shape: tuple[int, ...]) -> tuple[Curves, Array]:
-        """The curves at these times, in that shape; and whether a traced value was bad input."""
+    def sample(self, times: Array, shape: tuple[int, ...]) -> Curves:
+        """The curves at these times, in that shape. A traced value that is bad input becomes NaN."""
         values = [_values(name, self.curves[name], times) for name in CURVES]
-        curves, is_bad, appears = _stack(values, self.setting.is_present, shape)
+        curves, appears = _stack(values, self.setting.is_present, shape)
         refuse_jumps(appears, times)
-        return curves, is_bad
+        return curves
 
 
 def refuse_jumps(jumps: Array, times: Array) -> None:
@@ -91,13 +92,13 @@ def _values(name: str, curve: Any, times: Array) -> Numbers:
 
 
 @functools.partial(hurried_jit, static_argnums=2)
-def _stack(values: list[Any], is_present: Array, shape: tuple[int, ...]) -> tuple[Curves, Array, Array]:
-    """The curves; whether any value is bad; and the times at which a boundary has come or gone."""
+def _stack(values: list[Any], is_present: Array, shape: tuple[int, ...]) -> tuple[Curves, Array]:
+    """The curves, and the times at which a boundary has come or gone."""
+    values = [spoilt(_is_bad(name, x), x) for name, x in zip(CURVES, values, strict=True)]
     lower, upper, drift, sigma = (x.reshape(shape) if x.ndim else jnp.broadcast_to(x, shape) for x in values)
     bounds = jnp.stack([lower, upper])
-    appears = jnp.isfinite(bounds).reshape(2, -1) != is_present[:, None]
-    is_bad = jnp.stack([appears.any(), *(x.any() for x in map(_is_bad, CURVES, values))]).any()
-    return Curves(where_present(is_present, bounds), drift, sigma**2), is_bad, appears
+    appears = (abs(bounds) == inf) == is_present.reshape(2, *[1] * len(shape))
+    return Curves(spoilt(appears, where_present(is_present, bounds)), drift, sigma**2), appears.reshape(2, -1)
 
 
 @hurried_jit
@@ -124,7 +125,7 @@ def _begin(numbers: dict[str, Any], first: list[Any], time: Array) -> tuple[Sett
         leak=numbers["leak"],
         horizon=numbers["t"],
     )
-    has_nan = jnp.isnan(jnp.hstack([starts, weights, breaks, setting.leak, setting.horizon])).any()
+    has_nan = jnp.isnan(jnp.hstack([bounds, starts, weights, breaks, setting.leak, setting.horizon])).any()
     return setting, jnp.sort(breaks), has_nan
 
 

@@ -17,8 +17,7 @@ from wedgejax._numerics.floats import times_table
 from wedgejax._numerics.special import ROOT_TWO_PI, gauss_legendre
 from wedgejax.curved._panels import Panel
 
-import os
-_GAP_NODES = int(os.environ.get("G", 4))  # of the Gauss–Legendre rule between two neighbouring packets
+_GAP_NODES = 4  # of the Gauss–Legendre rule between two neighbouring packets
 
 
 class Rule(NamedTuple):

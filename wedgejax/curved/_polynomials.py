@@ -12,8 +12,7 @@ from numpy.polynomial import chebyshev
 from wedgejax._numerics.floats import times_table
 from wedgejax._numerics.special import gauss_legendre
 
-import os
-TERMS = int(os.environ.get("N", 12))
+TERMS = 12
 NODES = gauss_legendre(TERMS)[0]
 
 

@@ -6,13 +6,14 @@ from math import inf
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from wedgejax._numerics.floats import at_most, floored
+from wedgejax._numerics.floats import floored
 from wedgejax.curved import _polynomials as polynomials
 from wedgejax.curved._packets import gathered, graded_rule, normal_density, normal_tail
 from wedgejax.curved._panels import Panel
-from wedgejax.curved._process import Curves, Solution, earliest, where_present
+from wedgejax.curved._process import Curves, Solution, earliest
 from wedgejax.curved._times import as_probability, has_ended, locate
 
 # A point near a boundary feels the packets that left it a moment ago, so this rule is the more finely graded.
@@ -21,9 +22,9 @@ _PACKETS, _GRADING = 72, 8
 
 def _cut(panel: Panel, series: Array, t: Array) -> tuple[Panel, Array]:
     """The part of a panel before t, and the series on that part. A panel that starts later stays whole."""
-    t = jnp.where(t > panel.start, t, inf)
-    nodes = panel.coordinate(t) * polynomials.NODES.astype(t.dtype)
-    return panel._replace(end=at_most(t, panel.end)), polynomials.through(polynomials.at(series[:, None], nodes))
+    s = panel.coordinate(jnp.where(t > panel.start, t, inf))
+    values = polynomials.at(series[:, None], s * polynomials.NODES.astype(t.dtype))
+    return panel._replace(end=panel.time(s), growth=s * panel.growth), polynomials.through(values)
 
 
 def _over_packets(law: Solution, t: Array, share: Callable[[Array, Array], Array]) -> Array:
@@ -66,7 +67,8 @@ def _at_time(solution: Solution, row: Array, t: Array) -> tuple[Solution, Array,
     time = jnp.where((t > earliest(end)) & ~has_ended(solution, row, t), t, end)
     index, s = locate(solution, row, time)
     bounds = polynomials.at(law.curves.bounds[:, index], s)
-    return law, time, where_present(law.setting.is_present, bounds, -inf)[0], where_present(law.setting.is_present, bounds, inf)[1]
+    lower, upper = jnp.where(law.setting.is_present, bounds, np.array([-inf, inf], t.dtype))
+    return law, time, lower, upper
 
 
 def density(solution: Solution, row: Array, t: Array, x: Array) -> Array:

@@ -12,7 +12,7 @@ from wedgejax._arguments import Real, check_count, warn
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
 from wedgejax._jax.types import held, is_outside_any_trace
-from wedgejax.curved import _error, _survey
+from wedgejax.curved import _error, _roughness, _survey
 from wedgejax.curved import _polynomials as polynomials
 from wedgejax.curved._equation import exit_densities
 from wedgejax.curved._inputs import Curve, Problem, read, refuse_jumps
@@ -21,77 +21,71 @@ from wedgejax.curved._panels import Panel, spread
 from wedgejax.curved._process import Curves, Setting, Solution, largest_error
 from wedgejax.curved._survey import Survey
 
-import os
 MOST_PANELS = 512  # the work grows like their square, and so does the memory of a gradient
-_TRACED_PANELS = int(os.environ.get("P", 16))
+_TRACED_PANELS = 16
 _PLAIN_PANELS = 40, 120, 360
 _PANELS_PER_BREAK = 2
-_CELLS_PER_PANEL = 16
-_PASSES = int(os.environ.get("PASSES", 3))  # of the survey, each on cells that crowd where the last found work
+_TIMES_PER_PANEL = 16  # in each pass of the survey
+_MOST_TIMES = 2048  # the survey's memory grows like their square
+_PASSES = 3  # of the survey, each at times that crowd where the last one found work
 
-_compiled = functools.partial(hurried_jit, level=1)
 _first_look = hurried_jit(_survey.first_look, static_argnums=0)
+_next_times = hurried_jit(_survey.next_times)
 
 
 @hurried_jit
-def _cells(survey: Survey, breaks: Array, span: Array) -> tuple[Panel, Array]:
-    """The cells for another pass, and their middles. Every earlier cell keeps a share, busy or not."""
-    work = survey.work + 0.3 * survey.work.mean()
-    cells = spread(len(work), survey.edges, work, lax.stop_gradient(breaks), span)
-    return cells, cells.middle
-
-
-@hurried_jit
-def _assess(setting: Setting, span: Array, cells: Panel, curves: Curves) -> tuple[Survey, Array]:
-    setting, curves = lax.stop_gradient((setting, curves))
-    return _survey.assess(setting, span, cells, curves), _survey.jumps(cells, curves, setting)
+def _assess(setting: Setting, span: Array, breaks: Array, times: Array, curves: Curves) -> tuple[Survey, Array, Array]:
+    """The survey; whether any sample is NaN; and where the boundaries jump."""
+    survey = _survey.assess(setting, span, breaks, times, curves)
+    return survey, jnp.isnan(jnp.vstack(curves)).any(), _roughness.jumps(setting, times, curves)
 
 
 def _surveyed(problem: Problem, panels: int) -> tuple[Survey, Array]:
-    """The survey for so many panels, and whether it met bad input in a traced function."""
+    """The survey for so many panels, and whether any traced input has been found to be bad."""
+    setting, breaks = held((problem.setting, problem.breaks))
 
-    def look(survey: Survey, _: None = None) -> tuple[Survey, tuple[Array, Array, Array]]:
-        cells, times = _cells(survey, problem.breaks, problem.span)
-        curves, is_bad = held(problem.sample(times, times.shape))
-        survey, jumps = _assess(held(problem.setting), problem.span, cells, curves)
-        return survey, (is_bad, jumps, times)
+    def look(_: int, state: tuple[Survey, Array, Array]) -> tuple[Survey, Array, Array]:
+        times = _next_times(state[0], problem.span)
+        curves = held(problem.sample(times, times.shape))
+        survey, has_nan, jumps = _assess(setting, problem.span, breaks, times, curves)
+        return survey, state[1] | has_nan, jumps
 
-    survey = _first_look(_CELLS_PER_PANEL * max(panels, _TRACED_PANELS), problem.span)
-    if is_outside_any_trace():  # a `scan` would trace the user's functions, and compile them on every call
-        for _ in range(_PASSES):
-            survey, (is_bad, jumps, times) = look(survey)
-        refuse_jumps(jumps, times)
-        return survey, is_bad
-    survey, (is_bad, jumps, _) = lax.scan(look, survey, length=_PASSES)
-    return survey, is_bad.any() | jumps[-1].any()
+    count = min(_TIMES_PER_PANEL * max(panels, _TRACED_PANELS), _MOST_TIMES)
+    state = _first_look(count, problem.span), problem.has_nan, np.zeros((2, count), bool)
+    # Only the last pass is trusted about jumps, as a narrow spike can look like one before it is resolved.
+    if not is_outside_any_trace():
+        survey, has_nan, jumps = lax.fori_loop(0, _PASSES, look, state)
+        return survey, has_nan | jumps.any()
+    for index in range(_PASSES):  # JAX's loop would trace the user's functions, and compile them on every call
+        state = look(index, state)
+    refuse_jumps(state[2], jax.device_get(state[0].times)[1:])
+    return state[:2]
 
 
 @functools.partial(hurried_jit, static_argnums=0)
 def _panels(count: int, survey: Survey, breaks: Array) -> tuple[Panel, Array]:
     """The panels, and the times of all their nodes."""
-    panels = spread(count, survey.edges, survey.work, breaks, survey.end)
+    panels = spread(count, survey.times, survey.work, breaks, survey.end)
     return panels, panels.sampling_times(polynomials.NODES).ravel()
 
 
-@functools.partial(_compiled, static_argnums=0)
+@functools.partial(hurried_jit, level=1, static_argnums=0)
 def _solution(
-    is_plain: bool, setting: Setting, survey: Survey, panels: Panel, samples: Curves, faults: list[Array]
+    is_plain: bool, setting: Setting, survey: Survey, panels: Panel, samples: Curves, is_bad: Array
 ) -> Solution:
     curves = jax.tree.map(polynomials.through, samples)
     density, residuals = exit_densities(setting, panels, curves)
-    error = _error.estimate(*lax.stop_gradient((setting, survey, panels, curves, density, residuals)))
-    if os.environ.get("PARTS"):
-        return Solution(setting, panels, curves, density, error, error < 0), _error.parts(setting, survey, panels, curves, density, residuals)
-    error = jnp.where(jnp.stack(faults).any(), jnp.nan, error)
-    return Solution(setting, panels, curves, density, error, ~(error <= (inf if is_plain else largest_error(error))))
+    error = _error.estimate(*lax.stop_gradient((setting, survey.work[-1], panels, curves, density, residuals)))
+    error = jnp.where(is_bad, jnp.nan, error)
+    is_refused = ~(error <= (inf if is_plain else largest_error(error)))
+    return Solution(setting, panels, curves, density, error, is_refused)
 
 
 def _with_panels(problem: Problem, count: int) -> Solution:
-    survey, met_fault = _surveyed(problem, count)
+    survey, is_bad = _surveyed(problem, count)
     panels, times = _panels(count, survey, problem.breaks)
-    samples, is_bad = problem.sample(times, (count, polynomials.TERMS))
-    faults = [problem.has_nan, met_fault, is_bad]
-    return _solution(is_outside_any_trace(), problem.setting, survey, panels, samples, faults)
+    samples = problem.sample(times, (count, polynomials.TERMS))
+    return _solution(is_outside_any_trace(), problem.setting, survey, panels, samples, is_bad)
 
 
 def _counts(panels: int | None, breaks: int) -> list[int]:

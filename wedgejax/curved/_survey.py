@@ -1,8 +1,8 @@
-"""Where the law changes, from a cheap look at the free process on many short cells of time.
+"""Where the law changes, from a cheap look at the free process at a few hundred times.
 
-The result is an amount of *work* for each cell, of which a panel can take about 1. It decides only where
-the panels go, so it may be rough: the error of the solution is estimated from the solution. The factors in
-`_speeds_of_change` were fitted to make that error least over the random families of the tests.
+The result is an amount of *work*, of which a panel can take about 1. It decides only where the panels go,
+so it may be rough: the error of the solution is estimated from the solution. The factors of the kinds of
+work were chosen to make that error small over the families of `benchmarks/curves.py`.
 """
 
 import math
@@ -11,161 +11,155 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import erfc
 
-from wedgejax._numerics.special import ROOT_TWO_PI
-from wedgejax.curved._panels import Panel
+from wedgejax._numerics.floats import slack
+from wedgejax.curved import _roughness
+from wedgejax.curved._panels import interpolate
 from wedgejax.curved._polynomials import TERMS
 from wedgejax.curved._process import FAR, Curves, Setting, earliest, signed, where_present
 
-W = np.array([0.5, 0.5, 0.15, 1.0, 1.0, 1.0, 0.05, 2.0, 0.3, 1.0, 1.0, 0.3, 12.0])
+_GRADING = 2  # the most by which the length of a panel may grow, for each unit of time
 
 
 class Survey(NamedTuple):
-    edges: Array  # (cell + 1,)
-    work: Array  # (cell,)
+    times: Array  # (time + 1,), from 0
+    work: Array  # (time + 1,): the total up to each time
     end: Array  # the horizon, or an earlier time by which no paths are left
 
 
 def first_look(count: int, span: Array) -> Survey:
-    """Equal work for cells that are even in time, and early on even in its log."""
-    even = np.linspace(0, 1, count * 3 // 4 + 1, dtype=span.dtype)[4:] * span
-    shares = np.linspace(1, 0, count - len(even), endpoint=False, dtype=span.dtype)
-    early = even[0] * jnp.exp(shares * (jnp.log(earliest(span)) - jnp.log(even[0])))
-    return Survey(jnp.hstack([jnp.zeros_like(span), early, even]), jnp.ones(count, span.dtype), span)
+    """Equal work between times that are evenly spaced, and early on evenly spaced in their logs."""
+    parts = count * 3 // 4
+    rank = np.arange(parts - count, parts + 1, dtype=span.dtype)
+    depth = np.maximum(4 - rank, 0) / (4 - rank[1])  # which is 1 at the earliest time
+    second = 4 / parts * span
+    times = np.maximum(rank / 4, 1) * (rank > rank[0]) * second * (earliest(span) / second) ** depth
+    return Survey(times, jnp.asarray(rank - rank[0]), span)
 
 
-def _last(x: Array, first: float | None = None) -> Array:
-    """For each cell, the value in the one before it. The first cell gets its own, unless one is given."""
-    front = x[..., :1] if first is None else jnp.full_like(x[..., :1], first)
-    return jnp.concatenate([front, x[..., :-1]], -1)
+def next_times(survey: Survey, span: Array) -> Array:
+    """As many times again, crowded where the work is. A quarter of them stay spread as the last ones were."""
+    even = np.linspace(0, 1, len(survey.times), dtype=span.dtype)
+    times = interpolate(jnp.asarray(even[1:]), 0.75 * survey.work / survey.work[-1] + 0.25 * even, survey.times)
+    return jnp.clip(times, earliest(span), span - slack(span))
+
+
+def _previous(x: Array) -> Array:
+    """The value at the time before, or 0 at the first."""
+    return jnp.pad(x[..., :-1], [(0, 0)] * (x.ndim - 1) + [(1, 0)])
 
 
 def _change(x: Array) -> Array:
-    return x - _last(x)
+    return x - _previous(x)
 
 
-def _negligible(like: Array) -> float:
-    """A probability that is not worth a panel."""
-    return 4e-13 if like.dtype == np.float64 else 1e-7
+def _free_process(leak: Array, steps: Array, curves: Curves) -> tuple[Array, Array]:
+    """The mean and the variance at each time of a path that starts at 0, by the trapezoidal rule."""
+    lost = -jnp.expm1(-leak * steps)
+    memory = jnp.where(abs(lost) > 1e-10, lost / leak, steps)  # ∫ exp(-leak·u) du over the step
+    pushes, noises = ((x + _previous(x)) / 2 * memory for x in (curves.drift, curves.noise))
 
-
-def _rounding(x: Array, times: Array) -> Array:
-    """The noise in samples, from their own rounding and that of their times."""
-    return 8 * float(jnp.finfo(x.dtype).eps) * (abs(x) + abs(_change(x)) * (times / (times - _last(times, 0))))
-
-
-def _free_process(leak: Array, lengths: Array, curves: Curves) -> tuple[Array, Array]:
-    """The mean and the variance in the middle of each cell, of a path that starts at 0."""
-    halves = jnp.stack([curves.drift, curves.noise]) * lengths / 2
-    decay = jnp.stack([leak, 2 * leak])[:, None] * (lengths + _last(lengths, 0)) / 2
-    gains = (halves + _last(halves, 0)) * jnp.where(abs(decay) > 1e-10, -jnp.expm1(-decay) / decay, 1)
-
-    def advance(moments: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        moments = moments * step[0] + step[1]
+    def advance(moments: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+        (mean, variance), (lost, push, noise) = moments, step
+        moments = mean * (1 - lost) + push, variance * (1 - lost) ** 2 + noise * (1 - lost / 2)
         return moments, moments
 
-    mean, variance = lax.scan(advance, jnp.zeros_like(gains[:, 0]), (jnp.exp(-decay).T, gains.T))[1].T
-    return mean, variance
+    return lax.scan(advance, (jnp.zeros_like(leak * steps[0]),) * 2, (lost, pushes, noises))[1]
 
 
-def _most_left(z: Array, clock: Array) -> Array:
-    """About the most that can survive, from the distances z to the boundaries in free deviations.
+def _log_most_left(z: Array, width: Array, clock: Array) -> Array:
+    """The log of about the most that survives, from each side's distance z and the width, in free deviations.
 
     On this clock the standardised path is an Ornstein–Uhlenbeck process. Its survival falls at least as fast
     as the least eigenvalue between the boundaries, for which there are two estimates from below.
     """
-    near = jnp.clip(z, -FAR, FAR)
-    inside = erfc(-near / math.sqrt(2)) / 2
-    hazards = jnp.exp(-(near**2) / 2) / (ROOT_TWO_PI * inside)
-    width = jnp.maximum(z.sum(0), 0)
-    rate = jnp.maximum(0.6 * hazards.sum(0), (math.pi / width) ** 2 / 2 - 0.25)
-    decay = (jnp.minimum(rate, _last(rate)) * clock).cumsum(-1)
-    return jnp.minimum(jnp.exp(-decay), lax.cummin(inside.min(0) * (width > 0), z.ndim - 2))
+    over_sides = 0.3 * sum(jnp.exp(-(jnp.maximum(x, 0) ** 2) / 2) for x in z)
+    rate = jnp.maximum(over_sides, (math.pi / jnp.maximum(width, 1e-10)) ** 2 / 2 - 0.25)
+    decay = (jnp.minimum(rate, _previous(rate)) * clock).cumsum()
+    beyond = jnp.where(width > 0, jnp.minimum(jnp.minimum(*z), 0), -FAR)
+    return -jnp.maximum(decay, beyond**2 / 2)
 
 
-def _fourth_derivative(x: Array, times: Array, origins: Array) -> Array:
-    """Its size, by divided differences that reach across no break, less what rounding could explain."""
-    noise, earlier, first = _rounding(x, times), times, origins
-    for order in range(1, 5):
-        earlier, first = _last(earlier), _last(first)
-        x = order * _change(x) / (times - earlier)
-        noise = order * (noise + _last(noise)) / (times - earlier)
-    is_known = (first == origins) & (np.arange(len(times)) >= 4) & (abs(x) > noise)
-    return jnp.roll(jnp.where(is_known, abs(x) - noise, 0), -2, -1)
+def _log_negligible(like: Array) -> float:
+    """The log of a probability that is not worth a panel."""
+    return math.log(4e-13 if like.dtype == np.float64 else 1e-7)
 
 
-def jumps(cells: Panel, curves: Curves, setting: Setting) -> Array:
-    """Where each boundary steps by far more than its slopes in the two cells on either side explain."""
-    times = cells.middle
-    steps = times - _last(times, 0)
-    slopes = _change(curves.bounds) / steps
-    around = jnp.stack([jnp.roll(slopes, shift, -1) for shift in (-2, -1, 1, 2)])
-    excess = jnp.maximum(slopes - around.max(0), around.min(0) - slopes) - 30 * jnp.ptp(around, axis=0)
-    scale = abs(curves.bounds - setting.starts[0]) + jnp.sqrt(curves.noise * times)
-    least = math.sqrt(jnp.finfo(times.dtype).eps) * scale + 8 * _last(_rounding(curves.bounds, times))
-    index = np.arange(len(times))
-    return (excess * steps > least) & (index > 2) & (index < len(times) - 2)
+def _weight(log_size: Array) -> Array:
+    """How much the work on a feature of this size counts. A panel's error goes like its length^TERMS."""
+    return jnp.maximum(jnp.exp(log_size / TERMS) - math.exp(_log_negligible(log_size) / TERMS), 0)
 
 
-def assess(setting: Setting, span: Array, cells: Panel, curves: Curves, W=W) -> Survey:
-    """The survey, from the curves in the middle of each cell."""
-    W = jnp.asarray(W, span.dtype)
-    least = _negligible(span)
-    lengths, times = cells.length, cells.middle
-    steps = times - _last(times, 0)
-    mean, variance = _free_process(setting.leak, lengths, curves)
+def _work_on_curves(times: Array, curves: Curves, breaks: Array, weights: Array) -> Array:
+    """The work on the shapes of the two boundaries, the drift and the noise, which have these weights.
+
+    Over a window of length L, each misfit is compared with what a path diffuses, and so has no unit.
+    """
+    length, misfits = _roughness.cubic_misfits(jnp.vstack(curves), times, breaks)
+    kinds = np.arange(4)[:, None]
+    deviation = jnp.sqrt(curves.noise * length)
+    sizes = misfits * jnp.where(kinds < 2, 1, length) / jnp.where(kinds < 3, deviation, deviation**2)
+    powers = np.array([[2 / 7], [2 / 7], [2 / 9], [1 / 4]], times.dtype)  # 1 over the power of L in each
+    return (weights * sizes**powers).max(0) * _change(times) / length
+
+
+def _work_after_breaks(times: Array, curves: Curves, breaks: Array, weights: Array) -> Array:
+    """The work that the breaks make for panels after them, given the weight of each side."""
+    passed = (times[:, None] > breaks).sum(1)
+    # A boundary whose speed changes by v at a break leaves a transient that lasts for noise/v².
+    steps = _change(times)
+    speeds = (_change(curves.bounds) / steps - curves.drift) / curves.noise
+    noise = jnp.pad(_roughness.rounding(curves.bounds, times), [(0, 0), (1, 0)]) / curves.noise
+    kinks = jnp.maximum(abs(_change(speeds)) - 2 * noise / jnp.minimum(steps, _previous(steps)), 0)
+    is_near = passed != _previous(_previous(passed))
+    transients = jnp.where(is_near, (weights * kinks**2).max(0) * curves.noise, 0)
+    # A panel's coordinate follows the root of the time since the last break, but not since the one before.
+    earlier = jnp.pad(jnp.maximum(breaks, 0), (2, 0))[passed]
+    is_after = passed > (breaks <= 0).sum()
+    roots = jnp.where(is_after, weights.max(0) / (1.001 * times - earlier), 0)
+    return 0.3 * jnp.hypot(transients, roots) * steps
+
+
+def _graded(times: Array, work: Array, span: Array) -> Array:
+    """The work in each step, raised so that the length of a panel changes only gradually."""
+    steps = _change(times)
+    lengths = jnp.where(work > 0, jnp.minimum(steps / jnp.minimum(work, 3), span), span)
+    return jnp.minimum(steps / (lengths + _GRADING * abs(times[:, None] - times)).min(1), 3)
+
+
+def assess(setting: Setting, span: Array, breaks: Array, times: Array, curves: Curves) -> Survey:
+    """The survey, from the curves at these times. None of the arguments has a derivative."""
+    steps = _change(times)
+    mean, variance = _free_process(setting.leak, steps, curves)
+    sharpness = lax.rsqrt(variance)
     means = mean + setting.starts[:, None] * jnp.exp(-setting.leak * times)
-    z = signed(curves.bounds[:, None] - means) * lax.rsqrt(variance)  # (side, start, cell)
-    z = where_present(setting.is_present, z, jnp.inf)
-    growth = _change(jnp.log(variance))
-    clock = jnp.maximum(growth + 2 * setting.leak * steps, 0)
-    left = setting.weights[:, None] * jnp.nan_to_num(_most_left(z, clock))
+    z = signed(curves.bounds[:, None] - means) * sharpness  # (side, start, time)
+    z = jnp.clip(where_present(setting.is_present, z, FAR), -FAR, FAR)
+    width = jnp.where(setting.is_present[0] & setting.is_present[1], curves.bounds[1] - curves.bounds[0], jnp.inf)
+    growth = -2 * jnp.log(sharpness / _previous(sharpness))
+    clock = jnp.where(times > steps, jnp.maximum(growth + 2 * setting.leak * steps, 0), 0)
+    log_left = jnp.maximum(_log_most_left(z.max(1), width * sharpness, clock), -(FAR**2) / 2)
 
-    def weight(amplitude):
-        return jnp.maximum(amplitude ** (1 / W[12]) - least ** (1 / W[12]), 0)
-
-    all_left = left.sum(0)
-    anywhere = weight(_last(all_left) * jnp.minimum(1 / (z**2).min((0, 1)), 1))
-    z = jnp.clip(z, -FAR, FAR)
-    nearness = jnp.exp(-jnp.maximum(jnp.minimum(z, _last(z)), 0) ** 2 / 2)
-    by_start = weight(_last(left) * nearness)
+    alive = _weight(_previous(log_left))
+    nearest = jnp.maximum(jnp.minimum(z, _previous(z)), 0)
+    by_start = _weight(_previous(log_left) + jnp.log(setting.weights)[:, None] - nearest**2 / 2)
     by_side = by_start.max(1)
-    overall = by_side.max(0)
-    fall = -_change(jnp.log(jnp.maximum(all_left, least / 1e3)))
-    width = jnp.where(setting.is_present.all(), curves.bounds[1] - curves.bounds[0], 1)
-    squeeze = jnp.minimum(abs(_change(jnp.log(jnp.maximum(width, 1e-30)))), 3)
-
-    parts = [
-        W[0] * (by_start * abs(_change(z))).max((0, 1)),
-        W[1] * overall * abs(growth),
-        W[2] * overall * fall,
-        W[10] * overall * squeeze,
-        W[6] * weight(_last(all_left)) * abs(setting.leak) * steps,
+    overall = jnp.maximum(*by_side)
+    squeeze = jnp.where(width < jnp.inf, jnp.minimum(abs(jnp.log(jnp.maximum(width / _previous(width), 0))), 3), 0)
+    anywhere = jnp.maximum(overall, 0.5 * alive)
+    kinds = [
+        0.5 * (by_start * abs(_change(z))).max((0, 1)),
+        0.5 * overall * growth,
+        0.15 * overall * _change(log_left),
+        0.3 * overall * squeeze,
+        0.05 * alive * setting.leak * steps,
+        _work_on_curves(times, curves, breaks, jnp.vstack([by_side, anywhere, anywhere])),
+        *([_work_after_breaks(times, curves, breaks, by_side)] if len(breaks) else []),
     ]
-    rates = [x / steps for x in parts]
+    work = jnp.sqrt(sum(jnp.where(x == x, x, 0) ** 2 for x in kinds))
+    work = _graded(times, jnp.where((times > steps) & (steps > 0), work, 0), span)
 
-    fourth = _fourth_derivative(jnp.vstack(curves), times, cells.origin)
-    sigma = jnp.sqrt(curves.noise)
-    rates.append(W[3] * (by_side * (fourth[:2] / sigma) ** (2 / 7)).max(0))
-    rates.append(W[4] * anywhere * (fourth[2] / sigma) ** (2 / 9))
-    rates.append(W[5] * anywhere * (fourth[3] / curves.noise) ** (1 / 4))
-
-    slopes = _change(curves.bounds) / steps
-    speeds = (slopes - curves.drift + setting.leak * curves.bounds) / curves.noise
-    noise = _rounding(curves.bounds, times)
-    kinks = jnp.maximum(abs(_change(speeds)) - 2 * noise / jnp.minimum(steps, _last(steps)) / curves.noise, 0)
-    is_after_break = (_last(_last(cells.origin)) != cells.origin)
-    rates.append(W[8] * (by_side * kinks**2 * is_after_break).max(0) * curves.noise)
-    is_new = cells.origin != _last(cells.origin)
-    previous = lax.cummax(jnp.where(is_new, _last(cells.origin), 0))
-    rates.append(W[11] * overall * (cells.origin > 0) / (times - previous + 1e-3 * times))
-
-    rate = jnp.sqrt(sum((jnp.nan_to_num(x) * lengths) ** 2 for x in rates)) / lengths
-    size = jnp.clip(1 / rate, lengths / 3, span / W[9])
-    slope = W[7] * times
-    size = jnp.minimum(lax.cummin(size - slope) + slope, lax.cummin(size + slope, reverse=True) - slope)
-    is_alive = all_left > least
-    work = jnp.where(_last(all_left) > least, jnp.minimum(lengths / size, 3), 0)
-    end = jnp.where(is_alive[-1], span, jnp.where(_last(is_alive), times, earliest(span)).max())
-    return Survey(jnp.append(cells.start, span), work + 1e-4, end)
+    is_dead = (log_left < _log_negligible(span)) | (setting.weights.sum() == 0)
+    end = jnp.where(is_dead, times, span).min()
+    work = jnp.where(times <= end, work + 1e-4, 0)
+    return Survey(jnp.pad(times, (1, 0)), jnp.pad(work.cumsum(), (1, 0)), end)

@@ -25,9 +25,9 @@ _NODES, _WEIGHTS = gauss_legendre(32)  # enough for a discount that falls by e^-
 
 def within_panels(panels: Panel, density: Array) -> Array:
     """The series of the exits since each panel's start. The sum of its terms is its value at the end."""
-    first, growth = panels.as_columns().roots()
+    _, _, root, growth = panels.as_columns()
     integral, moment = (times_table(density, table) for table in (polynomials.INTEGRAL, polynomials.MOMENT))
-    return 2 * growth * (first * integral + growth * moment)
+    return 2 * growth * (root * integral + growth * moment)
 
 
 def _with_both(x: Array) -> Array:
