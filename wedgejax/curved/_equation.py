@@ -5,7 +5,8 @@ A packet with the density f on boundary i, at the distance `gap` from its mean, 
     ψᵢ = ±f·(noise·gap/variance - speedᵢ),    speedᵢ = cᵢ′ - drift + leak·cᵢ,
 
 and the exit density gᵢ is the sum of ψᵢ over all packets. Those that set out in the panel at hand have
-masses that depend on g, which makes a small linear system for the series of g there.
+masses that depend on g, which makes a small linear system for the series of g there. All that concerns one
+panel alone is prepared for all panels at once, and a loop then carries the packets from each to the next.
 """
 
 import functools
@@ -23,11 +24,11 @@ from wedgejax.curved._panels import Panel
 from wedgejax.curved._polynomials import NODES, TERMS
 from wedgejax.curved._process import Curves, Setting, signed, where_present
 
-RULE = graded_rule(20, 2)
+_RULE = graded_rule(20, 2)
 
 _STOPS = np.append(NODES, 1)[:, None]  # where the packets are needed: at each node, and at the panel's end
-_SOURCES = _STOPS * (1 - RULE.back)  # (stop, packet): where those from the same panel set out
-_FINE = _STOPS * (1 - RULE.fine)
+_SOURCES = _STOPS * (1 - _RULE.back)  # (stop, packet): where those from the same panel set out
+_FINE = _STOPS * (1 - _RULE.fine)
 
 
 class Packets(NamedTuple):
@@ -36,71 +37,90 @@ class Packets(NamedTuple):
     variance: Array  # (packet,)
 
 
-def _speeds(panel: Panel, curves: Curves, leak: Array, s: np.ndarray) -> Array:
-    """How fast each boundary moves past the flow, per unit of the coordinate: (side, *s.shape)."""
-    slopes = times_table(curves.bounds, polynomials.DERIVATIVE)
-    pulls = leak * curves.bounds - curves.drift
-    pace = panel.pace(s.astype(leak.dtype))
-    return polynomials.at_constants(slopes, s) + polynomials.at_constants(pulls, s) * pace
+class Rates(NamedTuple):
+    """What ψ needs at each stop, in a unit of length for which the panel adds a variance of 1.
+
+    In that unit, the powers that a derivative takes of a variance stay within the range of float32.
+    """
+
+    per_unit: Array
+    noise: Array  # (stop, 1)
+    speeds: Array  # (side, stop, 1)
+
+    def flux(self, gaps: Array, variance: Array) -> Array:
+        """ψ without its sign, for packets along the last axis."""
+        gaps, variance = gaps * self.per_unit, variance * self.per_unit**2
+        return normal_density(gaps, variance) * (gaps * (self.noise / variance) - self.speeds)
 
 
-def _advance(
-    setting: Setting, past: Packets, step: tuple[Array, Panel, Curves, Array]
-) -> tuple[Packets, tuple[Array, Array]]:
-    """The packets at the end of one more panel; and there the series of g and the residual."""
-    slot, panel, curves, seam = step
+class Stage(NamedTuple):
+    """What one panel does to the packets, and what it makes of its own exits."""
+
+    kept: Array  # (stop, 1): the share of a gap that the leak leaves by each stop
+    gains: Array  # (side, stop, 1): what the boundaries gain on a packet by then
+    spreads: Array  # (stop, 1): what its variance gains
+    rates: Rates
+    inverse: Array  # (side·term, side·node): from the older packets' flux to the series of g
+    new: Packets  # at the panel's end, with the masses that g = -1 would give them
+
+
+def _prepare(setting: Setting, panel: Panel, curves: Curves) -> Stage:
     leak = setting.leak
-    stops, sources, fine = (x.astype(leak.dtype) for x in (_STOPS, _SOURCES, _FINE))
+    stops, sources = _STOPS.astype(leak.dtype), _SOURCES.astype(leak.dtype)
+    speeds = times_table(curves.bounds, polynomials.DERIVATIVE) + panel.paced(leak * curves.bounds - curves.drift)
+    noise = panel.paced(curves.noise)
+    gains = gathered(_RULE, panel, stops, polynomials.at_constants(speeds, _FINE), leak)
+    spreads = gathered(_RULE, panel, stops, polynomials.at_constants(noise, _FINE), 2 * leak)
 
-    # What the boundaries gain on a packet, and what its variance gains, by each stop.
-    gains = gathered(RULE, panel, stops, _speeds(panel, curves, leak, _FINE), leak)
-    noise = polynomials.at_constants(curves.noise, _FINE) * panel.pace(fine)
-    spreads = gathered(RULE, panel, stops, noise, 2 * leak)
-
-    kept = jnp.exp(-leak * panel.elapsed(stops, stops))
-    old_gaps = (past.gaps + seam[:, None])[:, None] * kept + gains[..., -1:]  # (side, stop, packet)
-    old_variance = past.variance * kept**2 + spreads[:, -1:]
+    per_unit = lax.stop_gradient(lax.rsqrt(spreads[-1, -1]))
+    per_time = per_unit / panel.pace(stops)
+    rates = Rates(
+        per_unit,
+        noise=polynomials.at_constants(noise, _STOPS) * (per_time * per_unit),
+        speeds=polynomials.at_constants(speeds, _STOPS) * per_time,
+    )
 
     bounds = polynomials.at_constants(curves.bounds, _STOPS)
-    new_gaps = (bounds[:, None] - bounds) + gains[..., :-1]  # (side, side of the source, stop, packet)
-    new_variance = spreads[:, :-1]
-    durations = panel.pace(sources) * (_STOPS * RULE.weights).astype(leak.dtype)
-
-    noise = polynomials.at_constants(curves.noise, _STOPS)
-    speeds = _speeds(panel, curves, leak, _STOPS) / panel.pace(stops)
-
-    # In units of the panel's own variance, the powers that a derivative takes of it stay within float32.
-    unit = lax.stop_gradient(lax.rsqrt(spreads[-1, -1]))
-
-    def flux(gaps: Array, variance: Array, speeds: Array) -> Array:
-        gaps, variance = gaps * unit, variance * unit**2
-        return normal_density(gaps, variance) * (gaps * (noise * unit**2 / variance) - speeds * unit)
-
-    def outwards(x: Array) -> Array:
-        return where_present(setting.is_present, signed(x))
-
-    known = outwards(jnp.matmul(flux(old_gaps, old_variance, speeds), past.mass, precision="highest"))
-    kernel = outwards(flux(new_gaps, new_variance, speeds[:, None]) * durations)
-    terms = polynomials.basis(_SOURCES).astype(leak.dtype)
-    matrix = jnp.einsum("ijnp,knp->injk", kernel, terms, precision="highest")[:, :-1].reshape(2 * TERMS, -1)
+    gaps = (bounds - bounds[:, None]) + gains[:, None, :, :-1]  # (side of the source, side, stop, packet)
+    durations = panel.pace(sources) * (_STOPS * _RULE.weights).astype(leak.dtype)
+    kernel = rates.flux(gaps, spreads[:, :-1]) * durations
+    terms = polynomials.basis(_SOURCES[:-1]).astype(leak.dtype)
+    matrix = jnp.einsum("jinp,knp->injk", kernel[:, :, :-1], terms, precision="highest")
+    matrix = where_present(setting.is_present, signed(matrix)).reshape(2 * TERMS, -1)
     identity = np.kron(np.eye(2), polynomials.basis(NODES).T).astype(leak.dtype)
-    density = jnp.linalg.solve(identity + matrix, known[:, :-1].ravel()).reshape(2, TERMS)
+    return Stage(
+        kept=jnp.exp(-leak * panel.elapsed(stops, stops)),
+        gains=gains[..., -1:],
+        spreads=spreads[:, -1:],
+        rates=rates,
+        inverse=jnp.linalg.inv(identity + matrix),
+        new=Packets(durations[-1], jnp.hstack(gaps[:, :, -1]), jnp.tile(spreads[-1, :-1], 2)),
+    )
 
-    masses = -polynomials.at_constants(density, _SOURCES[-1]) * durations[-1]
-    old = Packets(past.mass, old_gaps[:, -1], old_variance[-1])
-    new = Packets(masses.ravel(), new_gaps[:, :, -1].reshape(2, -1), jnp.tile(new_variance[-1], 2))
+
+def _advance(is_present: Array, past: Packets, step: tuple[Array, Array, Stage]) -> tuple[Packets, tuple[Array, Array]]:
+    """The packets at the end of one more panel; and there the series of g and the residual."""
+    slot, seam, stage = step
+    gaps = (past.gaps + seam[:, None])[:, None] * stage.kept + stage.gains  # (side, stop, packet)
+    variance = past.variance * stage.kept**2 + stage.spreads
+    flux = jnp.matmul(stage.rates.flux(gaps, variance), past.mass, precision="highest")
+    known = where_present(is_present, signed(flux[:, :-1]))
+    density = jnp.matmul(stage.inverse, known.ravel(), precision="highest").reshape(2, TERMS)
+
+    old = Packets(past.mass, gaps[:, -1], variance[-1])
+    new = stage.new._replace(mass=-(polynomials.at_constants(density, _SOURCES[-1]) * stage.new.mass).ravel())
     present = Packets(*(lax.dynamic_update_slice_in_dim(x, y, slot, -1) for x, y in zip(old, new, strict=True)))
 
     # No surviving path is beyond a boundary. The equation does not say so, which makes this a real check.
     fixed = lax.stop_gradient(present)
     beyond = jnp.matmul(normal_tail(signed(fixed.gaps), fixed.variance), fixed.mass, precision="highest")
-    return present, (density, where_present(setting.is_present, beyond))
+    return present, (density, where_present(is_present, beyond))
 
 
 def exit_densities(setting: Setting, panels: Panel, curves: Curves) -> tuple[Array, Array]:
-    """The series of g as (side, panel, term), and the mass that each panel misplaces, as (side, panel)."""
-    count = len(panels.start)
-    each = 2 * len(RULE.back)
+    """The series of g as (side, panel, term), and the mass that each panel misplaces, as (panel, side)."""
+    count, each = len(panels.start), 2 * len(_RULE.back)
+    stages = jax.vmap(_prepare, (None, 0, Curves(1, 0, 0)))(setting, panels, curves)
     ends = polynomials.at_constants(curves.bounds, np.array([0, 1]))
     seams = ends[..., 0] - jnp.pad(ends[:, :-1, 1], [(0, 0), (1, 0)])  # the first brings the boundaries in
 
@@ -108,14 +128,9 @@ def exit_densities(setting: Setting, panels: Panel, curves: Curves) -> tuple[Arr
         return jnp.pad(starts, (0, count * each), constant_values=value)
 
     gaps = with_room(-setting.starts, 0)
-    first = Packets(
-        mass=with_room(setting.weights, 0),
-        gaps=jnp.stack([gaps, gaps]),
-        variance=with_room(jnp.zeros_like(setting.starts), 1),
-    )
+    first = Packets(with_room(setting.weights, 0), jnp.stack([gaps, gaps]), with_room(jnp.zeros_like(setting.starts), 1))
     slots = len(setting.starts) + each * np.arange(count, dtype=np.int32)
-    steps = slots, panels, curves._replace(bounds=curves.bounds.swapaxes(0, 1)), seams.T
-    # A gradient finds each panel's kernel again. To store them all would take megabytes for each law.
-    advance = jax.checkpoint(functools.partial(_advance, setting), prevent_cse=False)
-    densities, residuals = lax.scan(advance, first, steps)[1]
-    return densities.swapaxes(0, 1), residuals.T
+    # A gradient finds each panel's fluxes again. To store them all would take megabytes for each law.
+    advance = jax.checkpoint(functools.partial(_advance, setting.is_present), prevent_cse=False)
+    densities, residuals = lax.scan(advance, first, (slots, seams.T, stages))[1]
+    return densities.swapaxes(0, 1), residuals

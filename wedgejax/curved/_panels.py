@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wedgejax._numerics.floats import at_least, slack
+from wedgejax._numerics.floats import at_least, slack, times_table
+from wedgejax.curved._polynomials import TIMES_S
 
 
 class Panel(NamedTuple):
@@ -41,6 +42,12 @@ class Panel(NamedTuple):
     def pace(self, s: Array | np.ndarray) -> Array:
         """The derivative of the time in s."""
         return 2 * self.growth * (self.root + self.growth * s)
+
+    def paced(self, series: Array) -> Array:
+        """The series of a rate times `pace`, which then counts per unit of s. It has one more term."""
+        _, _, root, growth = self.as_columns()
+        longer = jnp.pad(series, [(0, 0)] * (series.ndim - 1) + [(0, 1)])
+        return 2 * growth * (root * longer + growth * times_table(series, TIMES_S))
 
     def coordinate(self, t: Array) -> Array:
         """The s of a time. It is 0 before the panel and 1 after it, unless only rounding took it there."""

@@ -4,6 +4,8 @@ A function is sampled at Gauss–Legendre nodes, and held as a Chebyshev series 
 matrices here are NumPy constants, which are applied with `times_table`.
 """
 
+import math
+
 import numpy as np
 from jax import Array, lax
 from jax import numpy as jnp
@@ -16,20 +18,18 @@ TERMS = 12
 NODES = gauss_legendre(TERMS)[0]
 
 
-def basis(s: np.ndarray) -> np.ndarray:
+def basis(s: np.ndarray, terms: int = TERMS) -> np.ndarray:
     """The matrix from a series to its values at the points s, as (term, *s.shape)."""
-    return np.moveaxis(chebyshev.chebvander(2 * s - 1, TERMS - 1), -1, 0)
+    return np.moveaxis(chebyshev.chebvander(2 * s - 1, terms - 1), -1, 0)
 
 
 FROM_NODES = np.linalg.inv(basis(NODES))
-DERIVATIVE = np.pad(chebyshev.chebder(np.eye(TERMS), scl=2, axis=1), [(0, 0), (0, 1)])
 
-_TIMES_S = (np.eye(TERMS, TERMS + 1, -1) + 2 * np.eye(TERMS, TERMS + 1) + np.eye(TERMS, TERMS + 1, 1)) / 4
-_TIMES_S[0, 1] = 1 / 2  # s·Tₙ is (Tₙ₋₁ + 2Tₙ + Tₙ₊₁)/4, and T₋₁ is T₁
-# The integrals from 0 to s of the series and of s times it, which both get two more terms.
-INTEGRAL, MOMENT = (
-    chebyshev.chebint(x, lbnd=-1, scl=0.5, axis=1) for x in (np.eye(TERMS, TERMS + 1), _TIMES_S)
-)
+# A series times s has one more term, and its integral from 0 another. s·Tₙ is (Tₙ₋₁ + 2Tₙ + Tₙ₊₁)/4.
+TIMES_S = (np.eye(TERMS, TERMS + 1, -1) + 2 * np.eye(TERMS, TERMS + 1) + np.eye(TERMS, TERMS + 1, 1)) / 4
+TIMES_S[0, 1] = 1 / 2  # as T₋₁ is T₁
+INTEGRAL = chebyshev.chebint(np.eye(TERMS + 1), lbnd=-1, scl=0.5, axis=1)
+DERIVATIVE = np.pad(chebyshev.chebder(np.eye(TERMS), scl=2, axis=1), [(0, 0), (0, 2)])  # as long as TIMES_S
 
 
 def through(values: Array) -> Array:
@@ -41,20 +41,20 @@ def through(values: Array) -> Array:
 
 def at_constants(series: Array, s: np.ndarray) -> Array:
     """The series at points that are known in advance, whose axes take the place of the terms."""
-    return times_table(series, basis(s.ravel())).reshape(series.shape[:-1] + s.shape)
+    return times_table(series, basis(s.ravel(), series.shape[-1])).reshape(series.shape[:-1] + s.shape)
 
 
-def at(series: Array, s: Array, unroll: bool = False) -> Array:
-    """The series at s, by Clenshaw's recurrence. Unrolled, its derivative would take seconds to compile."""
-    x = 2 * s - 1
+def at(series: Array, s: Array) -> Array:
+    """The series at s, by way of the powers of 2s - 1.
 
-    def step(sums: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
-        last, before = sums
-        return (2 * x * last - before + term, last), None
-
-    zero = jnp.zeros_like(series[..., 0] * x)
-    last, before = lax.scan(step, (zero, zero), jnp.moveaxis(series, -1, 0), reverse=True, unroll=unroll)[0]
-    return last - x * before
+    The terms fall quickly, so that loses no digits. The derivative of Clenshaw's recurrence would take seconds
+    to compile.
+    """
+    degrees = np.arange(series.shape[-1])
+    in_powers = np.array([np.pad(chebyshev.cheb2poly(1 * (degrees == n)), (0, degrees[-1] - n)) for n in degrees])
+    x = 2 * s[..., None] - 1
+    powers = math.prod(jnp.where(degrees & bit, x**bit, 1) for bit in (1, 2, 4, 8))
+    return (times_table(series, in_powers) * powers).sum(-1)
 
 
 def tail(series: Array) -> Array:

@@ -7,6 +7,7 @@ that a trial reads a few numbers and never a whole law. A `side` is 0 (lower), 1
 from collections.abc import Callable
 from math import inf
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,9 +26,7 @@ _NODES, _WEIGHTS = gauss_legendre(32)  # enough for a discount that falls by e^-
 
 def within_panels(panels: Panel, density: Array) -> Array:
     """The series of the exits since each panel's start. The sum of its terms is its value at the end."""
-    _, _, root, growth = panels.as_columns()
-    integral, moment = (times_table(density, table) for table in (polynomials.INTEGRAL, polynomials.MOMENT))
-    return 2 * growth * (root * integral + growth * moment)
+    return times_table(panels.paced(density), polynomials.INTEGRAL)
 
 
 def _with_both(x: Array) -> Array:
@@ -78,8 +77,10 @@ def as_probability(x: Array) -> Array:
 
 
 def exit_probability(solution: Solution, row: Array, t: Array, side: Array, after: Array | None = None) -> Array:
-    early = 0 if after is None else _left_by(solution, row, after, side)
-    return as_probability(_left_by(solution, row, t, side) - early)
+    if after is None:
+        return as_probability(_left_by(solution, row, t, side))
+    early, late = jax.vmap(lambda time: _left_by(solution, row, time, side))(jnp.stack([after, t]))
+    return as_probability(late - early)
 
 
 def survival(solution: Solution, row: Array, t: Array) -> Array:
@@ -130,15 +131,11 @@ def _root(series: Array, level: Array) -> Array:
     fixed, target = lax.stop_gradient((series, level))
 
     def halve(s: Array, step: Array) -> tuple[Array, None]:
-        return jnp.where(polynomials.at(fixed, s, unroll=True) < target, s + step, s - step), None
+        return jnp.where(polynomials.at(fixed, s) < target, s + step, s - step), None
 
     steps = 0.5 ** np.arange(2, jnp.finfo(level.dtype).nmant + 2, dtype=level.dtype)
     s = lax.scan(halve, jnp.full_like(fixed[0] + target, 0.5), steps)[0]
-    return as_root(_value_at, s, level, series)
-
-
-def _value_at(s: Array, series: Array) -> Array:
-    return polynomials.at(series, s)
+    return as_root(lambda s, series: polynomials.at(series, s), s, level, series)
 
 
 def quantile(solution: Solution, row: Array, p: Array, side: Array, conditional: Array) -> Array:
