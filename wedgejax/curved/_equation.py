@@ -29,6 +29,8 @@ _RULE = graded_rule(20, 2)
 _STOPS = np.append(NODES, 1)[:, None]  # where the packets are needed: at each node, and at the panel's end
 _SOURCES = _STOPS * (1 - _RULE.back)  # (stop, packet): where those from the same panel set out
 _FINE = _STOPS * (1 - _RULE.fine)
+_SHARES = np.tensordot(polynomials.FROM_NODES, polynomials.basis(_SOURCES), 1)  # of each node's value there
+_product = functools.partial(jnp.matmul, precision="highest")
 
 
 class Packets(NamedTuple):
@@ -60,8 +62,21 @@ class Stage(NamedTuple):
     gains: Array  # (side, stop, 1): what the boundaries gain on a packet by then
     spreads: Array  # (stop, 1): what its variance gains
     rates: Rates
-    inverse: Array  # (side·term, side·node): from the older packets' flux to the series of g
+    kernel: Array  # (side·node, side·node): from g at the nodes to the flux there of its own packets
+    resolvent: Array  # (I + kernel)⁻¹, without derivatives
     new: Packets  # at the panel's end, with the masses that g = -1 would give them
+
+
+def _resolvent(kernel: Array) -> Array:
+    """(I + kernel)⁻¹ as 64 terms of Neumann's series, which converges quickly for a Volterra equation.
+
+    Each of Newton's steps doubles the number of terms. LU factors would take a fifth of the time to compile.
+    """
+    inverse = np.eye(len(kernel), dtype=kernel.dtype) - kernel
+    matrix = np.eye(len(kernel), dtype=kernel.dtype) + kernel
+    for _ in range(5):
+        inverse = 2 * inverse - _product(_product(inverse, matrix), inverse)
+    return inverse
 
 
 def _prepare(setting: Setting, panel: Panel, curves: Curves) -> Stage:
@@ -83,17 +98,16 @@ def _prepare(setting: Setting, panel: Panel, curves: Curves) -> Stage:
     bounds = polynomials.at_constants(curves.bounds, _STOPS)
     gaps = (bounds - bounds[:, None]) + gains[:, None, :, :-1]  # (side of the source, side, stop, packet)
     durations = panel.pace(sources) * (_STOPS * _RULE.weights).astype(leak.dtype)
-    kernel = rates.flux(gaps, spreads[:, :-1]) * durations
-    terms = polynomials.basis(_SOURCES[:-1]).astype(leak.dtype)
-    matrix = jnp.einsum("jinp,knp->injk", kernel[:, :, :-1], terms, precision="highest")
-    matrix = where_present(setting.is_present, signed(matrix)).reshape(2 * TERMS, -1)
-    identity = np.kron(np.eye(2), polynomials.basis(NODES).T).astype(leak.dtype)
+    fluxes = rates.flux(gaps, spreads[:, :-1]) * durations
+    kernel = jnp.einsum("jinp,knp->injk", fluxes[:, :, :-1], _SHARES[:, :-1].astype(leak.dtype), precision="highest")
+    kernel = where_present(setting.is_present, signed(kernel)).reshape(2 * TERMS, -1)
     return Stage(
         kept=jnp.exp(-leak * panel.elapsed(stops, stops)),
         gains=gains[..., -1:],
         spreads=spreads[:, -1:],
         rates=rates,
-        inverse=jnp.linalg.inv(identity + matrix),
+        kernel=kernel,
+        resolvent=_resolvent(lax.stop_gradient(kernel)),
         new=Packets(durations[-1], jnp.hstack(gaps[:, :, -1]), jnp.tile(spreads[-1, :-1], 2)),
     )
 
@@ -103,17 +117,22 @@ def _advance(is_present: Array, past: Packets, step: tuple[Array, Array, Stage])
     slot, seam, stage = step
     gaps = (past.gaps + seam[:, None])[:, None] * stage.kept + stage.gains  # (side, stop, packet)
     variance = past.variance * stage.kept**2 + stage.spreads
-    flux = jnp.matmul(stage.rates.flux(gaps, variance), past.mass, precision="highest")
+    flux = _product(stage.rates.flux(gaps, variance), past.mass)
     known = where_present(is_present, signed(flux[:, :-1]))
-    density = jnp.matmul(stage.inverse, known.ravel(), precision="highest").reshape(2, TERMS)
+    density = lax.custom_linear_solve(
+        lambda g: g + _product(stage.kernel, g),
+        known.ravel(),
+        solve=lambda _, x: _product(stage.resolvent, x),
+        transpose_solve=lambda _, x: _product(x, stage.resolvent),
+    ).reshape(2, TERMS)
 
     old = Packets(past.mass, gaps[:, -1], variance[-1])
-    new = stage.new._replace(mass=-(polynomials.at_constants(density, _SOURCES[-1]) * stage.new.mass).ravel())
+    new = stage.new._replace(mass=-(times_table(density, _SHARES[:, -1]) * stage.new.mass).ravel())
     present = Packets(*(lax.dynamic_update_slice_in_dim(x, y, slot, -1) for x, y in zip(old, new, strict=True)))
 
     # No surviving path is beyond a boundary. The equation does not say so, which makes this a real check.
     fixed = lax.stop_gradient(present)
-    beyond = jnp.matmul(normal_tail(signed(fixed.gaps), fixed.variance), fixed.mass, precision="highest")
+    beyond = _product(normal_tail(signed(fixed.gaps), fixed.variance), fixed.mass)
     return present, (density, where_present(is_present, beyond))
 
 
@@ -133,4 +152,4 @@ def exit_densities(setting: Setting, panels: Panel, curves: Curves) -> tuple[Arr
     # A gradient finds each panel's fluxes again. To store them all would take megabytes for each law.
     advance = jax.checkpoint(functools.partial(_advance, setting.is_present), prevent_cse=False)
     densities, residuals = lax.scan(advance, first, (slots, seams.T, stages))[1]
-    return densities.swapaxes(0, 1), residuals
+    return times_table(densities.swapaxes(0, 1), polynomials.FROM_NODES), residuals
