@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from math import inf
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,6 +26,7 @@ from wedgejax._arguments import (
     warn_of_start_outside,
 )
 from wedgejax._jax.hurried import hurried_jit
+from wedgejax._jax.types import any_traced
 from wedgejax._numerics.floats import spoilt
 from wedgejax.curved._process import FAR, Curves, Setting, earliest, signed, where_present
 
@@ -166,6 +168,9 @@ def _numbers(given: dict[str, Any], functions: Mapping[str, Any]) -> dict[str, N
     results = {f"the result of {name}": _call(name, function, time) for name, function in functions.items()}
     numbers = {name: x for name, x in promote(given | results)[0].items() if name in given}
     _check_values(numbers)
+    if not any_traced((numbers["breaks"], numbers["t"])):  # then those that are ignored need cost no panels
+        breaks = np.unique(jax.device_get(numbers["breaks"]))
+        numbers["breaks"] = breaks[(breaks > 0) & (breaks < jax.device_get(numbers["t"]))]
     return numbers
 
 

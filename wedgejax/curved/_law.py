@@ -44,6 +44,11 @@ def _is_late(t: Any, horizon: Any) -> Any:
     return t > horizon + slack(horizon)
 
 
+def _unless(is_bad: Array, x: Array) -> Array:
+    """x, or for bad input NaN, or 0 if it is the side of a draw."""
+    return spoilt(is_bad, x) if x.dtype.kind == "f" else jnp.where(is_bad, 0, x)
+
+
 @functools.partial(hurried_jit, level=1, static_argnums=0)
 def _answers(question: Callable[..., Any], solution: Solution, rows: Array, arguments: dict[str, Any]) -> Any:
     """The answer for each element; NaN where the law or an argument is bad."""
@@ -56,10 +61,7 @@ def _answers(question: Callable[..., Any], solution: Solution, rows: Array, argu
             is_bad |= _is_late(named["t"], solution.setting.horizon[row])
         if "side" in named and named["side"].dtype.kind == "f":
             named["side"] = (named["side"] == 1).astype(np.int32)
-        result = question(solution, row, **named)
-        if question is _times.draw:
-            return spoilt(is_bad, result[0]), jnp.where(is_bad, 0, result[1])
-        return spoilt(is_bad, result)
+        return jax.tree.map(functools.partial(_unless, is_bad), question(solution, row, **named))
 
     return jnp.vectorize(answer)(rows, *arguments.values())
 
@@ -158,12 +160,12 @@ class Law:
             self._require_within_horizon(arrays["t"])
         return _answers(question, self._solution, self._all_rows(), arrays | fixed)
 
-    def _require_within_horizon(self, t: Numbers) -> None:
+    def _require_within_horizon(self, t: Numbers, name: str = "t") -> None:
         horizons, rows = self._solution.setting.horizon, self._all_rows()
         if not any(map(is_hidden, (t, horizons, rows))):
             horizon = jax.device_get(horizons).ravel()[jax.device_get(rows)]
             if late := first_where(lambda t, end: _is_late(t.astype(end.dtype), end), t, np.asarray(horizon)):
-                raise ValueError(f"t must be at most the horizon that solve was given, {late[1]}, not {late[0]}")
+                raise ValueError(f"{name} must be at most {late[1]}, the horizon of the law, not {late[0]}")
 
     def survival(self, t: Real) -> Array:
         r"""$P(\tau > t)$."""

@@ -37,7 +37,9 @@ _next_times = hurried_jit(_survey.next_times)
 def _assess(setting: Setting, span: Array, breaks: Array, times: Array, curves: Curves) -> tuple[Survey, Array, Array]:
     """The survey; whether any sample is NaN; and where the boundaries jump."""
     survey = _survey.assess(setting, span, breaks, times, curves)
-    return survey, jnp.isnan(jnp.vstack(curves)).any(), _roughness.jumps(setting, times, curves)
+    # Once no paths are left the times are sparse, and a steep slope would pass for a jump.
+    jumps = _roughness.jumps(setting, times, curves) & (times < survey.end)
+    return survey, jnp.isnan(jnp.vstack(curves)).any(), jumps
 
 
 def _surveyed(problem: Problem, panels: int) -> tuple[Survey, Array]:

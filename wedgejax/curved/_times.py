@@ -64,7 +64,7 @@ def exit_density(solution: Solution, row: Array, t: Array, side: Array) -> Array
     return jnp.where((t <= 0) | has_ended(solution, row, t), 0, floored(density, 0))
 
 
-def _left_by(solution: Solution, row: Array, t: Array, side: Array) -> Array:
+def left_by(solution: Solution, row: Array, t: Array, side: Array) -> Array:
     """The probability of an exit by t, which the error may have taken outside [0, 1]."""
     within, before = _exits(solution)
     index, s = locate(solution, row, t)
@@ -78,17 +78,17 @@ def as_probability(x: Array) -> Array:
 
 def exit_probability(solution: Solution, row: Array, t: Array, side: Array, after: Array | None = None) -> Array:
     if after is None:
-        return as_probability(_left_by(solution, row, t, side))
-    early, late = jax.vmap(lambda time: _left_by(solution, row, time, side))(jnp.stack([after, t]))
+        return as_probability(left_by(solution, row, t, side))
+    early, late = jax.vmap(lambda time: left_by(solution, row, time, side))(jnp.stack([after, t]))
     return as_probability(late - early)
 
 
 def survival(solution: Solution, row: Array, t: Array) -> Array:
-    left = _left_by(solution, row, t, jnp.array(BOTH))
+    left = left_by(solution, row, t, jnp.array(BOTH))
     return jnp.where(has_ended(solution, row, t), 0, as_probability(1 - left))
 
 
-def _integral(solution: Solution, row: Array, t: Array, side: Array, weight: Callable[[Array], Array]) -> Array:
+def integral(solution: Solution, row: Array, t: Array, side: Array, weight: Callable[[Array], Array]) -> Array:
     """∫ weight(u)·g(u) du from 0 to t, without the exits at once."""
     nodes, weights = _NODES.astype(t.dtype), _WEIGHTS.astype(t.dtype)
     density = _with_both(solution.density)[row, side]
@@ -104,15 +104,15 @@ def _integral(solution: Solution, row: Array, t: Array, side: Array, weight: Cal
 
 def mean_time(solution: Solution, row: Array, t: Array) -> Array:
     """E[min(τ, t)]."""
-    mean = _integral(solution, row, t, jnp.array(BOTH), lambda u: u) + t * survival(solution, row, t)
+    mean = integral(solution, row, t, jnp.array(BOTH), lambda u: u) + t * survival(solution, row, t)
     return capped(mean, t)
 
 
 def mean_by_side(solution: Solution, row: Array, t: Array, side: Array) -> Array:
     """The mean time of the exits through a side by t; NaN if they are too few to tell from none."""
-    share = _left_by(solution, row, t, side)
+    share = left_by(solution, row, t, side)
     is_lost = share <= solution.error[row]
-    mean = _integral(solution, row, t, side, lambda u: u) / jnp.where(is_lost, 1, share)
+    mean = integral(solution, row, t, side, lambda u: u) / jnp.where(is_lost, 1, share)
     return jnp.where(is_lost, jnp.nan, capped(floored(mean, 0), t))
 
 
@@ -120,7 +120,7 @@ def discounted_exit(solution: Solution, row: Array, t: Array, rate: Array, side:
     """NaN where a negative rate magnifies the error beyond the limit for any answer."""
     at_once = jnp.where(t < 0, 0, _with_both(solution.setting.at_once)[row, side])
     most = -np.log(jnp.finfo(t.dtype).eps)  # which is reached only in a panel after t, or in a NaN result
-    value = at_once + _integral(solution, row, t, side, lambda u: jnp.exp(at_most(-rate * u, most.item())))
+    value = at_once + integral(solution, row, t, side, lambda u: jnp.exp(at_most(-rate * u, most.item())))
     error = solution.error[row] * jnp.exp(-rate * t)
     is_lost = (rate * t < 0) & (t > 0) & ((-rate * t > most.item()) | (error > largest_error(t) * at_least(value, 1)))
     return spoilt(is_lost, jnp.where(rate < 0, floored(value, 0), as_probability(value)))

@@ -9,9 +9,10 @@ except ModuleNotFoundError as error:
 
 from wedgejax import _names
 from wedgejax.numpyro._corridor import CorridorExit
+from wedgejax.numpyro._curved import CurvedExit
 from wedgejax.numpyro._trials import _Trials
 from wedgejax.numpyro._wedge import WedgeExit
 
-__all__ = ["WedgeExit", "CorridorExit"]
+__all__ = ["WedgeExit", "CorridorExit", "CurvedExit"]
 _names.publish(__name__)
 _Trials.__module__ = __name__  # a pickled support looks for it here

@@ -126,7 +126,8 @@ class TrialLaw(Distribution):
         with jax.ensure_compile_time_eval():  # a constant stays one under jit, and can still be checked
             own = {name: (table | table.optional)[name].event_dim for name in given}
             arrays = {name: _with_rank(_as_array(name, x), own[name]) for name, x in given.items()}
-            batch_shape = broadcast_shape({name: x.shape[: x.ndim - own[name]] for name, x in arrays.items()})
+            shapes = {name: x.shape[: x.ndim - own[name]] for name, x in arrays.items()}
+            batch_shape = broadcast_shape(self._other_shapes() | shapes)
             for name, array in arrays.items():
                 setattr(self, name, _with_rank(array, len(batch_shape) + own[name]))
         super().__init__(batch_shape, (2,), validate_args=validate_args)
@@ -135,6 +136,7 @@ class TrialLaw(Distribution):
     def infer_shapes(cls, *shapes: Any, **named: Any) -> tuple[tuple[int, ...], ...]:
         """The batch shape and the event shape, from the shapes of the arguments. None stands for no array."""
         table = cls.arg_constraints | cls.arg_constraints.optional
+        table = table | {"law": constraints.real}  # whose shape is that of its batch
         given = inspect.signature(cls.__init__).bind_partial(None, *shapes, **named).arguments
         batches = {
             name: tuple(shape[: max(len(shape) - table[name].event_dim, 0)])
@@ -142,6 +144,10 @@ class TrialLaw(Distribution):
             if name in table and shape is not None
         }
         return broadcast_shape(batches), (2,)
+
+    def _other_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The batch shapes of any parameters that are not arrays."""
+        return {}
 
     def _log_density(self, path: dict[str, Any], t: Array, side: Side) -> Array:
         raise NotImplementedError
@@ -167,14 +173,14 @@ class TrialLaw(Distribution):
             " mean_exit_time(..., side=), or average the draws of sample."
         )
 
-    def _parameters(self, **others: Array) -> tuple[dict[str, Any], "_Timing"]:
+    def _parameters(self, **others: Array) -> tuple[dict[str, Any], "Timing"]:
         """The path's parameters with any `others`, and the trial's timing, all in one type."""
         arrays, _ = promote(self.get_args() | others)
         deadline = require("deadline", arrays.pop("deadline"), "positive", lambda x: x <= 0)
         span, share = arrays.pop("guess_time", deadline), arrays.pop("guesses", None)
         if share is not None:
             span = require("guess_time", span, "positive and finite", lambda x: (x <= 0) | (x == inf))
-        return arrays, _Timing(arrays.pop("non_decision_time"), deadline, share, span)
+        return arrays, Timing(arrays.pop("non_decision_time"), deadline, share, span)
 
     def _is_missing(self, time: Array, side: Array) -> Array:
         """Whether each trial counts as no response: it is censored, or on the side that is not observed."""
@@ -246,7 +252,7 @@ class TrialLaw(Distribution):
         return jnp.where(is_unobserved, 0, jnp.exp(logs))
 
 
-class _Timing(NamedTuple):
+class Timing(NamedTuple):
     delay: Numbers
     deadline: Numbers
     guesses: Numbers | None
