@@ -1,8 +1,10 @@
 """Time wedgejax beside other libraries, on one core. It needs the `benchmark` extra."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pyddm
 from designs import designs
@@ -88,6 +90,67 @@ def collapsing_bounds() -> None:
     print(f"piecewise.survival: {own:.2f} ms; PyDDM: {other:.1f} ms, {other / own:.0f} times as long")
 
 
+def leaky_likelihood(size: int = 2600) -> None:
+    """The model of `examples/leak_and_conflict.py`, near its optimum for Roitman and Shadlen's first monkey."""
+    strengths, condition = np.array([0, 0.032, 0.064, 0.128, 0.256, 0.512]), np.arange(size) % 6
+    point = np.array([10, 2, 1.5, 1.9, 0.215])
+
+    def laws(p: jax.Array) -> wedgejax.curved.Law:
+        def upper(t: jax.Array) -> jax.Array:
+            return p[2] * jnp.exp(-p[3] * t)
+
+        solve = partial(wedgejax.curved.solve, lambda t: -upper(t), upper, 2.0, leak=p[1])
+        return jax.vmap(lambda drift: solve(drift=drift))(p[0] * strengths)[condition]
+
+    time, side = jax.device_get(jax.jit(lambda p: laws(p).sample_exit(jax.random.key(0)))(point))
+    time = time + point[4]
+
+    def log_likelihood(p: jax.Array) -> jax.Array:
+        return jnp.log(0.98 * laws(p).exit_density(time - p[4], side=side) + 0.005).sum()
+
+    def by_pyddm(step: float) -> Callable[[], float]:
+        model = pyddm.gddm(
+            drift=lambda x, strength: point[0] * strength - point[1] * x,
+            bound=lambda t: point[2] * np.exp(-point[3] * t),
+            nondecision=point[4],
+            conditions=["strength"],
+            dx=step,
+            dt=step,
+        )
+        table = np.column_stack([time, side == 1, strengths[condition]])
+        sample = pyddm.Sample.from_numpy_array(table, ["strength"])
+        loss = pyddm.LossLikelihood(sample, required_conditions=["strength"], dt=step, T_dur=2.0)
+        return lambda: -loss.loss(model)
+
+    value, gradient = (partial(jax.jit(f), point) for f in (log_likelihood, jax.value_and_grad(log_likelihood)))
+    steps = 0.005, 0.0005
+    theirs = [*map(by_pyddm, steps)]
+    own, with_gradient, *others = seconds(value, gradient, *theirs, repeats=5) * 1e3
+    print(f"curved, with a leak: {own:.1f} ms, and {with_gradient:.1f} ms with the gradient")
+    for step, call, other in zip(steps, theirs, others, strict=True):
+        miss = abs(call() - value())
+        print(f"  PyDDM, steps of {step}: {other:.0f} ms, {other / own:.1f} times as long, off by {miss:.2g}")
+
+
+def curved_shares(size: int = 100_000) -> None:
+    """Check the manual's translations of two more of HSSM's models, as `upper_share` does."""
+    v, a, z, g, alpha, beta = 0.5, 1.2, 0.4, 0.8, 1.5, 2.0
+    solve = partial(wedgejax.curved.solve, t=20.0, x0=(2 * z - 1) * a, drift=v)
+
+    def upper(t: jax.Array) -> jax.Array:
+        return a * jnp.exp(-((t / beta) ** alpha))
+
+    models = {
+        "ornstein": ({"g": g}, solve(-a, a, leak=g)),
+        "weibull": ({"alpha": alpha, "beta": beta}, solve(lambda t: -upper(t), upper)),
+    }
+    for name, (own, law) in models.items():
+        theta = {"v": v, "a": a, "z": z, "t": 0.0} | own
+        is_upper = simulator(theta, model=name, n_samples=size, delta_t=2e-4, random_state=0)["choices"] == 1
+        exact, error = law.exit_probability(20.0, side="upper"), is_upper.std() / size**0.5
+        print(f"  upper share in {name}: {is_upper.mean():.4f} ± {error:.4f}; exactly {exact:.4f}")
+
+
 if __name__ == "__main__":
     start()
     kolmogorov()
@@ -96,4 +159,6 @@ if __name__ == "__main__":
     samples()
     upper_share()
     collapsing_bounds()
+    leaky_likelihood()
+    curved_shares()
     designs()

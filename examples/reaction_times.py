@@ -125,16 +125,8 @@ def load(file: str, reading: dict[str, Any]) -> Trials:
         sys.exit(f"{file}: {error}.")
 
 
-def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, dict[str, Any]]:
-    """The options for the fit, and those for `read_trials`."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    add = parser.add_argument
-    add("--csv", metavar="FILE", help="a table with a header and one trial in each row")
-    add("--guesses", type=float, default=0.02, metavar="SHARE", help="the share of guesses (%(default)s)")
-    add("--unbiased", action="store_true", help="hold z at 0.5, as when upper means correct")
-    add("--variability", action="store_true", help="fit sv, sz and st too")
-    add("--deadline", type=float, metavar="SECONDS", help="later or missing responses count as censored")
-    add("--plot", nargs="?", const="reaction_times.png", metavar="FILE", help="save a picture")
+def add_table_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--csv", metavar="FILE", help="a table with a header and one trial in each row")
     add = parser.add_argument_group("with --csv", argument_default=argparse.SUPPRESS).add_argument
     add("--time", metavar="COLUMN", help="the reaction time (rt)")
     add("--response", metavar="COLUMN", help="which bound was reached (response, choice or correct)")
@@ -152,16 +144,35 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, dict[str, Any
     add("--skip-missing", action="store_true", help="leave out trials with a missing value")
     add("--missing", action="append", metavar="CODE", help="a further code for a missing value")
     add("--encoding", help="if it is not UTF-8 or Windows-1252, and has no byte-order mark")
-    args = parser.parse_args(argv)
-    general = "csv", "guesses", "unbiased", "variability", "deadline", "plot"
+
+
+def table_options(parser: argparse.ArgumentParser, args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for `read_trials`. Theirs are the only options that are absent unless given."""
+    general = vars(parser.parse_args([]))
     reading = {name: x for name, x in vars(args).items() if name not in general}
+    if args.csv is None and reading:
+        parser.error(f"--{next(iter(reading)).replace('_', '-')} needs --csv")
+    return reading
+
+
+def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, dict[str, Any]]:
+    """The options for the fit, and those for `read_trials`."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--guesses", type=float, default=0.02, metavar="SHARE", help="the share of guesses (%(default)s)")
+    add("--unbiased", action="store_true", help="hold z at 0.5, as when upper means correct")
+    add("--variability", action="store_true", help="fit sv, sz and st too")
+    add("--deadline", type=float, metavar="SECONDS", help="later or missing responses count as censored")
+    add("--plot", nargs="?", const="reaction_times.png", metavar="FILE", help="save a picture")
+    add_table_options(parser)
+    args = parser.parse_args(argv)
     if args.deadline is not None and not 0 < args.deadline < np.inf:
         parser.error("--deadline must be a positive number of seconds")
     if not 0 < args.guesses < 1:
         parser.error("--guesses must be strictly between 0 and 1")
-    if args.csv is None and (reading or args.unbiased):
-        parser.error(f"--{next(iter(reading), 'unbiased').replace('_', '-')} needs --csv")
-    return args, reading
+    if args.csv is None and args.unbiased:
+        parser.error("--unbiased needs --csv")
+    return args, table_options(parser, args)
 
 
 def report(fits: dict[str, Fit], truth: np.ndarray | None) -> None:

@@ -1,4 +1,4 @@
-"""Read the trials of a two-choice experiment from a text table, for reaction_times.py."""
+"""Read the trials of a two-choice experiment from a text table, for the examples on reaction times."""
 
 import csv
 import io

@@ -53,10 +53,16 @@ def test_spending_boundary(run):
     assert_allclose(row(output, "0.053")[0], 1.959964 + np.log(2) / 1.959964 / 19, atol=2e-4)
 
 
-def test_noisy_quotes(run):
-    output = run("noisy_quotes")
+def test_term_structure(run):
+    output = run("term_structure")
     assert "Check passed" in output
-    assert_allclose(row(output, "12")[:2], 12 - 4 * np.exp(-3), atol=0.5)
+    assert_allclose(row(output, "12")[:2], 11, atol=0.5)
+
+
+def test_leak_and_conflict(run):
+    output = run("leak_and_conflict")
+    assert "Check passed" in output
+    assert_allclose(row(output, "bound")[0], 1.5, atol=0.3)
 
 
 def test_group_sequential(run):
@@ -235,7 +241,8 @@ def test_an_example_notices_a_wrong_answer(example, monkeypatch, name, function,
         ("sequential_trial", "--effect nan", "--effect must"),
         ("sequential_trial", "--error-rate 0.5", "--error-rate must"),
         ("group_sequential", "--effect 0", "--effect must"),
-        ("noisy_quotes", "--noise 0", "--noise must"),
+        ("term_structure", "--noise 0", "--noise must"),
+        ("leak_and_conflict", "--milliseconds", "--milliseconds needs --csv"),
         ("reaction_times", "--guesses 1", "--guesses must"),
         ("reaction_times", "--deadline 0", "--deadline must"),
         ("reaction_times", "--skip-missing", "--skip-missing needs --csv"),

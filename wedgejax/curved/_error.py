@@ -37,7 +37,7 @@ def estimate(setting: Setting, work: Array, panels: Panel, curves: Curves, densi
     is_seam = (panels.root > 0) | (np.arange(6)[:, None] < 2)  # a boundary is continuous even at a break
     misfits = _misfits(jnp.concatenate([curves.bounds, curves.drift[None], curves.noise[None], density]), is_seam)
     by_panel = (
-        sum(misfits[side] * abs(exits[side]) for side in (0, 1)) / jnp.sqrt(variances)
+        3 * sum(misfits[side] * abs(exits[side]) for side in (0, 1)) / jnp.sqrt(variances)
         + alive * panels.length * (misfits[2] / jnp.sqrt(room) + misfits[3] / room)
         + 0.2 * (misfits[4] + misfits[5]) * panels.length
     )
