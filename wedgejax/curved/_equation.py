@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from wedgejax._numerics.floats import times_table
 from wedgejax.curved import _polynomials as polynomials
-from wedgejax.curved._packets import gathered, graded_rule, normal_density, normal_tail
+from wedgejax.curved._packets import gathered, graded_rule, normal_density, normal_tail, positive
 from wedgejax.curved._panels import Panel
 from wedgejax.curved._polynomials import NODES, TERMS
 from wedgejax.curved._process import Curves, Setting, signed, where_present
@@ -85,7 +85,7 @@ def _prepare(setting: Setting, panel: Panel, curves: Curves) -> Stage:
     speeds = times_table(curves.bounds, polynomials.DERIVATIVE) + panel.paced(leak * curves.bounds - curves.drift)
     noise = panel.paced(curves.noise)
     gains = gathered(_RULE, panel, stops, polynomials.at_constants(speeds, _FINE), leak)
-    spreads = gathered(_RULE, panel, stops, polynomials.at_constants(noise, _FINE), 2 * leak)
+    spreads = gathered(_RULE, panel, stops, positive(polynomials.at_constants(noise, _FINE)), 2 * leak)
 
     per_unit = lax.stop_gradient(lax.rsqrt(spreads[-1, -1]))
     per_time = per_unit / panel.pace(stops)

@@ -17,7 +17,7 @@ from wedgejax._numerics.floats import times_table
 from wedgejax._numerics.special import ROOT_TWO_PI, gauss_legendre
 from wedgejax.curved._panels import Panel
 
-_GAP_NODES = 4  # of the Gauss–Legendre rule between two neighbouring packets
+_GAP_NODES = 6  # between two neighbouring packets. Gauss–Legendre is then exact for the slope of a series
 
 
 class Rule(NamedTuple):
@@ -60,6 +60,11 @@ def gathered(rule: Rule, panel: Panel, s: Array | np.ndarray, rates: Array, deca
     """
     elapsed = panel.elapsed(s, s * rule.fine.astype(s.dtype))
     return s * times_table(rates * jnp.exp(-decay * elapsed), rule.sums)
+
+
+def positive(noise: Array) -> Array:
+    """The noise from its series, which can dip below 0 beside a jump that is not among the breaks."""
+    return abs(noise)
 
 
 def normal_density(gap: Array, variance: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from wedgejax._numerics.floats import floored
 from wedgejax.curved import _polynomials as polynomials
-from wedgejax.curved._packets import gathered, graded_rule, normal_density, normal_tail
+from wedgejax.curved._packets import gathered, graded_rule, normal_density, normal_tail, positive
 from wedgejax.curved._panels import Panel
 from wedgejax.curved._process import Curves, Solution, earliest
 from wedgejax.curved._times import as_probability, has_ended, locate
@@ -44,7 +44,7 @@ def _over_packets(law: Solution, t: Array, share: Callable[[Array, Array], Array
         ages = jnp.append(panel.elapsed(one, rule.back.astype(t.dtype)), panel.length)
         kept_since = kept * jnp.exp(-leak * ages)
         moved_since = moved + kept * gathered(rule, panel, one, drift, leak)
-        spread_since = spread + kept**2 * gathered(rule, panel, one, noise, 2 * leak)
+        spread_since = spread + kept**2 * gathered(rule, panel, one, positive(noise), 2 * leak)
 
         at_sources = polynomials.at_constants(series, 1 - rule.back)
         means = at_sources[:2] * kept_since[:-1] + moved_since[:-1]
