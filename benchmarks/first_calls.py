@@ -7,6 +7,7 @@ import sys
 import tempfile
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from timing import seconds, start, workload
 
@@ -22,6 +23,13 @@ def cusum(c: jax.Array) -> jax.Array:
     return wedgejax.survival(2 * c, c, 2 * c, c, 1.0)
 
 
+def leaky(point: jax.Array) -> jax.Array:
+    bound, rate, drift, leak = point
+    law = wedgejax.curved.solve(-bound, lambda t: bound * jnp.exp(-rate * t), 2.0, drift=drift, leak=leak)
+    return law.exit_density(FEW[-1] / 2.5).sum()
+
+
+leaky_gradient = jax.jit(jax.value_and_grad(leaky))
 JOBS = {
     "one value of `survival`": lambda: wedgejax.survival(*POINT),
     "50 values with five derivatives, jitted": lambda: gradient(*FEW),
@@ -32,6 +40,8 @@ JOBS = {
     "one `exit_quantile`": lambda: wedgejax.exit_quantile(*POINT[:4], 0.5),
     "one `critical_scale`": lambda: wedgejax.critical_scale(2, 1, 2, 1, 1.0, 0.05),
     "one value and a `calibrate`": lambda: (wedgejax.survival(*POINT), wedgejax.calibrate(cusum, 1.0, 0.95)),
+    "50 densities from `curved`, with a leak": lambda: leaky(np.ones(4)),
+    "the same with four derivatives, jitted": lambda: leaky_gradient(np.ones(4)),
 }
 
 

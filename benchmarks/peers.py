@@ -91,7 +91,7 @@ def collapsing_bounds() -> None:
 
 
 def leaky_likelihood(size: int = 2600) -> None:
-    """The model of `examples/leak_and_conflict.py`, near its optimum for Roitman and Shadlen's first monkey."""
+    """The model of `examples/leak_and_conflict.py`, near its optimum for the first monkey."""
     strengths, condition = np.array([0, 0.032, 0.064, 0.128, 0.256, 0.512]), np.arange(size) % 6
     point = np.array([10, 2, 1.5, 1.9, 0.215])
 
@@ -122,7 +122,9 @@ def leaky_likelihood(size: int = 2600) -> None:
         loss = pyddm.LossLikelihood(sample, required_conditions=["strength"], dt=step, T_dur=2.0)
         return lambda: -loss.loss(model)
 
-    value, gradient = (partial(jax.jit(f), point) for f in (log_likelihood, jax.value_and_grad(log_likelihood)))
+    value, gradient = (
+        partial(jax.jit(f), point) for f in (log_likelihood, jax.value_and_grad(log_likelihood))
+    )
     steps = 0.005, 0.0005
     theirs = [*map(by_pyddm, steps)]
     own, with_gradient, *others = seconds(value, gradient, *theirs, repeats=5) * 1e3

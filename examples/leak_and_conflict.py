@@ -1,8 +1,8 @@
 """Fit reaction times with a leak and collapsing bounds, and check a model of a conflict task by simulation.
 
-Evidence starts at 0, drifts at v times the trial's stimulus strength, and leaks back towards 0. The bounds are
-±bound·exp(-collapse·t), and the response follows the exit by a delay. A small share of trials are guesses at
-a uniform time. Without --csv, it fits exact samples with known parameters.
+Evidence starts at 0, drifts at v times the trial's stimulus strength, and leaks back towards 0. The bounds
+are ±bound·exp(-collapse·t), and the response follows the exit by a delay. A small share of trials are guesses
+at a uniform time. Without --csv, it fits exact samples with known parameters.
 """
 
 import argparse
@@ -32,12 +32,16 @@ def laws(params: Array, strengths: Array, horizon: float) -> curved.Law:
     def upper(t: Array) -> Array:
         return bound * jnp.exp(-collapse * t)
 
-    return jax.vmap(lambda s: curved.solve(lambda t: -upper(t), upper, horizon, drift=v * s, leak=leak))(strengths)
+    return jax.vmap(lambda s: curved.solve(lambda t: -upper(t), upper, horizon, drift=v * s, leak=leak))(
+        strengths
+    )
 
 
 def simulate(guesses: float, latest: float, count: int = 3000) -> Trials:
     strengths, condition = np.array([0, 0.064, 0.256]), np.arange(count) % 3
-    time, side = jax.jit(lambda key: laws(TRUTH, strengths, 3.0)[condition].sample_exit(key))(jax.random.key(0))
+    time, side = jax.jit(lambda key: laws(TRUTH, strengths, 3.0)[condition].sample_exit(key))(
+        jax.random.key(0)
+    )
     is_guess, when, which = np.random.default_rng(0).uniform(size=(3, count)) - [[guesses], [0], [0.5]]
     time = np.where(is_guess < 0, when * latest, time + TRUTH[-1])
     return Trials(time, np.where(is_guess < 0, which, side) > 0, strengths[condition])
@@ -59,7 +63,9 @@ def fit(trials: Trials, guesses: float, latest: float) -> tuple[np.ndarray, np.n
     delay = 0.8 * np.quantile(trials.time, 0.05)
     usual = np.median(trials.time) - delay
     start = np.array([0, 0, 1.5 * np.sqrt(usual), 0.5 / usual, delay])
-    best = minimize(lambda p: jax.device_get(loss(p)), start, jac=True, bounds=RANGES, options={"ftol": 1e-13})
+    best = minimize(
+        lambda p: jax.device_get(loss(p)), start, jac=True, bounds=RANGES, options={"ftol": 1e-13}
+    )
     # Differences of exact gradients give the Hessian, and save compiling it.
     hessian = np.array([loss(best.x + h)[1] - loss(best.x - h)[1] for h in 1e-5 * np.eye(5)]) / 2e-5
     is_free = np.array([x not in limits for x, limits in zip(best.x, RANGES, strict=True)])
@@ -112,7 +118,9 @@ def plot(trials: Trials, params: np.ndarray, conflicts: dict[str, Any], file: st
     left, right = figure.subplots(1, 2)
     strengths, edges = np.unique(trials.strength), np.linspace(0, np.quantile(trials.time, 0.999), 41)
     times = np.linspace(0, edges[-1], 200)
-    curves = jax.jit(lambda p: laws(p, strengths, edges[-1]).exit_density(times[:, None] - p[-1], side="upper"))
+    curves = jax.jit(
+        lambda p: laws(p, strengths, edges[-1]).exit_density(times[:, None] - p[-1], side="upper")
+    )
     for strength, curve in zip(strengths, curves(params).T, strict=True):
         own = trials.strength == strength
         (line,) = left.plot(times, curve, label=f"strength {strength:g}")
@@ -122,7 +130,9 @@ def plot(trials: Trials, params: np.ndarray, conflicts: dict[str, Any], file: st
     for name, (exact, simulated) in conflicts.items():
         (line,) = right.plot((EDGES[1:] + EDGES[:-1]) / 2, exact, label=name)
         right.stairs(simulated, EDGES, color=line.get_color(), alpha=0.5)
-    right.set(title="A conflict task, and its simulation", xlabel="time (s)", ylabel="share of trials, correct")
+    right.set(
+        title="A conflict task, and its simulation", xlabel="time (s)", ylabel="share of trials, correct"
+    )
     left.legend()
     right.legend()
     figure.savefig(file, dpi=100)
@@ -150,7 +160,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"{name:9}{estimate:8.4f} ({bracket})" + (f"  true {truth:g}" if args.csv is None else ""))
     print(f"log-likelihood {log_likelihood:.6f}", flush=True)
 
-    conflicts = {name: (conflict(s), conflict_by_steps(s)) for name, s in (("congruent", 1.0), ("incongruent", -1.0))}
+    conflicts = {
+        name: (conflict(s), conflict_by_steps(s)) for name, s in (("congruent", 1.0), ("incongruent", -1.0))
+    }
     miss = max(abs(exact - simulated).max() for exact, simulated in conflicts.values())
     print(f"The conflict model's bins differ from those of 100,000 simulated trials by at most {miss:.4f}.")
     if args.plot:

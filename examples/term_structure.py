@@ -25,7 +25,9 @@ WIDTHS = np.array([0.03, 0.05, 0.08, 0.12, 0.18])  # from the spot to each barri
 STRIKE, LOWER, UPPER, REBATE = 100.0, 85.0, 120.0, 2.0  # of a call that expires at the last pillar
 
 
-def log_spot(volatilities: Array, lower: ArrayLike, upper: ArrayLike, x0: Array, tilt: ArrayLike) -> curved.Law:
+def log_spot(
+    volatilities: Array, lower: ArrayLike, upper: ArrayLike, x0: Array, tilt: ArrayLike
+) -> curved.Law:
     """The law between two barriers. The `tilt` is -1/2 with cash as the unit, and 1/2 with the share."""
 
     def sigma(t: Array) -> Array:
@@ -57,7 +59,7 @@ price_and_slopes = jax.jit(jax.value_and_grad(knock_out))
 
 
 def greeks(spot: float, volatilities: ArrayLike) -> np.ndarray:
-    """The price, delta, gamma and the vegas. Gamma is a difference of deltas, which saves compiling a Hessian."""
+    """The price, delta, gamma and the vegas. A difference of deltas saves compiling a Hessian for gamma."""
     step = 1e-4 * spot
     (_, below), (price, slopes), (_, above) = (
         price_and_slopes(np.append(spot + shift, volatilities)) for shift in (-step, 0, step)
@@ -67,7 +69,10 @@ def greeks(spot: float, volatilities: ArrayLike) -> np.ndarray:
 
 def with_one_volatility(sigma: float) -> float:
     """The same call from the wedge's own series, as a check."""
-    lines, drift = (0, np.log(SPOT / LOWER), 0, np.log(UPPER / SPOT), PILLARS[-1]), RATE - DIVIDEND - sigma**2 / 2
+    lines, drift = (
+        (0, np.log(SPOT / LOWER), 0, np.log(UPPER / SPOT), PILLARS[-1]),
+        RATE - DIVIDEND - sigma**2 / 2,
+    )
     edge, drifts = np.log(STRIKE / SPOT), drift + np.array([sigma**2, 0])
     chances = wedgejax.position_probability(*lines, edge, np.inf, drift=drifts, sigma=sigma)
     values = np.array([SPOT, -STRIKE]) * np.exp(-np.array([DIVIDEND, RATE]) * PILLARS[-1])
@@ -77,7 +82,9 @@ def with_one_volatility(sigma: float) -> float:
 def made_up_quotes(noise: float) -> np.ndarray:
     """They come from `piecewise`, so that the fit is a check of one method against another."""
     steps = {"drift": RATE - DIVIDEND - TRUTH**2 / 2, "segment_sigma": TRUTH}
-    alive = piecewise.survival(np.append(0, PILLARS), -WIDTHS[:, None], WIDTHS[:, None], PILLARS[:, None], **steps)
+    alive = piecewise.survival(
+        np.append(0, PILLARS), -WIDTHS[:, None], WIDTHS[:, None], PILLARS[:, None], **steps
+    )
     quotes = np.exp(-RATE * PILLARS[:, None]) * np.random.default_rng(0).normal(alive, noise)
     quotes[1, 2] = np.nan
     return quotes
@@ -108,7 +115,9 @@ def plot(result: wedgejax.Fit, file: str) -> None:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--noise", type=float, default=0.005, help="a quote's deviation (%(default)s)")
-    parser.add_argument("--plot", nargs="?", const="term_structure.png", metavar="FILE", help="save a picture")
+    parser.add_argument(
+        "--plot", nargs="?", const="term_structure.png", metavar="FILE", help="save a picture"
+    )
     args = parser.parse_args(argv)
     if not 0 < args.noise <= 0.05:
         parser.error("--noise must be above 0, and at most 0.05")
@@ -126,7 +135,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     if args.plot:
         plot(result, args.plot)
 
-    flat, nearby = greeks(SPOT, np.full(len(PILLARS), 0.1)), [with_one_volatility(0.1 + h) for h in (-1e-6, 1e-6)]
+    flat, nearby = (
+        greeks(SPOT, np.full(len(PILLARS), 0.1)),
+        [with_one_volatility(0.1 + h) for h in (-1e-6, 1e-6)],
+    )
     checks = {
         "the fit": result.converged and (abs(result.params - TRUTH) < 4 * result.standard_errors).all(),
         "the price with one volatility": abs(flat[0] - np.mean(nearby)) < 1e-6,

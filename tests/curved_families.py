@@ -64,7 +64,8 @@ def draw(random):
             drift=even(-3, 3), t=log(0.1, 10),
         ),
         "leak and collapse": dict(
-            size=even(0.5, 10), floor=0, scale=1 / even(0.1, 10), drift=even(0, 10), leak=even(-10, 10), t=1.65
+            size=even(0.5, 10), floor=0, scale=1 / even(0.1, 10), drift=even(0, 10), leak=even(-10, 10),
+            t=1.65,
         ),
         "Weibull": dict(
             size=even(0.5, 2.5), floor=even(0, 0.6) * coin(), scale=log(0.3, 5), shape=log(0.5, 5),
@@ -75,10 +76,12 @@ def draw(random):
             spread=even(0, 0.35), t=2,
         ),
         "neuron": dict(
-            has_lower=0, drift=even(0.3, 1.5), wave=even(0, 1), frequency=log(1, 8), sigma=log(0.15, 1), leak=1,
-            t=even(2, 8),
+            has_lower=0, drift=even(0.3, 1.5), wave=even(0, 1), frequency=log(1, 8), sigma=log(0.15, 1),
+            leak=1, t=even(2, 8),
         ),
-        "confidence sequence": dict(size=0, mixture=1, offset=log(0.1, 10), drift=0.2 * coin(), t=log(10, 1e6)),
+        "confidence sequence": dict(
+            size=0, mixture=1, offset=log(0.1, 10), drift=0.2 * coin(), t=log(10, 1e6)
+        ),
         "root": dict(size=0, root=even(0.5, 3), offset=log(1e-3, 1), has_lower=coin(), t=log(1, 100)),
         "near start": dict(floor=even(0, 1), x0=1 - log(1e-6, 0.1), drift=even(-3, 3), leak=even(-1, 2), t=2),
         "strong drift": dict(

@@ -115,12 +115,14 @@ def test_daniels_boundary():
     assert_allclose(solve(-inf, upper, 1.0).survival(t), np.dot([1, -0.5, -0.5], images), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("leak", "level"), [(1, 1.5), (20, 0.4)])
 def test_a_long_leak_has_siegerts_mean_time(leak, level):
     mean = np.sqrt(np.pi) / leak * integrate.quad(lambda x: special.erfcx(-x), 0, level * leak**0.5)[0]
     assert_allclose(solve(-inf, level, 30 * mean, leak=leak).mean_exit_time(30 * mean), mean, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_leak_has_its_laplace_transform():
     """Between ±1 it is a ratio of Kummer's functions."""
     for leak in (3.0, -2.0):

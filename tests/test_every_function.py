@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import wedgejax
 from tests import oracle
-from wedgejax import decision, piecewise
+from wedgejax import curved, decision, piecewise
 from wedgejax.numpyro import CorridorExit, WedgeExit
 
 pytestmark = pytest.mark.unoptimised
@@ -112,6 +112,14 @@ def test_draws_have_the_mean_and_its_gradient(module):
     found = np.column_stack(jax.jacfwd(draws, has_aux=True)(POINT)[::-1])[:, :5]
     mean, _, slopes = oracle.solve(TRUTH["mean_exit_time"], [*POINT[:4], 3.9])  # when all but 1e-80 have left
     assert (abs(found.mean(0) - mean * np.append(1, slopes[:4])) < 3 * found.std(0) / np.sqrt(100)).all()
+
+
+def test_a_curved_law():
+    def survival(point):
+        slope, b1, b2, drift, t = point
+        return curved.solve(lambda s: -slope * s - b1, lambda s: slope * s + b2, t, drift=drift).survival(t)
+
+    assert_right(survival, "survival", 1e-8)
 
 
 def test_smooth():

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import wedgejax
 from tests import programs
-from wedgejax import bounds, decision, piecewise, sequential, series
+from wedgejax import bounds, curved, decision, piecewise, sequential, series
 
 pytestmark = pytest.mark.slow
 
@@ -43,6 +43,9 @@ CALLS |= {
     "design": lambda x: sequential.design(x.cumsum(), futility=sequential.kim_demets(x[0])).lower,
     "analyse": lambda x: sequential.analyse(sequential.Design([1, 2], 0, x[0]), 1, x).estimate,
     "conditional_power": lambda x: sequential.conditional_power(sequential.Design([1, 2], 0, 2), 0, x, x),
+    "curved": lambda x: (
+        law := curved.solve(-1, lambda t: x[0] + t**2, 1, leak=x[1], breaks=x[2])
+    ).position_density(law.exit_quantile(x), law.discounted_exit(1, x)),
     "variability": lambda x: decision.log_exit_density(x, 2, 0.5, 0, 1, side=1, sv=x, sz=x, st=x),
     "wedgejax.piecewise.smooth": lambda x: piecewise.smooth(-1, lambda t: x[0] + t**2, 1, chords=16).value,
     "wedgejax.bounds.least_terms": lambda x: bounds.least_terms(bounds.image_remainder, x, tolerance=1e-6),

@@ -33,7 +33,9 @@ def test_between_lines_it_is_the_wedges_distribution(unobserved):
             law = CurvedExit(solve(-1, 1.2, 2.0, drift=p[0]), **timing)
         return jnp.append(law.log_prob(TRIALS), law.cdf(TRIALS[:-1]))
 
-    both = jax.jit(lambda p, is_curved: (total(p, is_curved), jax.jacfwd(total)(p, is_curved)), static_argnums=1)
+    both = jax.jit(
+        lambda p, is_curved: (total(p, is_curved), jax.jacfwd(total)(p, is_curved)), static_argnums=1
+    )
     for st in (0.2, 1e-4, 1e-8, 0):
         point = np.array([0.5, 0.3, 0.02, st])
         assert_allclose(np.column_stack(both(point, True)), np.column_stack(both(point, False)), atol=2e-5)

@@ -14,8 +14,10 @@ from wedgejax.curved import _times
 from wedgejax.curved._process import Solution
 
 
-def _averaged(function: Callable[[Array], Array], integral: Callable[[Array], Array], t: Array, width: Array) -> Array:
-    """The mean of a function over [t - width, t]. Where a difference would lose its digits, the middle value."""
+def _averaged(
+    function: Callable[[Array], Array], integral: Callable[[Array], Array], t: Array, width: Array
+) -> Array:
+    """The mean of a function over [t - width, t]. A very narrow interval gets the value at its middle."""
     is_narrow = width <= float(jnp.finfo(t.dtype).eps) ** (1 / 3) * abs(t)
     early, late = jax.vmap(integral)(jnp.stack([t - width, t]))
     return jnp.where(is_narrow, function(t - width / 2), (late - early) / jnp.where(is_narrow, 1, width))
@@ -28,7 +30,9 @@ def exit_density(solution: Solution, row: Array, time: Array, side: Array, width
     def density(t: Array) -> Array:
         return jnp.where(t > horizon, 0, _times.exit_density(solution, row, t, side))
 
-    return floored(_averaged(density, lambda t: _times.left_by(solution, row, at_most(t, horizon), side), time, width), 0)
+    return floored(
+        _averaged(density, lambda t: _times.left_by(solution, row, at_most(t, horizon), side), time, width), 0
+    )
 
 
 def exit_probability(solution: Solution, row: Array, time: Array, side: Array, width: Array) -> Array:

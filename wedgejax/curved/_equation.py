@@ -5,7 +5,7 @@ A packet with the density f on boundary i, at the distance `gap` from its mean, 
     ψᵢ = ±f·(noise·gap/variance - speedᵢ),    speedᵢ = cᵢ′ - drift + leak·cᵢ,
 
 and the exit density gᵢ is the sum of ψᵢ over all packets. Those that set out in the panel at hand have
-masses that depend on g, which makes a small linear system for the series of g there. All that concerns one
+masses that depend on g, which makes a small linear system for g at the nodes there. All that concerns one
 panel alone is prepared for all panels at once, and a loop then carries the packets from each to the next.
 """
 
@@ -70,7 +70,7 @@ class Stage(NamedTuple):
 def _resolvent(kernel: Array) -> Array:
     """(I + kernel)⁻¹ as 64 terms of Neumann's series, which converges quickly for a Volterra equation.
 
-    Each of Newton's steps doubles the number of terms. LU factors would take a fifth of the time to compile.
+    Each of Newton's steps doubles the number of terms. LU factors would add a fifth to a first call.
     """
     inverse = np.eye(len(kernel), dtype=kernel.dtype) - kernel
     matrix = np.eye(len(kernel), dtype=kernel.dtype) + kernel
@@ -82,7 +82,9 @@ def _resolvent(kernel: Array) -> Array:
 def _prepare(setting: Setting, panel: Panel, curves: Curves) -> Stage:
     leak = setting.leak
     stops, sources = _STOPS.astype(leak.dtype), _SOURCES.astype(leak.dtype)
-    speeds = times_table(curves.bounds, polynomials.DERIVATIVE) + panel.paced(leak * curves.bounds - curves.drift)
+    speeds = times_table(curves.bounds, polynomials.DERIVATIVE) + panel.paced(
+        leak * curves.bounds - curves.drift
+    )
     noise = panel.paced(curves.noise)
     gains = gathered(_RULE, panel, stops, polynomials.at_constants(speeds, _FINE), leak)
     spreads = gathered(_RULE, panel, stops, positive(polynomials.at_constants(noise, _FINE)), 2 * leak)
@@ -99,7 +101,9 @@ def _prepare(setting: Setting, panel: Panel, curves: Curves) -> Stage:
     gaps = (bounds - bounds[:, None]) + gains[:, None, :, :-1]  # (side of the source, side, stop, packet)
     durations = panel.pace(sources) * (_STOPS * _RULE.weights).astype(leak.dtype)
     fluxes = rates.flux(gaps, spreads[:, :-1]) * durations
-    kernel = jnp.einsum("jinp,knp->injk", fluxes[:, :, :-1], _SHARES[:, :-1].astype(leak.dtype), precision="highest")
+    kernel = jnp.einsum(
+        "jinp,knp->injk", fluxes[:, :, :-1], _SHARES[:, :-1].astype(leak.dtype), precision="highest"
+    )
     kernel = where_present(setting.is_present, signed(kernel)).reshape(2 * TERMS, -1)
     return Stage(
         kept=jnp.exp(-leak * panel.elapsed(stops, stops)),
@@ -112,8 +116,10 @@ def _prepare(setting: Setting, panel: Panel, curves: Curves) -> Stage:
     )
 
 
-def _advance(is_present: Array, past: Packets, step: tuple[Array, Array, Stage]) -> tuple[Packets, tuple[Array, Array]]:
-    """The packets at the end of one more panel; and there the series of g and the residual."""
+def _advance(
+    is_present: Array, past: Packets, step: tuple[Array, Array, Stage]
+) -> tuple[Packets, tuple[Array, Array]]:
+    """The packets at the end of one more panel; and there g at the nodes, and the residual."""
     slot, seam, stage = step
     gaps = (past.gaps + seam[:, None])[:, None] * stage.kept + stage.gains  # (side, stop, packet)
     variance = past.variance * stage.kept**2 + stage.spreads
@@ -128,7 +134,9 @@ def _advance(is_present: Array, past: Packets, step: tuple[Array, Array, Stage])
 
     old = Packets(past.mass, gaps[:, -1], variance[-1])
     new = stage.new._replace(mass=-(times_table(density, _SHARES[:, -1]) * stage.new.mass).ravel())
-    present = Packets(*(lax.dynamic_update_slice_in_dim(x, y, slot, -1) for x, y in zip(old, new, strict=True)))
+    present = Packets(
+        *(lax.dynamic_update_slice_in_dim(x, y, slot, -1) for x, y in zip(old, new, strict=True))
+    )
 
     # No surviving path is beyond a boundary. The equation does not say so, which makes this a real check.
     fixed = lax.stop_gradient(present)
@@ -139,7 +147,8 @@ def _advance(is_present: Array, past: Packets, step: tuple[Array, Array, Stage])
 def exit_densities(setting: Setting, panels: Panel, curves: Curves) -> tuple[Array, Array]:
     """The series of g as (side, panel, term), and the mass that each panel misplaces, as (panel, side)."""
     count, each = len(panels.start), 2 * len(_RULE.back)
-    stages = jax.vmap(_prepare, (None, 0, Curves(1, 0, 0)))(setting, panels, curves)
+    by_panel = curves._replace(bounds=curves.bounds.swapaxes(0, 1))
+    stages = jax.vmap(functools.partial(_prepare, setting))(panels, by_panel)
     ends = polynomials.at_constants(curves.bounds, np.array([0, 1]))
     seams = ends[..., 0] - jnp.pad(ends[:, :-1, 1], [(0, 0), (1, 0)])  # the first brings the boundaries in
 
@@ -147,7 +156,9 @@ def exit_densities(setting: Setting, panels: Panel, curves: Curves) -> tuple[Arr
         return jnp.pad(starts, (0, count * each), constant_values=value)
 
     gaps = with_room(-setting.starts, 0)
-    first = Packets(with_room(setting.weights, 0), jnp.stack([gaps, gaps]), with_room(jnp.zeros_like(setting.starts), 1))
+    first = Packets(
+        with_room(setting.weights, 0), jnp.stack([gaps, gaps]), with_room(jnp.zeros_like(setting.starts), 1)
+    )
     slots = len(setting.starts) + each * np.arange(count, dtype=np.int32)
     # A gradient finds each panel's fluxes again. To store them all would take megabytes for each law.
     advance = jax.checkpoint(functools.partial(_advance, setting.is_present), prevent_cse=False)

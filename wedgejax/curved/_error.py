@@ -23,7 +23,9 @@ def _misfits(series: Array, is_seam: Array) -> Array:
     return polynomials.tail(series) + polynomials.NODES[0].item() * at_seams
 
 
-def estimate(setting: Setting, work: Array, panels: Panel, curves: Curves, density: Array, residuals: Array) -> Array:
+def estimate(
+    setting: Setting, work: Array, panels: Panel, curves: Curves, density: Array, residuals: Array
+) -> Array:
     """The sum of all that can go wrong, given the survey's total work and the equation's residuals."""
     exits = within_panels(panels, density).sum(-1)  # (side, panel)
     left = setting.weights.sum() - (exits[0] + exits[1]).cumsum()
@@ -31,11 +33,15 @@ def estimate(setting: Setting, work: Array, panels: Panel, curves: Curves, densi
 
     # The paths have spread by a variance of `room`, or else are so far from a boundary that they may as well.
     variances = abs(curves.noise[:, 0]) * panels.length
-    first_gap = where_present(setting.is_present, abs(curves.bounds[:, :1, 0] - setting.starts), jnp.inf).min()
+    first_gap = where_present(
+        setting.is_present, abs(curves.bounds[:, :1, 0] - setting.starts), jnp.inf
+    ).min()
     room = variances.cumsum() + (first_gap / FAR) ** 2
 
     is_seam = (panels.root > 0) | (np.arange(6)[:, None] < 2)  # a boundary is continuous even at a break
-    misfits = _misfits(jnp.concatenate([curves.bounds, curves.drift[None], curves.noise[None], density]), is_seam)
+    misfits = _misfits(
+        jnp.concatenate([curves.bounds, curves.drift[None], curves.noise[None], density]), is_seam
+    )
     by_panel = (
         3 * sum(misfits[side] * abs(exits[side]) for side in (0, 1)) / jnp.sqrt(variances)
         + alive * panels.length * (misfits[2] / jnp.sqrt(room) + misfits[3] / room)

@@ -53,7 +53,7 @@ class Problem(NamedTuple):
         return curves
 
 
-def refuse_jumps(jumps: Array, times: Array) -> None:
+def refuse_jumps(jumps: Numbers, times: Numbers) -> None:
     """Raise an error if a boundary is known to jump. The flags have the shape (side, time)."""
     if is_hidden(jumps) or not first_where(lambda x: x, jumps):
         return
@@ -89,7 +89,9 @@ def _values(name: str, curve: Any, times: Array) -> Numbers:
     if not is_hidden(values) and (wrong := first_where(test, values)):
         what = {"drift": "finite", "sigma": "positive and finite"}.get(name, "a number")
         when = first_where(lambda _, x: test(x), times, values) if is_timed else None
-        raise ValueError(f"{name} must be {what}, not {wrong[0]}" + (f" as at t = {when[0]:.4g}" if when else ""))
+        raise ValueError(
+            f"{name} must be {what}, not {wrong[0]}" + (f" as at t = {when[0]:.4g}" if when else "")
+        )
     return values
 
 
@@ -104,7 +106,7 @@ def _stack(values: list[Any], is_present: Array, shape: tuple[int, ...]) -> tupl
 
 
 @hurried_jit
-def _span(t: Array) -> tuple[Array, Array]:
+def _span(t: Numbers) -> tuple[Array, Array]:
     """The time to cover, and the earliest time as an array of one."""
     span = lax.stop_gradient(jnp.where(t > 0, t, float(jnp.finfo(t.dtype).eps)))
     return span, earliest(span)[None]
@@ -138,7 +140,9 @@ def _check_shapes(numbers: Mapping[str, Numbers]) -> None:
         else:
             what, is_right = "one number" + " or a function of time" * (name in CURVES), not x.ndim
         if not is_right:
-            advice = "Give the latest time, and ask the result about the others" if name == "t" else _FOR_BATCHES
+            advice = (
+                "Give the latest time, and ask the result about the others" if name == "t" else _FOR_BATCHES
+            )
             raise ValueError(f"{name} must be {what}, but has the shape {x.shape}. {advice}")
     if numbers["weights"].size != numbers["x0"].size:
         sizes = f"{numbers['weights'].size} for {numbers['x0'].size}"
@@ -148,7 +152,9 @@ def _check_shapes(numbers: Mapping[str, Numbers]) -> None:
 def _check_values(numbers: dict[str, Numbers]) -> None:
     """Refuse bad numbers. Those that are traced become NaN."""
     for name in ("t", "weights"):
-        numbers[name] = require(name, numbers[name], "finite and at least 0", lambda x: ~(x >= 0) | (x == inf))
+        numbers[name] = require(
+            name, numbers[name], "finite and at least 0", lambda x: ~(x >= 0) | (x == inf)
+        )
     for name in ("x0", "leak"):
         numbers[name] = require(name, numbers[name], "finite", lambda x: ~(abs(x) < inf))
     require("breaks", numbers["breaks"], "times", lambda x: x != x)
@@ -157,7 +163,7 @@ def _check_values(numbers: dict[str, Numbers]) -> None:
 
 
 def _numbers(given: dict[str, Any], functions: Mapping[str, Any]) -> dict[str, Numbers]:
-    """The arguments that are numbers, checked, in the type that they and the functions' results promote to."""
+    """The arguments that are numbers, checked, and promoted together with the functions' results."""
     if given["weights"] is None:
         given["weights"] = np.ones(as_real("x0", given["x0"]).shape, int)
     if not as_real("breaks", given["breaks"]).size:
@@ -179,7 +185,9 @@ def _warn_of_wrong_signs(first: list[Numbers], x0: Numbers) -> None:
     for name, value, sign, wrong in zip(CURVES, first, (1, -1), ("positive", "negative"), strict=False):
         if not is_hidden(value):
             gap = of_constant(lambda x, sign=sign: -sign * x, value)
-            warn_of_start_outside(f"{name} is {wrong} at time 0", gap, x0, sign, "it is the boundary's own position")
+            warn_of_start_outside(
+                f"{name} is {wrong} at time 0", gap, x0, sign, "it is the boundary's own position"
+            )
 
 
 def read(**given: Any) -> Problem:

@@ -33,6 +33,7 @@ from wedgejax.curved._panels import Panel
 from wedgejax.curved._process import Curves, Setting, Solution
 
 _SIDES = {"lower": 0, "upper": 1, None: _times.BOTH}
+_RECORDS = {"setting": Setting, "panels": Panel, "curves": Curves}
 
 
 def _in_rows(solution: Solution) -> Solution:
@@ -50,13 +51,17 @@ def _unless(is_bad: Array, x: Array) -> Array:
 
 
 @functools.partial(hurried_jit, level=1, static_argnums=0)
-def _answers(question: Callable[..., Any], solution: Solution, rows: Array, arguments: dict[str, Any]) -> Any:
+def _answers(
+    question: Callable[..., Any], solution: Solution, rows: Numbers, arguments: dict[str, Any]
+) -> Any:
     """The answer for each element; NaN where the law or an argument is bad."""
     solution, arguments = _in_rows(solution), cast_floats(arguments, solution.error.dtype)
 
     def answer(row: Array, *values: Array) -> Any:
         named = dict(zip(arguments, values, strict=True))
-        is_bad = functools.reduce(jnp.logical_or, map(jnp.isnan, values), (row < 0) | solution.is_refused[row])
+        is_bad = functools.reduce(
+            jnp.logical_or, map(jnp.isnan, values), (row < 0) | solution.is_refused[row]
+        )
         if "t" in named:
             is_bad |= _is_late(named["t"], solution.setting.horizon[row])
         if "side" in named and named["side"].dtype.kind == "f":
@@ -77,9 +82,10 @@ class Law:
     Examples:
         Two conditions, and three trials:
 
-        >>> laws = jax.vmap(lambda v: wedgejax.curved.solve(-1, 1, 3.0, drift=v, leak=1))(jnp.array([0.0, 2.0]))
+        >>> law = lambda drift: wedgejax.curved.solve(-1, 1, 3.0, drift=drift, leak=1)
+        >>> laws = jax.vmap(law)(jnp.array([0.0, 2.0]))
         >>> print(laws[jnp.array([0, 1, 1])].exit_density([0.4, 0.4, 0.9], side=[1, 1, 0]).round(4))
-        [0.1 0.1 0.1]
+        [0.3204 1.4057 0.0037]
     """
 
     _solution: Solution
@@ -116,11 +122,10 @@ class Law:
     def __getstate__(self) -> dict[str, Any]:
         """Plain arrays by name, so that a pickle does not depend on the private classes."""
         (solution,), _ = self.tree_flatten()
-        return {name: x._asdict() if isinstance(x, tuple) else x for name, x in solution._asdict().items()}
+        return {name: x._asdict() if name in _RECORDS else x for name, x in solution._asdict().items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        kinds = {"setting": Setting, "panels": Panel, "curves": Curves}
-        self._solution = Solution(**state | {name: kind(**state[name]) for name, kind in kinds.items()})
+        self._solution = Solution(**state | {name: kind(**state[name]) for name, kind in _RECORDS.items()})
         self._rows = None
 
     def __repr__(self) -> str:
@@ -173,7 +178,9 @@ class Law:
 
     def exit_probability(self, t: Real, *, side: Side | None = None, after: Real | None = None) -> Array:
         r"""$P(\tau \le t)$, through `side` and later than `after` if they are given."""
-        return self._ask(_times.exit_probability, t=t, side=side, **{} if after is None else {"after": after})
+        if after is None:
+            return self._ask(_times.exit_probability, t=t, side=side)
+        return self._ask(_times.exit_probability, t=t, side=side, after=after)
 
     def exit_density(self, t: Real, *, side: Side | None = None) -> Array:
         """The derivative of `exit_probability` in `t`."""

@@ -47,11 +47,13 @@ def at_constants(series: Array, s: np.ndarray) -> Array:
 def at(series: Array, s: Array) -> Array:
     """The series at s, by way of the powers of 2s - 1.
 
-    The terms fall quickly, so that loses no digits. The derivative of Clenshaw's recurrence would take seconds
-    to compile.
+    The terms fall quickly, so that loses no digits. The derivative of Clenshaw's recurrence would take
+    seconds to compile.
     """
     degrees = np.arange(series.shape[-1])
-    in_powers = np.array([np.pad(chebyshev.cheb2poly(1 * (degrees == n)), (0, degrees[-1] - n)) for n in degrees])
+    in_powers = np.array(
+        [np.pad(chebyshev.cheb2poly(1 * (degrees == n)), (0, degrees[-1] - n)) for n in degrees]
+    )
     x = 2 * s[..., None] - 1
     powers = math.prod(jnp.where(degrees & bit, x**bit, 1) for bit in (1, 2, 4, 8))
     return (times_table(series, in_powers) * powers).sum(-1)

@@ -53,10 +53,14 @@ def _over_packets(law: Solution, t: Array, share: Callable[[Array, Array], Array
         return jax.tree.map(functools.partial(jnp.where, t > panel.start), earlier, state), None
 
     curves: Curves = law.curves
-    series = jnp.concatenate([curves.bounds, curves.drift[None], curves.noise[None], law.density]).swapaxes(0, 1)
+    series = jnp.concatenate([curves.bounds, curves.drift[None], curves.noise[None], law.density]).swapaxes(
+        0, 1
+    )
     zero = jnp.zeros_like(t)
     step = jax.checkpoint(add_panel, prevent_cse=False)
-    so_far, kept, moved, spread = lax.scan(step, (zero, zero + 1, zero, zero), (law.panels, series), reverse=True)[0]
+    so_far, kept, moved, spread = lax.scan(
+        step, (zero, zero + 1, zero, zero), (law.panels, series), reverse=True
+    )[0]
     return so_far + total(law.setting.weights, law.setting.starts * kept + moved, spread)
 
 

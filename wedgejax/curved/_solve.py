@@ -2,6 +2,7 @@
 
 import functools
 from math import inf
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +35,9 @@ _next_times = hurried_jit(_survey.next_times)
 
 
 @hurried_jit
-def _assess(setting: Setting, span: Array, breaks: Array, times: Array, curves: Curves) -> tuple[Survey, Array, Array]:
+def _assess(
+    setting: Setting, span: Array, breaks: Array, times: Array, curves: Curves
+) -> tuple[Survey, Array, Array]:
     """The survey; whether any sample is NaN; and where the boundaries jump."""
     survey = _survey.assess(setting, span, breaks, times, curves)
     # Once no paths are left the times are sparse, and a steep slope would pass for a jump.
@@ -46,7 +49,7 @@ def _surveyed(problem: Problem, panels: int) -> tuple[Survey, Array]:
     """The survey for so many panels, and whether any traced input has been found to be bad."""
     setting, breaks = held((problem.setting, problem.breaks))
 
-    def look(_: int, state: tuple[Survey, Array, Array]) -> tuple[Survey, Array, Array]:
+    def look(_: int, state: tuple[Survey, Array, Any]) -> tuple[Survey, Array, Any]:
         times = _next_times(state[0], problem.span)
         curves = held(problem.sample(times, times.shape))
         survey, has_nan, jumps = _assess(setting, problem.span, breaks, times, curves)
@@ -58,7 +61,9 @@ def _surveyed(problem: Problem, panels: int) -> tuple[Survey, Array]:
     if not is_outside_any_trace():
         survey, has_nan, jumps = lax.fori_loop(0, _PASSES, look, state)
         return survey, has_nan | jumps.any()
-    for index in range(_PASSES):  # JAX's loop would trace the user's functions, and compile them on every call
+    for index in range(
+        _PASSES
+    ):  # JAX's loop would trace the user's functions, and compile them on every call
         state = look(index, state)
     refuse_jumps(state[2], jax.device_get(state[0].times)[1:])
     return state[:2]
@@ -77,7 +82,9 @@ def _solution(
 ) -> Solution:
     curves = jax.tree.map(polynomials.through, samples)
     density, residuals = exit_densities(setting, panels, curves)
-    error = _error.estimate(*lax.stop_gradient((setting, survey.work[-1], panels, curves, density, residuals)))
+    error = _error.estimate(
+        *lax.stop_gradient((setting, survey.work[-1], panels, curves, density, residuals))
+    )
     error = jnp.where(is_bad, jnp.nan, error)
     is_refused = ~(error <= (inf if is_plain else largest_error(error)))
     return Solution(setting, panels, curves, density, error, is_refused)
@@ -103,7 +110,9 @@ def _counts(panels: int | None, breaks: int) -> list[int]:
         return sorted({min(count, MOST_PANELS) for count in counts})
     count = check_count("panels", panels, least=breaks + 1)
     if count > MOST_PANELS:
-        raise ValueError(f"panels must be at most {MOST_PANELS}, not {count}, as the work grows like its square")
+        raise ValueError(
+            f"panels must be at most {MOST_PANELS}, not {count}, as the work grows like its square"
+        )
     return [count]
 
 
@@ -140,7 +149,7 @@ def solve(
     breaks: Real = (),
     panels: int | None = None,
 ) -> Law:
-    r"""The law of the exit of $dX = (\text{drift} - \text{leak} \cdot X)\,ds + \sigma\,dW$, up to the time `t`.
+    r"""The law of the exit of $dX = (\text{drift} - \text{leak} \cdot X)\,ds + \sigma\,dW$ by the time `t`.
 
     It solves the integral equation of Buonocore, Nobile and Ricciardi once. The result then answers any
     number of questions, and each answer is differentiable in every argument and in all that the functions
@@ -167,9 +176,9 @@ def solve(
         >>> bound = lambda t: 1.5 * jnp.exp(-t)
         >>> law = wedgejax.curved.solve(lambda t: -bound(t), bound, 2.0, drift=1, leak=2)
         >>> print(law.exit_probability([0.5, 2.0], side="upper").round(5), law.error < 1e-8)
-        [0.1 0.1] True
+        [0.20044 0.85075] True
     """
-    given = dict(lower=lower, upper=upper, drift=drift, sigma=sigma, t=t, x0=x0, weights=weights, leak=leak)
-    problem = read(**given, breaks=breaks)
+    curves = {"lower": lower, "upper": upper, "drift": drift, "sigma": sigma}
+    problem = read(**curves, t=t, x0=x0, weights=weights, leak=leak, breaks=breaks)
     counts = _counts(panels, len(problem.breaks))
     return Law._of(_refined(problem, counts) if is_outside_any_trace() else _with_panels(problem, counts[0]))

@@ -6,7 +6,7 @@ work were chosen to make that error small over the families of `benchmarks/curve
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +40,9 @@ def first_look(count: int, span: Array) -> Survey:
 def next_times(survey: Survey, span: Array) -> Array:
     """As many times again, crowded where the work is. A quarter of them stay spread as the last ones were."""
     even = np.linspace(0, 1, len(survey.times), dtype=span.dtype)
-    times = interpolate(jnp.asarray(even[1:]), 0.75 * survey.work / survey.work[-1] + 0.25 * even, survey.times)
+    times = interpolate(
+        jnp.asarray(even[1:]), 0.75 * survey.work / survey.work[-1] + 0.25 * even, survey.times
+    )
     return jnp.clip(times, earliest(span), span - slack(span))
 
 
@@ -59,7 +61,7 @@ def _free_process(leak: Array, steps: Array, curves: Curves) -> tuple[Array, Arr
     memory = jnp.where(abs(lost) > 1e-10, lost / leak, steps)  # ∫ exp(-leak·u) du over the step
     pushes, noises = ((x + _previous(x)) / 2 * memory for x in (curves.drift, curves.noise))
 
-    def advance(moments: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+    def advance(moments: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[Any, tuple[Array, Array]]:
         (mean, variance), (lost, push, noise) = moments, step
         moments = mean * (1 - lost) + push, variance * (1 - lost) ** 2 + noise * (1 - lost / 2)
         return moments, moments
@@ -127,37 +129,45 @@ def _graded(times: Array, work: Array, span: Array) -> Array:
     return jnp.minimum(steps / (lengths + _GRADING * abs(times[:, None] - times)).min(1), 3)
 
 
+def _distances(setting: Setting, times: Array, curves: Curves) -> tuple[Array, Array]:
+    """1 over the free deviation; and in that unit each boundary's distance, as (side, start, time)."""
+    mean, variance = _free_process(setting.leak, _change(times), curves)
+    sharpness = lax.rsqrt(variance)
+    means = mean + setting.starts[:, None] * jnp.exp(-setting.leak * times)
+    z = signed(curves.bounds[:, None] - means) * sharpness
+    return sharpness, jnp.clip(where_present(setting.is_present, z, FAR), -FAR, FAR)
+
+
 def assess(setting: Setting, span: Array, breaks: Array, times: Array, curves: Curves) -> Survey:
     """The survey, from the curves at these times. None of the arguments has a derivative."""
     steps = _change(times)
-    mean, variance = _free_process(setting.leak, steps, curves)
-    sharpness = lax.rsqrt(variance)
-    means = mean + setting.starts[:, None] * jnp.exp(-setting.leak * times)
-    z = signed(curves.bounds[:, None] - means) * sharpness  # (side, start, time)
-    z = jnp.clip(where_present(setting.is_present, z, FAR), -FAR, FAR)
-    width = jnp.where(setting.is_present[0] & setting.is_present[1], curves.bounds[1] - curves.bounds[0], jnp.inf)
-    growth = -2 * jnp.log(sharpness / _previous(sharpness))
-    clock = jnp.where(times > steps, jnp.maximum(growth + 2 * setting.leak * steps, 0), 0)
+    is_step = (times > steps) & (steps > 0)  # the first time has none before it, and rounding can repeat one
+    sharpness, z = _distances(setting, times, curves)
+    growth = -2 * jnp.log(sharpness / _previous(sharpness))  # of the log of the free variance
+    clock = jnp.where(is_step, jnp.maximum(growth + 2 * setting.leak * steps, 0), 0)
+    has_both = setting.is_present[0] & setting.is_present[1]
+    width = jnp.where(has_both, curves.bounds[1] - curves.bounds[0], jnp.inf)
+    squeeze = jnp.where(has_both, abs(jnp.log(jnp.maximum(width / _previous(width), 0))), 0)
     log_left = jnp.maximum(_log_most_left(z.max(1), width * sharpness, clock), -(FAR**2) / 2)
 
+    # Work counts by the paths that it concerns: all that are left, or those that are near a boundary.
     alive = _weight(_previous(log_left))
     nearest = jnp.maximum(jnp.minimum(z, _previous(z)), 0)
     by_start = _weight(_previous(log_left) + jnp.log(setting.weights)[:, None] - nearest**2 / 2)
     by_side = by_start.max(1)
-    overall = jnp.maximum(*by_side)
-    squeeze = jnp.where(width < jnp.inf, jnp.minimum(abs(jnp.log(jnp.maximum(width / _previous(width), 0))), 3), 0)
-    anywhere = jnp.maximum(overall, 0.5 * alive)
+    near = jnp.maximum(*by_side)
+    anywhere = jnp.maximum(near, 0.5 * alive)
     kinds = [
-        0.5 * (by_start * abs(_change(z))).max((0, 1)),
-        0.5 * overall * growth,
-        0.15 * overall * _change(log_left),
-        0.3 * overall * squeeze,
-        0.05 * alive * setting.leak * steps,
+        0.5 * (by_start * abs(_change(z))).max((0, 1)),  # a boundary sweeps through the paths
+        0.5 * near * growth,  # the paths spread
+        0.15 * near * _change(log_left),  # they die out
+        0.3 * near * jnp.minimum(squeeze, 3),  # the boundaries close in
+        0.05 * alive * setting.leak * steps,  # the leak forgets
         _work_on_curves(times, curves, breaks, jnp.vstack([by_side, anywhere, anywhere])),
         *([_work_after_breaks(times, curves, breaks, by_side)] if len(breaks) else []),
     ]
-    work = jnp.sqrt(sum(jnp.where(x == x, x, 0) ** 2 for x in kinds))
-    work = _graded(times, jnp.where((times > steps) & (steps > 0), work, 0), span)
+    work = jnp.sqrt(sum(jnp.where(jnp.isnan(x), 0, x) ** 2 for x in kinds))
+    work = _graded(times, jnp.where(is_step, work, 0), span)
 
     is_dead = (log_left < _log_negligible(span)) | (setting.weights.sum() == 0)
     end = jnp.where(is_dead, times, span).min()

@@ -76,7 +76,9 @@ def as_probability(x: Array) -> Array:
     return capped(floored(x, 0), 1)
 
 
-def exit_probability(solution: Solution, row: Array, t: Array, side: Array, after: Array | None = None) -> Array:
+def exit_probability(
+    solution: Solution, row: Array, t: Array, side: Array, after: Array | None = None
+) -> Array:
     if after is None:
         return as_probability(left_by(solution, row, t, side))
     early, late = jax.vmap(lambda time: left_by(solution, row, time, side))(jnp.stack([after, t]))
@@ -88,7 +90,9 @@ def survival(solution: Solution, row: Array, t: Array) -> Array:
     return jnp.where(has_ended(solution, row, t), 0, as_probability(1 - left))
 
 
-def integral(solution: Solution, row: Array, t: Array, side: Array, weight: Callable[[Array], Array]) -> Array:
+def integral(
+    solution: Solution, row: Array, t: Array, side: Array, weight: Callable[[Array], Array]
+) -> Array:
     """∫ weight(u)·g(u) du from 0 to t, without the exits at once."""
     nodes, weights = _NODES.astype(t.dtype), _WEIGHTS.astype(t.dtype)
     density = _with_both(solution.density)[row, side]
@@ -97,8 +101,8 @@ def integral(solution: Solution, row: Array, t: Array, side: Array, weight: Call
     whole = jnp.append(jnp.zeros_like(t), times_table(integrands, weights).cumsum())
 
     index, s = locate(solution, row, t)
-    panel, nodes = _panel(solution, row, index), s * nodes
-    integrand = polynomials.at(density[index], nodes) * panel.pace(nodes) * weight(panel.time(nodes))
+    panel, points = _panel(solution, row, index), s * nodes
+    integrand = polynomials.at(density[index], points) * panel.pace(points) * weight(panel.time(points))
     return whole[index] + s * times_table(integrand, weights)
 
 
@@ -122,7 +126,11 @@ def discounted_exit(solution: Solution, row: Array, t: Array, rate: Array, side:
     most = -np.log(jnp.finfo(t.dtype).eps)  # which is reached only in a panel after t, or in a NaN result
     value = at_once + integral(solution, row, t, side, lambda u: jnp.exp(at_most(-rate * u, most.item())))
     error = solution.error[row] * jnp.exp(-rate * t)
-    is_lost = (rate * t < 0) & (t > 0) & ((-rate * t > most.item()) | (error > largest_error(t) * at_least(value, 1)))
+    is_lost = (
+        (rate * t < 0)
+        & (t > 0)
+        & ((-rate * t > most.item()) | (error > largest_error(t) * at_least(value, 1)))
+    )
     return spoilt(is_lost, jnp.where(rate < 0, floored(value, 0), as_probability(value)))
 
 
