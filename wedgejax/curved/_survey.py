@@ -13,12 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax._numerics.floats import slack
+from wedgejax._numerics.special import ROOT_TWO_PI
 from wedgejax.curved import _roughness
 from wedgejax.curved._panels import interpolate
 from wedgejax.curved._polynomials import TERMS
 from wedgejax.curved._process import FAR, Curves, Setting, earliest, signed, where_present
-
-_GRADING = 2  # the most by which the length of a panel may grow, for each unit of time
 
 
 class Survey(NamedTuple):
@@ -55,31 +54,35 @@ def _change(x: Array) -> Array:
     return x - _previous(x)
 
 
-def _free_process(leak: Array, steps: Array, curves: Curves) -> tuple[Array, Array]:
-    """The mean and the variance at each time of a path that starts at 0, by the trapezoidal rule."""
+def _free_process(leak: Array, steps: Array, curves: Curves) -> tuple[Array, Array, Array]:
+    """The mean and the variance of a path from 0, by the trapezoidal rule; and what each step adds to that."""
     lost = -jnp.expm1(-leak * steps)
     memory = jnp.where(abs(lost) > 1e-10, lost / leak, steps)  # ∫ exp(-leak·u) du over the step
-    pushes, noises = ((x + _previous(x)) / 2 * memory for x in (curves.drift, curves.noise))
+    pushes = (curves.drift + _previous(curves.drift)) / 2 * memory
+    added = (curves.noise + _previous(curves.noise)) / 2 * memory * (1 - lost / 2)
 
     def advance(moments: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[Any, tuple[Array, Array]]:
         (mean, variance), (lost, push, noise) = moments, step
-        moments = mean * (1 - lost) + push, variance * (1 - lost) ** 2 + noise * (1 - lost / 2)
+        moments = mean * (1 - lost) + push, variance * (1 - lost) ** 2 + noise
         return moments, moments
 
-    return lax.scan(advance, (jnp.zeros_like(leak * steps[0]),) * 2, (lost, pushes, noises))[1]
+    zero = jnp.zeros_like(leak * steps[0])
+    return *lax.scan(advance, (zero, zero), (lost, pushes, added))[1], added
 
 
 def _log_most_left(z: Array, width: Array, clock: Array) -> Array:
     """The log of about the most that survives, from each side's distance z and the width, in free deviations.
 
     On this clock the standardised path is an Ornstein–Uhlenbeck process. Its survival falls at least as fast
-    as the least eigenvalue between the boundaries, for which there are two estimates from below.
+    as the least eigenvalue between the boundaries, for which there are two estimates from below. Nor can more
+    survive than the free paths that are between the boundaries.
     """
+    width = jnp.maximum(width, 1e-16)
     over_sides = 0.3 * sum(jnp.exp(-(jnp.maximum(x, 0) ** 2) / 2) for x in z)
-    rate = jnp.maximum(over_sides, (math.pi / jnp.maximum(width, 1e-10)) ** 2 / 2 - 0.25)
+    rate = jnp.maximum(over_sides, (math.pi / width) ** 2 / 2 - 0.25)
     decay = (jnp.minimum(rate, _previous(rate)) * clock).cumsum()
-    beyond = jnp.where(width > 0, jnp.minimum(jnp.minimum(*z), 0), -FAR)
-    return -jnp.maximum(decay, beyond**2 / 2)
+    beyond = jnp.minimum(jnp.minimum(*z), 0)
+    return jnp.minimum(-jnp.maximum(decay, beyond**2 / 2), jnp.log(width / ROOT_TWO_PI))
 
 
 def _log_negligible(like: Array) -> float:
@@ -123,28 +126,30 @@ def _work_after_breaks(times: Array, curves: Curves, breaks: Array, weights: Arr
 
 
 def _graded(times: Array, work: Array, span: Array) -> Array:
-    """The work in each step, raised so that the length of a panel changes only gradually."""
+    """The work in each step, raised so that no panel is more than about twice as long as its neighbour."""
     steps = _change(times)
     lengths = jnp.where(work > 0, jnp.minimum(steps / jnp.minimum(work, 3), span), span)
-    return jnp.minimum(steps / (lengths + _GRADING * abs(times[:, None] - times)).min(1), 3)
+    return jnp.minimum(steps / (lengths + abs(times[:, None] - times)).min(1), 3)
 
 
-def _distances(setting: Setting, times: Array, curves: Curves) -> tuple[Array, Array]:
-    """1 over the free deviation; and in that unit each boundary's distance, as (side, start, time)."""
-    mean, variance = _free_process(setting.leak, _change(times), curves)
+def _distances(setting: Setting, times: Array, curves: Curves) -> tuple[Array, Array, Array]:
+    """The free paths' clock in each step, 1 over their deviation, and in that unit each boundary's distance.
+
+    The clock is the share of the variance that is new. The distances have the shape (side, start, time).
+    """
+    mean, variance, added = _free_process(setting.leak, _change(times), curves)
     sharpness = lax.rsqrt(variance)
     means = mean + setting.starts[:, None] * jnp.exp(-setting.leak * times)
     z = signed(curves.bounds[:, None] - means) * sharpness
-    return sharpness, jnp.clip(where_present(setting.is_present, z, FAR), -FAR, FAR)
+    return added * sharpness**2, sharpness, jnp.clip(where_present(setting.is_present, z, FAR), -FAR, FAR)
 
 
 def assess(setting: Setting, span: Array, breaks: Array, times: Array, curves: Curves) -> Survey:
     """The survey, from the curves at these times. None of the arguments has a derivative."""
     steps = _change(times)
     is_step = (times > steps) & (steps > 0)  # the first time has none before it, and rounding can repeat one
-    sharpness, z = _distances(setting, times, curves)
+    clock, sharpness, z = _distances(setting, times, curves)
     growth = -2 * jnp.log(sharpness / _previous(sharpness))  # of the log of the free variance
-    clock = jnp.where(is_step, jnp.maximum(growth + 2 * setting.leak * steps, 0), 0)
     has_both = setting.is_present[0] & setting.is_present[1]
     width = jnp.where(has_both, curves.bounds[1] - curves.bounds[0], jnp.inf)
     squeeze = jnp.where(has_both, abs(jnp.log(jnp.maximum(width / _previous(width), 0))), 0)
@@ -156,14 +161,14 @@ def assess(setting: Setting, span: Array, breaks: Array, times: Array, curves: C
     by_start = _weight(_previous(log_left) + jnp.log(setting.weights)[:, None] - nearest**2 / 2)
     by_side = by_start.max(1)
     near = jnp.maximum(*by_side)
-    anywhere = jnp.maximum(near, 0.5 * alive)
+    anywhere = jnp.maximum(near, 0.4 * alive)
     kinds = [
-        0.5 * (by_start * abs(_change(z))).max((0, 1)),  # a boundary sweeps through the paths
+        (by_start * abs(_change(z)) * (0.9 + nearest / 7)).max((0, 1)),  # a boundary sweeps through the paths
         0.5 * near * growth,  # the paths spread
         0.15 * near * _change(log_left),  # they die out
-        0.3 * near * jnp.minimum(squeeze, 3),  # the boundaries close in
+        0.15 * near * jnp.minimum(squeeze, 3),  # the boundaries close in
         0.05 * alive * setting.leak * steps,  # the leak forgets
-        _work_on_curves(times, curves, breaks, jnp.vstack([by_side, anywhere, anywhere])),
+        _work_on_curves(times, curves, breaks, jnp.vstack([0.8 * by_side, 0.6 * anywhere, anywhere])),
         *([_work_after_breaks(times, curves, breaks, by_side)] if len(breaks) else []),
     ]
     work = jnp.sqrt(sum(jnp.where(jnp.isnan(x), 0, x) ** 2 for x in kinds))
