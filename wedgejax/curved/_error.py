@@ -43,8 +43,8 @@ def estimate(
         jnp.concatenate([curves.bounds, curves.drift[None], curves.noise[None], density]), is_seam
     )
     by_panel = (
-        5 * sum(misfits[side] * abs(exits[side]) for side in (0, 1)) / jnp.sqrt(variances)
-        + 0.4 * alive * panels.length * (misfits[2] / jnp.sqrt(room) + misfits[3] / room)
+        8 * sum(misfits[side] * abs(exits[side]) for side in (0, 1)) / jnp.sqrt(variances)
+        + 0.6 * alive * panels.length * (misfits[2] / jnp.sqrt(room) + misfits[3] / room)
         + 0.2 * (misfits[4] + misfits[5]) * panels.length
     )
     dropped = jnp.where(panels.end[-1] < setting.horizon, abs(left[-1]), 0)

@@ -1,32 +1,25 @@
-"""What a design does under a drift, and what its data say of the drift."""
+"""Inference for a trial that has stopped, by the stagewise ordering."""
 
-import functools
+from math import inf
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from wedgejax._arguments import (
-    Numbers,
-    Real,
-    as_real,
-    broadcast_shape,
-    first_where,
-    is_hidden,
-    promote,
-    require,
-)
-from wedgejax._engine.secant import root
+from wedgejax._arguments import Real, broadcast_shape, holds_anywhere, is_hidden, of_constant
 from wedgejax._jax.hurried import hurried_jit
+from wedgejax._jax.rules import Partial, differentiated_as
 from wedgejax._jax.settings import shielded
-from wedgejax._numerics.floats import capped, has_nan, spoilt
-from wedgejax._numerics.special import log_sum
-from wedgejax.sequential._batches import as_scalar_code
-from wedgejax.sequential._design import Design, Stopping, is_two_sided, log_exits, one_design_log_exits
-from wedgejax.sequential._recursion import times_root
+from wedgejax._jax.types import held
+from wedgejax._numerics.floats import capped, spoilt
+from wedgejax.sequential import _stagewise
+from wedgejax.sequential._design import Design, is_two_sided, with_values
+from wedgejax.sequential._inputs import checked_look, first_flagged, require_each
+from wedgejax.sequential._table import room_for
 
-FARTHEST = 100  # that a limit for the drift can be from the naive estimate, in its standard errors
+_ROUNDING = 1e-4  # by which z may miss a bound and still be a stop, as bounds are printed to four decimals
+_MANY = 100  # trials of one design, from which it pays to compile a second program that shares their paths
 
 
 class Analysis(NamedTuple):
@@ -38,106 +31,22 @@ class Analysis(NamedTuple):
     high: Array
 
 
-def _checked(design: Design, **values: Any) -> list[Any]:
-    """The design's fractions and bounds, and then the finite values, in one type."""
-    if not isinstance(design, Design):
-        raise TypeError(f"design must be a sequential.Design, not {type(design).__name__}")
-    own = {name: getattr(design, name) for name in ("fractions", "lower", "upper")}
-    arrays, _ = promote(own | values)
-    broadcast_shape({"design": arrays["upper"].shape[:-1]} | {name: arrays[name].shape for name in values})
-    finite = [require(name, arrays[name], "finite", lambda x: abs(x) == np.inf) for name in values]
-    return [arrays[name] for name in own] + finite
-
-
-def _checked_look(look: Any, last: int, dtype: np.dtype) -> Numbers:
-    """The look as a float, so that a wrong one can be NaN."""
-
-    def is_wrong(x: Numbers) -> Numbers:
-        return ~((x >= 0) & (x <= last) & (x % 1 == 0))
-
-    return require("look", as_real("look", look).astype(dtype), f"a whole number from 0 to {last}", is_wrong)
-
-
 @shielded
-def stopping(design: Design, drift: Real) -> Stopping:
-    """The chance of stopping at each look, below and above. It obeys a futility bound, binding or not.
-
-    Examples:
-        >>> from wedgejax import sequential
-        >>> trial = sequential.design(3, 0.05, sides=2)
-        >>> print(sequential.stopping(trial, trial.drift).upper.round(3))
-        [0.034 0.527 0.34 ]
-    """
-    return Stopping(*map(jnp.exp, log_exits(*_checked(design, drift=drift))))
-
-
-@hurried_jit
-def mean_fraction(fractions: Array, log_lower: Array, log_upper: Array) -> Array:
-    """The mean information at the stop over the greatest, from the log chances of a stop at each look."""
-    return 1 - ((1 - fractions) * (jnp.exp(log_lower) + jnp.exp(log_upper))).sum(-1)
-
-
-@shielded
-def expected_fraction(design: Design, drift: Real) -> Array:
-    """The mean information at the stop, over the greatest. Times `inflation`, it is over a fixed test's."""
-    arrays = _checked(design, drift=drift)
-    return mean_fraction(arrays[0], *log_exits(*arrays))
-
-
-@shielded
-def conditional_power(design: Design, look: int | Real, z: Real, drift: Real) -> Array:
-    """The chance of a later upper stop, if the trial goes on from `z` at a `look` before the last.
-
-    Examples:
-        >>> from wedgejax import sequential
-        >>> trial = sequential.design(3, 0.05, sides=2)
-        >>> print(sequential.conditional_power(trial, 1, 1.5, [0, trial.drift]).round(3))
-        [0.092 0.709]
-    """
-    *bounds, z, drift = _checked(design, z=z, drift=drift)
-    look = _checked_look(look, bounds[0].shape[-1] - 2, z.dtype)
-    broadcast_shape({"look": look.shape, "z": z.shape, "drift": drift.shape})
-    return _conditional_power(*bounds, look, z, drift)
-
-
-@functools.partial(hurried_jit, level=1)
-@functools.partial(jnp.vectorize, signature="(k),(k),(k),(),(),()->()")
-def _conditional_power(
-    fractions: Array, lower: Array, upper: Array, look: Array, z: Array, drift: Array
-) -> Array:
-    """The chance of an upper stop after this look, from the later looks as a trial of their own.
-
-    That trial is padded with looks that no path reaches, so that one program serves every `look`.
-    """
-    count = len(fractions)
-    index = jnp.nan_to_num(look).astype(np.int32)
-    places = index + np.arange(1, count, dtype=np.int32)
-    later = jnp.minimum(places, count - 1)
-    beyond = jnp.maximum(places - (count - 1), 0).astype(z.dtype)
-    times = fractions[later] - fractions[index] + beyond
-    score = z * jnp.sqrt(fractions[index])
-
-    def from_here(bound: Array) -> Array:
-        """The later z bounds, for the increments of the score."""
-        return times_root(times_root(bound[later], fractions[later]) - score, 1 / times)
-
-    lower, upper = from_here(lower), from_here(upper)
-    logs = log_exits(times, jnp.where(later == count - 1, upper, lower), upper, drift)[1]
-    return spoilt(jnp.isnan(look), capped(jnp.exp(logs).sum(), 1))
-
-
-@shielded
-def analyse(design: Design, look: int | Real, z: Real, level: Real = 0.95) -> Analysis:
+def analyse(
+    design: Design, look: int | Real, z: Real, level: Real = 0.95, *, forced: bool = False
+) -> Analysis:
     """Inference for a trial that stopped at this `look` with this `z`, by the stagewise ordering.
 
     An outcome counts as more extreme if it stops above at an earlier look, or has a greater z at the same
     one. A futility bound that is not binding is ignored.
 
     Args:
-        design: With the information that the looks really had.
+        design: With the information that the looks really had, as `monitor` gives it.
         look: Counted from 0.
-        z: At or beyond a bound, unless the look is the last.
+        z: At or beyond a bound, to within 1e-4, unless the look is the last.
         level: Of the two-sided confidence interval.
+        forced: Whether any z counts as a stop, as when the trial is ended from outside, or more data come in
+            after the decision.
 
     Returns:
         The named tuple `(p_value, estimate, low, high)`. The p-value is two-sided if the design is. The
@@ -149,49 +58,58 @@ def analyse(design: Design, look: int | Real, z: Real, level: Real = 0.95) -> An
         >>> print("{:.4f} {:.2f} ({:.2f}, {:.2f})".format(*result))
         0.0052 3.43 (1.02, 5.83)
     """
-    *bounds, z, level = _checked(design, z=z, level=level)
-    level = require("level", level, "between 0 and 1", lambda x: (x <= 0) | (x >= 1))
-    look = _checked_look(look, bounds[0].shape[-1] - 1, z.dtype)
-    broadcast_shape({"look": look.shape, "z": z.shape, "level": level.shape})
-    *results, goes_on = _analyse(design.binding, *bounds, look, z, level)
-    if not (is_hidden(goes_on) or is_hidden(z)) and (wrong := first_where(lambda x, *_: x, goes_on, z, look)):
-        raise ValueError(f"z is {wrong[1]}, at which the trial would not have stopped at look {wrong[2]:.0f}")
-    return Analysis(*results)
+    *bounds, z, level = with_values(design, z=z, level=level)
+    level = require_each("level", level, "between 0 and 1", lambda x: (x <= 0) | (x >= 1))
+    look = checked_look(look, bounds[0].shape[-1] - 1, z.dtype)
+    batch = bounds[2].shape[:-1]
+    shape = broadcast_shape({"design": batch, "look": look.shape, "z": z.shape, "level": level.shape})
+    z = z if forced else _require_stop(*bounds, look, z)
+
+    fractions, lower, upper = bounds
+    obeyed = lower if design.binding else np.full(lower.shape[-1:], -inf, z.dtype)
+    room, trials = room_for(fractions), (look, z, level)
+    if batch or not all(isinstance(x, int) for x in shape) or np.prod(shape) < _MANY:
+        results = _stagewise.each_alone(room, fractions, obeyed, upper, *trials)
+    else:
+        results = _together(room, (fractions, obeyed, upper), trials)
+    return Analysis(*_finish(results, is_two_sided(design)))
 
 
-@functools.partial(hurried_jit, level=1, static_argnums=0)
-@functools.partial(jnp.vectorize, excluded={0}, signature="(k),(k),(k),(),(),()->(),(),(),(),()")
-def _analyse(
-    is_binding: bool, fractions: Array, lower: Array, upper: Array, look: Array, z: Array, level: Array
-) -> tuple[Array, ...]:
-    """The fields of `Analysis`, and whether the trial would have gone on."""
-    looks = np.arange(len(fractions), dtype=z.dtype)
-    goes_on = ((looks == look) & (lower < z) & (z < upper))[:-1].any()
-    is_wrong = goes_on | has_nan(fractions, lower, upper, look, z, level)
-    # With both bounds at z in that look, the upper exits are the outcomes that are more extreme.
-    cut = [jnp.where(looks < look, x, z) for x in (lower if is_binding else -jnp.inf, upper)]
-    error = 1 / jnp.sqrt(jnp.where(looks == look, fractions, 0).sum())
-    logs, drifts = as_scalar_code(_by_stages, [(2,), (3,)], fractions, *cut, z * error, error, level)
-    log_p = jnp.where(is_two_sided(lower, upper), logs.min() + jnp.log(2), logs[1])
-    return spoilt(is_wrong, capped(jnp.exp(log_p), 1)), *spoilt(is_wrong, drifts), goes_on
+def _require_stop(*arrays: Any) -> Any:
+    """z, from the design's arrays, `look` and z; or an error if the trial would have gone on."""
+
+    def goes_on(fractions: Any, lower: Any, upper: Any, look: Any, z: Any) -> Any:
+        is_here = (np.arange(fractions.shape[-1], dtype=z.dtype) == look[..., None]) & (fractions < 1)
+        return (is_here & (lower + _ROUNDING < z[..., None]) & (z[..., None] < upper - _ROUNDING)).any(-1)
+
+    look, z = arrays[-2:]
+    if any(map(is_hidden, arrays)):
+        return spoilt(goes_on(*arrays), z)
+    if wrong := first_flagged(of_constant(goes_on, *arrays), z, look):
+        place, z, look = wrong
+        raise ValueError(
+            f"z is {z}{place}, at which the trial would not have stopped at look {look:.0f}."
+            " If it was stopped all the same, pass forced=True"
+        )
+    return z
 
 
-def _by_stages(
-    fractions: Array, lower: Array, upper: Array, naive: Array, error: Array, level: Array
-) -> list[Array]:
-    """The logs of the lower and the upper total without drift; and the estimate and the two limits."""
+def _together(room: int, design: tuple[Any, ...], trials: tuple[Any, ...]) -> Array:
+    """The results for many trials of one design. Those that the shared paths do not reach are solved alone."""
+    results, is_missed = _stagewise.on_shared_paths(room, *held(design), *held(trials))
+    if holds_anywhere(is_missed) is not False:
+        alone = _stagewise.where_wanted(room, is_missed, *held(design), *held(trials))
+        results = jnp.where(is_missed[..., None], alone, results)
+    return differentiated_as(results, Partial(_alone, room), *design, *trials)
 
-    def log_totals(drift: Array) -> Array:
-        return log_sum(jnp.stack(one_design_log_exits(fractions, lower, upper, drift), 1))
 
-    def drift_with(log_odds: Array) -> Array:
-        """The drift at which an upper exit has these log odds."""
+def _alone(room: int, _: Array, *arrays: Array) -> Array:
+    return _stagewise.each_alone(room, *arrays)
 
-        def residual(errors: Array) -> Array:
-            below, above = log_totals(naive + error * errors)
-            return above - below - log_odds
 
-        return naive + error * root(residual, log_odds / 1.8, 1.8, -FARTHEST, FARTHEST)
-
-    log_odds = jnp.log((1 + level) / (1 - level))
-    return [log_totals(0 * naive), lax.map(drift_with, np.array([0, -1, 1], level.dtype) * log_odds)]
+@hurried_jit
+def _finish(results: Array, is_two_sided: Any) -> tuple[Array, ...]:
+    """The fields of `Analysis`, from the results of `_stagewise`."""
+    log_below, log_above, *drifts = jnp.moveaxis(results, -1, 0)
+    log_p = jnp.where(is_two_sided, jnp.minimum(log_below, log_above) + np.log(2).item(), log_above)
+    return capped(jnp.exp(log_p), 1), *drifts

@@ -1,29 +1,23 @@
-"""A trial's bounds, and the chances that it stops at each."""
+"""A trial's bounds."""
 
 import dataclasses
-import functools
+from collections.abc import Sequence
 from math import inf
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wedgejax._arguments import Real, broadcast_shape, is_hidden, promote, require_at_most
-from wedgejax._jax.hurried import hurried_jit
+from wedgejax._arguments import Real, broadcast_shape, is_hidden, of_constant, promote, require_at_most
 from wedgejax._jax.settings import shielded
-from wedgejax._numerics.floats import has_nan, spoilt
-from wedgejax.sequential._batches import as_scalar_code
-from wedgejax.sequential._inputs import as_fractions
-from wedgejax.sequential._recursion import Side, sweep
+from wedgejax.sequential import _protocol
+from wedgejax.sequential._inputs import as_fractions, check_sides, require_each
 
-
-class Stopping(NamedTuple):
-    """The result of `stopping`: for each side, the chance of a stop at each look, along the last axis."""
-
-    lower: Array
-    upper: Array
+_MIRROR = (
+    0.01  # within which the lower bounds count as the mirror of the upper, as bounds get typed in rounded
+)
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -31,15 +25,16 @@ class Design:
     """The bounds of a trial, which stops at the first look with z at or beyond one. It prints as a table.
 
     It is a pytree. `design` and `optimal` make one, and `Design(fractions, lower, upper)` holds your own.
-    That counts as two-sided if `lower` is `-upper`.
 
     Args:
         fractions: Rising information in any unit, which is divided by the last.
         lower: A z for each look, or one for all; -inf for none.
         upper: The same, with inf for none.
-        drift: That at which it has its power, if known.
+        drift: The drift at which the trial has its planned power, if known.
         inflation: The greatest information over a fixed-size test's, if known.
         binding: False if the lower bounds are only advice to stop for futility, which `analyse` ignores.
+        sides: 1 or 2, which decides whether a p-value is doubled. By default it is 2 if `lower` is `-upper`
+            to within 0.01.
 
     Examples:
         Five tests at the usual two-sided 5% have a far larger error:
@@ -56,6 +51,7 @@ class Design:
     drift: Any
     inflation: Any
     binding: bool
+    _sides = None  # unless `sides` was given
 
     @shielded
     def __init__(
@@ -66,7 +62,10 @@ class Design:
         drift: Real | None = None,
         inflation: Real | None = None,
         binding: bool = True,
+        sides: int | None = None,
     ) -> None:
+        if sides is not None:
+            check_sides(sides)
         given = dict(zip(_ARRAYS, (fractions, lower, upper, drift, inflation), strict=True))
         arrays, _ = promote({name: x for name, x in given.items() if x is not None})
         arrays["fractions"] = as_fractions("fractions", arrays["fractions"])
@@ -77,83 +76,86 @@ class Design:
         with jax.ensure_compile_time_eval():  # constants can then be checked under `jit` too
             bounds = [jnp.broadcast_to(arrays[name], shape) for name in ("fractions", "lower", "upper")]
             known = [jnp.asarray(arrays[name]) if name in arrays else None for name in ("drift", "inflation")]
-        _fill(self, bool(binding), *bounds, *known)
+        _fill(self, (bool(binding), None if sides is None else int(sides)), *bounds, *known)
+
+    @property
+    def sides(self) -> Any:
+        """1 or 2. It is an array if the bounds decide it, and are traced or a batch."""
+        flags = is_two_sided(self)
+        return jnp.where(flags, 2, 1) if is_hidden(flags) or flags.ndim else 1 + int(flags)
+
+    @shielded
+    def table(self, information: Real | None = None) -> dict[str, Any]:
+        """The printed columns as a dictionary of arrays, which `pandas.DataFrame` takes.
+
+        Args:
+            information: The greatest information, such as a quarter of the events of a survival trial with
+                equal arms. It adds the columns `information`, `lower effect` and `upper effect`, in which the
+                bounds are estimates of the effect.
+
+        Examples:
+            >>> columns = wedgejax.sequential.design(2).table(information=100)
+            >>> print(columns["information"], columns["upper effect"].round(3))
+            @@
+        """
+        fractions, lower, upper, *greatest = with_values(
+            self, **{} if information is None else {"information": information}
+        )
+        return _protocol.columns(self, fractions, lower, upper, *greatest)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
         is_readable = all(isinstance(x, Array | np.ndarray) and not is_hidden(x) for x in leaves)
         if is_readable and np.ndim(self.upper) == 1:
-            return _table(self)
+            return _protocol.text(self)
         return f"Design({', '.join(f'{name}={x!r}' for name, x in vars(self).items())})"
 
 
 _ARRAYS = "fractions", "lower", "upper", "drift", "inflation"
 
 
-def _fill(design: Design, binding: bool, *arrays: Any) -> Design:
+def _fill(design: Design, options: tuple[bool, int | None], *arrays: Any) -> Design:
     """The design with these fields, which are set behind the back of the frozen class."""
-    vars(design).update(zip(_ARRAYS, arrays, strict=True), binding=binding)
+    vars(design).update(zip(_ARRAYS, arrays, strict=True), binding=options[0])
+    if options[1] is not None:
+        vars(design)["_sides"] = options[1]
     return design
 
 
-def unchecked(binding: bool, arrays: Any) -> Design:
-    """A `Design` from its five arrays, or from whatever JAX puts in their place."""
-    return _fill(object.__new__(Design), binding, *arrays)
+def unchecked(options: tuple[bool, int | None], arrays: Any) -> Design:
+    """A `Design` from `binding` and `sides`, and its five arrays or whatever JAX puts in their place."""
+    return _fill(object.__new__(Design), options, *arrays)
 
 
 jax.tree_util.register_pytree_with_keys(
     Design,
-    lambda design: ([(jax.tree_util.GetAttrKey(x), getattr(design, x)) for x in _ARRAYS], design.binding),
+    lambda design: (
+        [(jax.tree_util.GetAttrKey(x), getattr(design, x)) for x in _ARRAYS],
+        (design.binding, design._sides),
+    ),
     unchecked,
 )
 
 
-def one_design_log_exits(fractions: Array, lower: Array, upper: Array, drift: Array) -> list[Array]:
-    """The logs of the chances of a lower stop and of an upper one at each look, for one design and drift."""
-    found = sweep(fractions, Side(drift, lower), Side(drift, upper))
-    return [found.log_lower, found.log_upper]
+def is_two_sided(design: Design) -> Any:
+    """One flag, or one for each design of a batch."""
+
+    def is_mirror(lower: Any, upper: Any) -> Any:
+        return ((lower <= 1.001 * _MIRROR - upper) & (lower >= -1.001 * _MIRROR - upper)).all(-1)
+
+    if design._sides is not None:
+        return np.array(design._sides == 2)
+    bounds = design.lower, design.upper
+    return is_mirror(*bounds) if any(map(is_hidden, bounds)) else of_constant(is_mirror, *bounds)
 
 
-@functools.partial(hurried_jit, level=1)
-@functools.partial(jnp.vectorize, signature="(k),(k),(k),()->(k),(k)")
-def log_exits(*arrays: Array) -> tuple[Array, ...]:
-    """The logs of `stopping`, from the fractions, the lower bounds, the upper bounds and the drift."""
-    logs = as_scalar_code(one_design_log_exits, [arrays[0].shape] * 2, *arrays)
-    is_wrong = has_nan(*arrays)
-    return tuple(spoilt(is_wrong, x) for x in logs)
-
-
-def is_two_sided(lower: Any, upper: Any) -> Any:
-    return (lower == -upper).all(-1)
-
-
-def _table(design: Design) -> str:
-    """The text that a design prints as: a title, and a row for each look."""
-    from scipy.special import ndtr  # JAX needs SciPy too, but it takes a while to import
-
-    fractions, lower, upper = map(np.asarray, (design.fractions, design.lower, design.upper))
-    sides = 2 if is_two_sided(lower, upper) else 1
-    has_futility = sides == 1 and np.isfinite(lower[:-1]).any()
-
-    def spent(side: int, lower: np.ndarray, drift: Any) -> np.ndarray:
-        """The chance of a stop by each look, below (0) or above (1)."""
-        return np.exp(log_exits(fractions, lower, upper, np.asarray(drift, upper.dtype))[side]).cumsum()
-
-    alpha = sides * spent(1, lower if design.binding else np.full_like(lower, -inf), 0)
-    columns = {"look": range(len(upper)), "fraction": fractions, "lower": lower, "upper": upper}
-    columns |= {"nominal p": sides * ndtr(-upper), "alpha spent": alpha}
-    title = f"{'Two' if sides == 2 else 'One'}-sided design with alpha {alpha[-1]:.4g}"
-    if design.drift is not None:
-        title += f", power {spent(1, lower, design.drift)[-1]:.4g} at drift {design.drift:.4f}"
-        if has_futility:
-            columns["beta spent"] = spent(0, lower, design.drift)
-    if design.inflation is not None:
-        title += f", inflation {design.inflation:.4f}"
-    if has_futility:
-        title += f"; futility is {'binding' if design.binding else 'not binding'}"
-
-    formats = "d", ".4f", ".4f", ".4f", "#.4g", "#.4g", "#.4g"
-    with_formats = zip(columns.items(), formats, strict=False)
-    cells = [[name, *(format(x, spec) for x in values)] for (name, values), spec in with_formats]
-    aligned = [[x.rjust(max(map(len, column))) for x in column] for column in cells]
-    return "\n".join([title, *map("  ".join, zip(*aligned, strict=True))])
+def with_values(design: Design, may_be_infinite: Sequence[str] = (), /, **values: Any) -> list[Any]:
+    """The design's fractions and bounds, and then the values, which are checked; all in one type."""
+    if not isinstance(design, Design):
+        raise TypeError(f"design must be a sequential.Design, not {type(design).__name__}")
+    own = {name: getattr(design, name) for name in ("fractions", "lower", "upper")}
+    arrays, _ = promote(own | values)
+    broadcast_shape({"design": arrays["upper"].shape[:-1]} | {name: arrays[name].shape for name in values})
+    for name in values.keys() - may_be_infinite:
+        arrays[name] = require_each(name, arrays[name], "finite", lambda x: abs(x) == inf)
+    return [arrays[name] for name in own | values]

@@ -1,12 +1,25 @@
 """Check the looks and the error rates that a user asks for."""
 
+from collections.abc import Callable
 from math import inf
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wedgejax._arguments import Numbers, check_count, first_where, is_hidden, of_constant, promote, require
+from wedgejax._arguments import (
+    Numbers,
+    as_real,
+    check_count,
+    first_where,
+    holds_anywhere,
+    is_hidden,
+    of_constant,
+    promote,
+    require,
+    warn,
+)
 from wedgejax._numerics.floats import spoilt
 
 MOST_LOOKS = 2000  # the time grows as their square
@@ -33,18 +46,73 @@ def as_fractions(name: str, information: Numbers) -> Numbers:
     return of_constant(lambda x: x / x[..., -1:], information)
 
 
-def checked_plan(looks: Any, **numbers: Any) -> dict[str, Any]:
-    """The checked fractions, as `looks`, with `alpha`, `power` and any other single numbers, in one type."""
+def checked_looks(looks: Any, name: str = "looks", **numbers: Any) -> dict[str, Any]:
+    """The fractions as `looks`, the greatest information as `end`, and the other numbers, all in one type."""
     is_count = not isinstance(looks, list | tuple) and np.ndim(looks) == 0
-    arrays, _ = promote(numbers if is_count else numbers | {"looks": looks})
+    arrays, _ = promote(numbers if is_count else numbers | {name: looks})
     if is_count:
-        count = min(check_count("looks", looks), MOST_LOOKS + 1)
-        arrays["looks"] = np.arange(1, count + 1, dtype=arrays["alpha"].dtype)
-    for name, x in arrays.items():
-        if x.ndim > (name == "looks"):
-            raise ValueError(f"{name} has shape {x.shape}; use jax.vmap for several designs")
-    for name in ("alpha", "power"):
-        arrays[name] = require(name, arrays[name], "between 0 and 1", lambda x: ~((x > 0) & (x < 1)))
+        count = check_count(name, looks)
+        if count > MOST_LOOKS:
+            raise ValueError(f"{name} must hold from 1 to {MOST_LOOKS} looks, not {count}")
+        dtype = next(iter(arrays.values())).dtype
+        arrays[name] = np.arange(1, count + 1, dtype=dtype) / dtype.type(count)
+    information = arrays.pop(name)
+    if information.ndim > 1:
+        raise ValueError(f"{name} has shape {information.shape}; use jax.vmap for several designs")
+    fractions = as_fractions(name, information)
+    if is_hidden(information):
+        return arrays | {"looks": fractions, "end": information[-1]}
+    end = jax.device_get(information)[-1:].reshape(())
+    if end < 1 - CLOSEST:
+        warn(
+            f"{name} ends at {end:.4g}, and that look is taken as the end of the trial. If these are fractions of"
+            " a trial that goes on, end them with 1. For a trial that is under way, use sequential.monitor."
+        )
+    return arrays | {"looks": fractions, "end": end}
+
+
+def checked_plan(looks: Any, name: str, **numbers: Any) -> dict[str, Any]:
+    """`checked_looks`, for `alpha`, `power` and others that are single numbers, or else are `reached`."""
+    arrays = checked_looks(looks, name, **numbers)
+    for other in numbers:
+        if arrays[other].ndim > (other == "reached"):
+            raise ValueError(f"{other} has shape {arrays[other].shape}; use jax.vmap for several designs")
+    for rate in ("alpha", "power"):
+        arrays[rate] = require(rate, arrays[rate], "between 0 and 1", lambda x: ~((x > 0) & (x < 1)))
     margin = require("power - alpha", arrays["power"] - arrays["alpha"], "positive", lambda x: x <= 0)
-    power = arrays["power"] + 0 * margin  # NaN if a traced margin is wrong
-    return arrays | {"looks": as_fractions("looks", arrays["looks"]), "power": power}
+    return arrays | {"power": arrays["power"] + 0 * margin}  # NaN if a traced margin is wrong
+
+
+def check_sides(sides: Any) -> None:
+    if isinstance(sides, bool) or np.ndim(sides) or sides not in (1, 2):
+        raise ValueError(f"sides must be 1 or 2, not {sides!r}")
+
+
+def first_flagged(flags: Numbers, *arrays: Numbers) -> list[Any] | None:
+    """Words for the place of the first true flag in a batch, and the arrays' elements there; else None."""
+    if not holds_anywhere(flags):
+        return None
+    flags, *arrays = np.broadcast_arrays(*jax.device_get((flags, *arrays)))  # type: ignore[assignment]
+    index = tuple(np.argwhere(flags)[0].tolist())
+    place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+    return [place, *(x[index] for x in arrays)]
+
+
+def require_each(name: str, value: Numbers, what: str, is_wrong: Callable[[Any], Any]) -> Numbers:
+    """`require`, with the index of the wrong element in its message."""
+    if is_hidden(value):
+        return require(name, value, what, is_wrong)
+    if wrong := first_flagged(of_constant(is_wrong, value), value):
+        raise ValueError(f"{name} must be {what}, not {wrong[1]}{wrong[0]}")
+    return value
+
+
+def checked_look(look: Any, last: int, dtype: np.dtype) -> Numbers:
+    """The look as a float, so that a wrong one can be NaN."""
+
+    def is_wrong(x: Numbers) -> Numbers:
+        return ~((x >= 0) & (x <= last) & (x % 1 == 0))
+
+    looks = as_real("look", look)
+    looks = looks.astype(dtype) if is_hidden(looks) else of_constant(lambda x: x.astype(dtype), looks)
+    return require_each("look", looks, f"a whole number from 0 to {last}", is_wrong)

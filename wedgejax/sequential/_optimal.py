@@ -21,12 +21,13 @@ from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
 from wedgejax._numerics.floats import at_most, spoilt
 from wedgejax._numerics.special import exp, log_normal_density, log_normal_tail, log_sum
-from wedgejax.sequential._analysis import mean_fraction
 from wedgejax.sequential._batches import as_scalar_code
-from wedgejax.sequential._design import Design, log_exits, unchecked
+from wedgejax.sequential._design import Design, unchecked
+from wedgejax.sequential._exits import log_exits
 from wedgejax.sequential._inputs import checked_plan
 from wedgejax.sequential._planning import design, fixed_size_drift
-from wedgejax.sequential._table import Table
+from wedgejax.sequential._stopping import mean_fraction
+from wedgejax.sequential._table import ROOM, Table
 
 WIDEST = 20  # the farthest that a bound can be from the score at which both decisions cost the same
 
@@ -118,10 +119,10 @@ def _evaluate(problem: _Problem, unknowns: Array) -> tuple[Design, Array, Array]
     bounds = as_scalar_code(_best_bounds, [fractions.shape] * 2, fractions, drift, effects, log_prices)
 
     multiples = jnp.append(np.arange(2, dtype=drift.dtype), effects)  # 0 and 1 give the two errors
-    lower, upper = log_exits(fractions, *bounds, drift * multiples)
+    lower, upper = log_exits(ROOM, fractions, *bounds, drift * multiples)
     mean = inflation * mean_fraction(fractions, lower[2:], upper[2:]).mean()
     errors = log_sum(jnp.stack([upper[0], lower[1]], 1))
-    return unchecked(True, (fractions, *bounds, drift, inflation)), errors, mean
+    return unchecked((True, None), (fractions, *bounds, drift, inflation)), errors, mean
 
 
 @shielded
@@ -152,7 +153,7 @@ def optimal(
         [0.454 1.707] [2.065 1.707]
     """
     optional = {} if inflation is None else {"inflation": inflation}
-    arrays = checked_plan(looks, alpha=alpha, power=power, **optional)
+    arrays = checked_plan(looks, "looks", alpha=alpha, power=power, **optional)
     fractions = arrays["looks"]
     alpha = arrays["alpha"]
     beta = 1 - arrays["power"]

@@ -8,28 +8,39 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from wedgejax._arguments import Real, holds_anywhere
+from wedgejax._arguments import Real, is_hidden
 from wedgejax._engine.secant import root_and_rest
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.settings import shielded
 from wedgejax._numerics.floats import has_nan, spoilt
 from wedgejax._numerics.special import log_sum
-from wedgejax.sequential import _spending
+from wedgejax.sequential import _rules, _spending
 from wedgejax.sequential._batches import as_scalar_code
 from wedgejax.sequential._design import Design, unchecked
-from wedgejax.sequential._inputs import checked_plan
+from wedgejax.sequential._inputs import check_sides, checked_plan
 from wedgejax.sequential._recursion import UNDERFLOW, Side, Sweep, sweep
+from wedgejax.sequential._table import room_for
 
 MOST_DRIFT = 200
-_LIKE_OBRIEN_FLEMING = _spending.lan_demets("obrien-fleming")
+
+_FORMS = {_spending.WangTsiatis: "shape", _spending.ZBounds: "z"}
 
 
-class _Kind(NamedTuple):
+class Kind(NamedTuple):
+    """All that decides which program finds a design."""
+
+    room: int
     sides: int
-    has_shape: bool  # whether the upper bounds are a multiple of a given shape, and do not spend
-    has_futility: bool
+    efficacy: str  # "spent", "shape" or "z": what `_rules.per_look` gives
+    futility: str | None  # "spent", "z", or None for no such bounds
     is_binding: bool
+
+    @classmethod
+    def of(cls, fractions: Any, sides: int, efficacy: Any, futility: Any, binding: bool) -> "Kind":
+        lower = None if futility is None else _FORMS.get(type(futility), "spent")
+        upper = _FORMS.get(type(efficacy), "spent")
+        return cls(room_for(fractions), int(sides), upper, lower, bool(binding) or futility is None)
 
 
 @shielded
@@ -39,7 +50,7 @@ def design(
     power: Real = 0.9,
     *,
     sides: int = 1,
-    efficacy: Any = _LIKE_OBRIEN_FLEMING,
+    efficacy: Any = _spending.DEFAULT,
     futility: Any = None,
     binding: bool = False,
 ) -> Design:
@@ -49,14 +60,15 @@ def design(
     the looks' information and a spending function's parameter.
 
     Args:
-        looks: A count of equal steps, or rising information in any unit.
+        looks: A count of equal steps, or rising information in any unit. The last look is the end of the
+            trial, so for one that is under way use `monitor`.
         alpha: The type I error, of both sides together.
         power: The chance of an upper stop, at the `drift` that is found.
         sides: With 1, `lower` is -inf or the futility bound, and equals `upper` at the last look. With 2 it
             is `-upper`, and each side spends `alpha`/2.
         efficacy: A spending function `f(fractions, total)`, an array of cumulative errors that ends at
-            `alpha`, or `wang_tsiatis`. By default it is `lan_demets("obrien-fleming")`.
-        futility: A spending function or an array for the type II error, 1 - `power`.
+            `alpha`, `wang_tsiatis` or `z_bounds`. By default it is `lan_demets("obrien-fleming")`.
+        futility: A spending function or an array for the type II error, 1 - `power`; or `z_bounds`.
         binding: Whether `alpha` may count on a stop at each futility bound.
 
     Returns:
@@ -67,29 +79,50 @@ def design(
         >>> print(sequential.design(3, 0.05, sides=2).upper.round(3))
         [3.71  2.511 1.993]
     """
-    if isinstance(sides, bool) or sides not in (1, 2):
-        raise ValueError(f"sides must be 1 or 2, not {sides!r}")
+    arrays = checked_plan(looks, "looks", alpha=alpha, power=power)
+    return planned_design(arrays, sides, efficacy, futility, binding)
+
+
+def planned_design(arrays: dict[str, Any], sides: int, efficacy: Any, futility: Any, binding: bool) -> Design:
+    """`design`, from the result of `checked_plan`."""
+    check_sides(sides)
     if sides == 2 and futility is not None:
-        raise ValueError("futility needs sides=1")
-    arrays = checked_plan(looks, alpha=alpha, power=power)
-    fractions = arrays["looks"]
-    alpha = arrays["alpha"] / sides
-    beta = 1 - arrays["power"]
-    kind = _Kind(sides, isinstance(efficacy, _spending.WangTsiatis), futility is not None, bool(binding))
+        raise ValueError(
+            "futility needs sides=1. Design one side with half of alpha, and use -upper as a bound for harm"
+        )
+    fractions, alpha, beta = arrays["looks"], arrays["alpha"] / sides, 1 - arrays["power"]
 
-    def log_spent(name: str, rule: Any, total: Any) -> Array:
-        spending = _spending.checked(name, rule, fractions, total, sides)
-        return _spending.log_increments(spending, fractions, total)
+    def per_look(name: str, rule: Any, total: Any) -> Array:
+        return _rules.per_look(_rules.checked(name, rule, fractions, total, sides), fractions, total)
 
-    if kind.has_shape:
-        upper = efficacy.delta.astype(fractions.dtype)
-    else:
-        upper = log_spent("efficacy", efficacy, alpha)
-    lower = log_spent("futility", futility, beta) if kind.has_futility else fractions  # then it is not read
-    result, has_failed = _design(kind, fractions, alpha, beta, upper, lower)
-    if holds_anywhere(has_failed):
-        raise ValueError("no bounds spend what efficacy and futility ask: leave more for the later looks")
-    return result
+    upper = per_look("efficacy", efficacy, alpha)
+    lower = upper if futility is None else per_look("futility", futility, beta)  # with None it is not read
+    kind = Kind.of(fractions, sides, efficacy, futility, binding)
+    return design_at(kind, fractions, alpha, beta, None, upper, lower)
+
+
+def design_at(kind: Kind, fractions: Any, alpha: Any, beta: Any, drift: Any, *rules: Array) -> Design:
+    """The design for this drift, or with None for the drift at which it has its power; or else an error."""
+    result, miss = _design(kind, fractions, alpha, beta, drift, *rules)
+    if is_hidden(miss) or miss < _tolerance(miss):
+        return result
+    if miss != miss:
+        raise ValueError(
+            "some looks are too close together for bounds that are so far out. Space the earliest looks further"
+            " apart, or choose an efficacy that spends more at them"
+        )
+    advice = ["leave more of each error for the later looks"] * ("spent" in (kind.efficacy, kind.futility))
+    advice += ["raise the z_bounds for efficacy, which must spend less than alpha"] * (kind.efficacy == "z")
+    advice += ["lower the z_bounds for futility, which must stay below those for efficacy"] * (
+        kind.futility == "z"
+    )
+    raise ValueError(
+        f"no bounds do what efficacy and futility ask: {', or '.join(advice or ['ask for less power'])}"
+    )
+
+
+def _tolerance(like: Array) -> float:
+    return 100 * float(jnp.finfo(like.dtype).eps) ** 0.7
 
 
 def fixed_size_drift(alpha: Array, beta: Array) -> Array:
@@ -98,69 +131,81 @@ def fixed_size_drift(alpha: Array, beta: Array) -> Array:
 
 
 @functools.partial(hurried_jit, level=1, static_argnums=0)
-def _design(kind: _Kind, fractions: Array, alpha: Array, beta: Array, *rules: Array) -> tuple[Design, Array]:
-    """The design, and whether none was found."""
+def _design(
+    kind: Kind, fractions: Array, alpha: Array, beta: Array, drift: Array | None, *rules: Array
+) -> tuple[Design, Array]:
+    """The design, and the largest relative miss of an error's log."""
     fixed = fixed_size_drift(alpha, beta)
+    inputs = fractions, alpha, beta, 1.05 * fixed if drift is None else drift, *rules
     shapes = [fractions.shape, fractions.shape, (), ()]
-    *found, drift, miss = as_scalar_code(Partial(_solve, kind), shapes, fractions, alpha, beta, fixed, *rules)
-    has_failed = ~(miss < 100 * float(jnp.finfo(miss.dtype).eps) ** 0.7)
-    is_wrong = has_failed | has_nan(fractions, alpha, beta, *rules)
+    *found, drift, miss = as_scalar_code(Partial(_solve, kind, drift is None), shapes, *inputs)
+    is_wrong = ~(miss < _tolerance(miss)) | has_nan(*inputs)
     arrays = fractions, *(spoilt(is_wrong, x) for x in (*found, drift, (drift / fixed) ** 2))
-    return unchecked(kind.is_binding or not kind.has_futility, arrays), has_failed
+    return unchecked((kind.is_binding, None), arrays), miss
 
 
-def _solve(
-    kind: _Kind, fractions: Array, alpha: Array, beta: Array, fixed: Array, efficacy: Array, futility: Array
-) -> list[Array]:
+def _solve(kind: Kind, finds_drift: bool, *arrays: Array) -> list[Array]:
     """The lower bounds, the upper, the drift, and the largest relative miss of an error's log.
 
-    `efficacy` and `futility` are the logs of what each look spends. But if the kind `has_shape`, `efficacy`
-    is Wang and Tsiatis's delta.
+    `efficacy` and `futility` come from `_rules.per_look`. If it `finds_drift`, the given one is a guess.
     """
+    fractions, alpha, beta, given_drift, efficacy, futility = arrays
     zero = jnp.zeros_like(alpha)
-    absent = jnp.full_like(fractions, -jnp.inf)
+    is_last = fractions == fractions[-1]
+    follow = functools.partial(sweep, kind.room, fractions, closes=True)
 
-    def lower_side(drift: Array, has_futility: bool = kind.has_futility) -> Side:
-        if has_futility:
-            return Side(drift, log_spent=futility)
-        return Side(drift) if kind.sides == 2 else Side(drift, absent)
+    def lower_side(drift: Array, form: str | None = kind.futility) -> Side:
+        if form is not None:
+            return Side(drift, futility) if form == "z" else Side(drift, log_spent=futility)
+        return Side(drift) if kind.sides == 2 else Side(drift, jnp.full_like(fractions, -jnp.inf))
 
     def spending_alpha(lower: Side) -> Sweep:
         """The trial with this lower side, whose upper bounds spend alpha without drift."""
-        if not kind.has_shape:
-            return sweep(fractions, lower, Side(zero, log_spent=efficacy), closes=True)
-        shape = fractions ** (efficacy - 0.5)
-        shape /= jax.lax.stop_gradient(shape.min())
+        if kind.efficacy == "spent":
+            return follow(lower, Side(zero, log_spent=efficacy))
 
-        def unspent_alpha(least: Array) -> tuple[Array, Sweep]:
-            found = sweep(fractions, lower, Side(zero, least * shape), closes=True)
+        def unspent_alpha(z: Array) -> tuple[Array, Sweep]:
+            """z is the least bound of a shape, or else the last bound."""
+            found = follow(
+                lower,
+                Side(zero, z * efficacy if kind.efficacy == "shape" else jnp.where(is_last, z, efficacy)),
+            )
             return jnp.log(alpha) - log_sum(found.log_upper), found
 
         guess = jnp.sqrt(-1.2 * jnp.log(alpha))
         return root_and_rest(unspent_alpha, guess, guess, -UNDERFLOW * (kind.sides == 1), UNDERFLOW)[1]
 
-    # Unless futility binds, the upper bounds do not depend on the drift, and are found once.
-    is_coupled = kind.has_futility and kind.is_binding
-    free = None if is_coupled else spending_alpha(lower_side(zero, has_futility=False))
+    # Unless binding futility is spent, the upper bounds do not depend on the drift, and are found once.
+    is_coupled = kind.futility == "spent" and kind.is_binding
+    free = (
+        None if is_coupled else spending_alpha(lower_side(zero, kind.futility if kind.is_binding else None))
+    )
 
     def unspent_beta(drift: Array) -> tuple[Array, Sweep]:
         if free is None:
             found = spending_alpha(lower_side(drift))
         else:
-            found = sweep(fractions, lower_side(drift), Side(drift, free.upper), closes=True)
-            found = found._replace(log_upper=free.log_upper)
+            found = follow(lower_side(drift), Side(drift, free.upper))._replace(log_upper=free.log_upper)
         return jnp.log(beta) - log_sum(found.log_lower), found
 
-    drift, final = root_and_rest(unspent_beta, 1.05 * fixed, jnp.sqrt(-jnp.log(beta)), 0, MOST_DRIFT)
-
     # A search that has no root ends at a limit, so each log error is set against what was asked.
-    pairs = [(log_sum(final.log_lower), jnp.log(beta))]
-    if kind.has_shape:
-        pairs.append((log_sum(final.log_upper), jnp.log(alpha)))
+    if finds_drift:
+        drift, final = root_and_rest(unspent_beta, given_drift, jnp.sqrt(-jnp.log(beta)), 0, MOST_DRIFT)
+        pairs = [(log_sum(final.log_lower), jnp.log(beta))]
+        is_spent = kind.efficacy == "spent"
+        pairs.append((final.log_upper, efficacy) if is_spent else (log_sum(final.log_upper), jnp.log(alpha)))
+        if kind.futility == "spent":
+            pairs.append((final.log_lower[:-1], futility[:-1]))
+        elif kind.futility == "z":  # one that lay above the upper bound has been lowered to it
+            pairs.append((jnp.where(final.lower < futility, -1, zero)[:-1], zero))
     else:
-        pairs.append((final.log_upper, efficacy))
-    if kind.has_futility:
-        pairs.append((final.log_lower[:-1], futility[:-1]))
+        # After a late look, binding futility can leave fewer paths than there is alpha. They all reject.
+        drift, final = given_drift, unspent_beta(given_drift)[1]
+        is_short = (final.upper < 1 - UNDERFLOW) & (final.log_upper < efficacy)
+        is_short |= is_last & (is_short & is_last).any()
+        lower, upper = (jnp.where(is_short, -jnp.inf, x) for x in final[:2])
+        final = final._replace(lower=lower, upper=upper)
+        pairs = [(jnp.where(is_short, efficacy, final.log_upper), efficacy)]
     misses = [_largest_miss(spent, asked) for spent, asked in jax.lax.stop_gradient(pairs)]
     lower = -final.upper if kind.sides == 2 else final.lower
     return [lower, final.upper, drift, jnp.stack(misses).max()]

@@ -6,20 +6,23 @@ small in the tails. An exit's chance is then a normal tail, in logs, times the s
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from wedgejax._engine.secant import root
-from wedgejax._numerics.floats import at_least, at_most
+from wedgejax._numerics.floats import at_least, at_most, row_of
 from wedgejax._numerics.special import ROOT_TWO_PI, exp, log_normal_density, log_normal_tail, log_of
 from wedgejax.sequential._table import Table
 
 REACH = 9  # deviations, beyond which paths are left out
 UNDERFLOW = 40  # deviations, beyond which a given bound stops no path
-FARTHEST = 1000  # deviations, at which an absent bound stands in
+FARTHEST = 1e6  # deviations, beyond which one bound is like another
+
+_Kept = TypeVar("_Kept")
 
 
 class Side(NamedTuple):
@@ -39,7 +42,7 @@ class Sweep(NamedTuple):
     log_upper: Array
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     """The paths that go on at one look, with its time and that of the next."""
 
     paths: Table
@@ -57,10 +60,24 @@ class _Step(NamedTuple):
         total = self.paths.integrate(lambda x: exp(-((x[:, None] - centres) ** 2) * (precision / 2)))
         return total * jnp.where(self.start == 0, 1, jnp.sqrt(precision) / ROOT_TWO_PI)
 
-    def log_exit(self, drift: Array, sign: int, excess: Array) -> Array:
+    def towards(self, sign: Array, z: Array) -> "Step":
+        """The step with only those paths that can end beyond a bound, which is up (sign 1) or down (-1)."""
+        paths = self.paths
+        edge = paths.low + jnp.where(sign > 0, paths.width * paths.pieces.astype(z.dtype), 0)
+        nearest = jnp.minimum(sign * z * self.start / jnp.sqrt(self.end), sign * edge)
+        limit = jnp.where(
+            sign * z == jnp.inf, jnp.inf, nearest - REACH * jnp.sqrt(self.length * self.start / self.end)
+        )
+        return self._replace(
+            paths=paths.within(jnp.where(sign > 0, limit, -jnp.inf), jnp.where(sign > 0, jnp.inf, -limit))
+        )
+
+    def log_exit(self, drift: Array, sign: Array | int, excess: Array) -> Array:
         """The log chance to end beyond a bound that is `excess` deviations up (sign 1) or down (-1)."""
         is_absent = excess == jnp.inf
-        excess = at_least(at_most(excess, FARTHEST), -FARTHEST)
+        excess = jnp.where(
+            jnp.isinf(excess), jnp.sign(excess) * 1000, at_least(at_most(excess, FARTHEST), -FARTHEST)
+        )
         is_start = self.start == 0
         log_free = log_normal_tail(excess)
         spread, step = jnp.sqrt(jnp.where(is_start, 1, self.start)), jnp.sqrt(self.length)
@@ -104,16 +121,38 @@ def _rays(side: Side, sign: int, fractions: Array) -> Array:
     return side.drift + excess / root_of_time
 
 
-def sweep(fractions: Array, lower: Side, upper: Side, closes: bool = False) -> Sweep:
-    """All the bounds and exits of a trial. If it `closes`, the last lower bound is the last upper one."""
+def sweep(room: int, fractions: Array, lower: Side, upper: Side, closes: bool = False) -> Sweep:
+    """All the bounds and exits of a trial. If it `closes`, the last lower bound is the last upper one.
+
+    The last look may be repeated. The repeats get its bounds, and no exits.
+    """
+    found = _follow(room, fractions, lower, upper, closes, lambda _, found: found)
+    last = (fractions < fractions[-1]).sum()
+    lower_z, upper_z = (jnp.where(fractions == fractions[-1], row_of(x, last), x) for x in found[:2])
+    return found._replace(lower=lower_z, upper=upper_z)
+
+
+def steps(room: int, fractions: Array, lower: Side, upper: Side) -> Step:
+    """The step to each look, along a first axis."""
+    return _follow(room, fractions, lower, upper, False, lambda step, _: step)
+
+
+def _follow(
+    room: int, fractions: Array, lower: Side, upper: Side, closes: bool, keep: Callable[[Step, Sweep], _Kept]
+) -> _Kept:
+    """What `keep` takes from the step to each look, and from its bounds and exits."""
     is_mirror = lower.z is None and lower.log_spent is None
     index = np.arange(len(fractions), dtype=np.int32)
+    last = (fractions < fractions[-1]).sum().astype(np.int32)
+    fractions = fractions + jnp.maximum(index - last, 0).astype(
+        fractions.dtype
+    )  # no step may have the length 0
     upper_rays = _rays(upper, 1, fractions)
     lower_rays = -upper_rays if is_mirror else _rays(lower, -1, fractions)
     least = jnp.minimum(lower.drift, upper.drift)
     most = jnp.maximum(lower.drift, upper.drift)
 
-    def bound(step: _Step, side: Side, sign: int) -> Array:
+    def bound(step: Step, side: Side, sign: int) -> Array:
         if side.z is not None:
             return side.z
         assert side.log_spent is not None
@@ -128,26 +167,26 @@ def sweep(fractions: Array, lower: Side, upper: Side, closes: bool = False) -> S
         highest = jnp.maximum(slopes.max(1).max(), most) * time
         floor, ceiling = times_root(low, time), times_root(high, time)
         reach = REACH * jnp.sqrt(time)
-        first = at_least(floor, lax.stop_gradient(jnp.minimum(lowest, ceiling) - reach))
-        last = at_most(ceiling, lax.stop_gradient(jnp.maximum(highest, floor) + reach))
-        is_over = (low == high) | (k == index[-1])
-        return jnp.where(is_over, 0, first), jnp.where(is_over, 0, last)
+        bottom = at_least(floor, lax.stop_gradient(jnp.minimum(lowest, ceiling) - reach))
+        top = at_most(ceiling, lax.stop_gradient(jnp.maximum(highest, floor) + reach))
+        is_over = (low == high) | (k >= last)
+        return jnp.where(is_over, 0, bottom), jnp.where(is_over, 0, top)
 
-    def take_look(earlier: tuple[Table, Array], inputs: Any) -> tuple[tuple[Table, Array], Sweep]:
+    def take_look(earlier: tuple[Table, Array], inputs: Any) -> tuple[tuple[Table, Array], _Kept]:
         """The paths that go on from a look, with its time; and its bounds and exits."""
         k, time, next_length, own_lower, own_upper = inputs
-        step = _Step(*earlier, time)
+        step = Step(*earlier, time)
         high = bound(step, Side(upper.drift, *own_upper), 1)
         low = -high if is_mirror else bound(step, Side(lower.drift, *own_lower), -1)
-        low = jnp.where((low > high) | closes & (k == index[-1]), high, low)
+        low = jnp.where((low > high) | closes & (k == last), high, low)
         log_lower = step.log_exit(lower.drift, -1, lower.drift * jnp.sqrt(time) - low)
         log_upper = step.log_exit(upper.drift, 1, high - upper.drift * jnp.sqrt(time))
 
         curvature = 1 / step.length + 1 / next_length
-        paths = Table.of(step.running_share, *span_that_matters(k, time, low, high), curvature)
-        return (paths, time), Sweep(low, high, log_lower, log_upper)
+        paths = Table.of(step.running_share, *span_that_matters(k, time, low, high), curvature, room)
+        return (paths, time), keep(step, Sweep(low, high, log_lower, log_upper))
 
     one = jnp.ones((), fractions.dtype)
     next_lengths = jnp.diff(fractions, append=fractions[-1] + 1)
     inputs = index, fractions, next_lengths, (lower.z, lower.log_spent), (upper.z, upper.log_spent)
-    return lax.scan(take_look, (Table.point(one), 0 * one), inputs)[1]
+    return lax.scan(take_look, (Table.point(one, room), 0 * one), inputs)[1]

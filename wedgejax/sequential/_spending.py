@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,11 +11,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from wedgejax._arguments import Numbers, Real, as_real, promote, require
-from wedgejax._jax.hurried import hurried_jit
+from wedgejax._arguments import Numbers, Real, as_real, is_hidden, promote, require
 from wedgejax._jax.settings import shielded
-from wedgejax._numerics.floats import spoilt
-from wedgejax._numerics.special import log_normal_tail, rise
+from wedgejax._numerics.special import log_normal_tail, log_of, rise
 
 
 class Spending:
@@ -24,6 +23,13 @@ class Spending:
         """The logs of the errors that are spent by these positive fractions."""
         raise NotImplementedError
 
+    def log_increments(self, fractions: Array, total: Array) -> Array:
+        """The logs of what each look spends."""
+        logs = self.logs(fractions, total)
+        earlier = jnp.append(-jnp.inf, logs[:-1])
+        is_idle = logs <= earlier
+        return _log_gained(logs, jnp.where(is_idle, 0, logs - jnp.where(is_idle, 0, earlier)))
+
     @shielded
     def __call__(self, fractions: Real, total: Real) -> Array:
         arrays, dtype = promote({"fractions": fractions, "total": total})
@@ -31,6 +37,13 @@ class Spending:
         total = require("total", arrays["total"], "between 0 and 1", lambda x: (x <= 0) | (x >= 1))
         logs = self.logs(jnp.where((t == 0) | (t > 1), 1, t), jnp.asarray(total))
         return jnp.where(t == 0, 0, jnp.exp(logs)).astype(dtype)
+
+
+def _log_gained(logs: Array, gains: Array) -> Array:
+    """The logs of the increments of some totals, from their logs and from how much each log has gained."""
+    is_idle = gains <= 0
+    gains = jnp.where(is_idle, 1, jnp.where(gains > 1000, 1000, gains))
+    return jnp.where(is_idle, -jnp.inf, logs + jnp.log(rise(gains)))
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +68,11 @@ class KimDeMets(Spending):
     def logs(self, fractions: Array, total: Array) -> Array:
         return jnp.log(total) + jnp.asarray(self.rho, total.dtype) * jnp.log(fractions)
 
+    def log_increments(self, fractions: Array, total: Array) -> Array:
+        """With a small `rho` the later looks add too little to the total for a difference to show it."""
+        gains = jnp.asarray(self.rho, total.dtype) * jnp.log1p(jnp.diff(fractions) / fractions[:-1])
+        return _log_gained(self.logs(fractions, total), jnp.append(jnp.inf, gains))
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +82,14 @@ class HwangShihDeCani(Spending):
     def logs(self, fractions: Array, total: Array) -> Array:
         gamma = jnp.asarray(self.gamma, total.dtype)
         return jnp.log(total * fractions) + _log_mean_decay(gamma * fractions) - _log_mean_decay(gamma)
+
+    def log_increments(self, fractions: Array, total: Array) -> Array:
+        """Each look spends as a first one would in that time, but less by the decay before it."""
+        lengths = jnp.diff(fractions, prepend=0)
+        decays = jnp.asarray(self.gamma, total.dtype) * (fractions - lengths)
+        return jnp.where(
+            lengths == 0, -jnp.inf, self.logs(jnp.where(lengths == 0, 1, lengths), total) - decays
+        )
 
 
 def _log_mean_decay(x: Array) -> Array:
@@ -82,14 +108,33 @@ class Cumulative(Spending):
     errors: Any
 
     def logs(self, fractions: Array, total: Array) -> Array:
-        shares = jnp.asarray(self.errors / self.errors[-1], total.dtype)
-        return jnp.where(shares == 0, -jnp.inf, jnp.log(jnp.where(shares == 0, 1, shares) * total))
+        return log_of(jnp.log(total), jnp.asarray(self.errors / self.errors[-1], total.dtype))
+
+    def log_increments(self, fractions: Array, total: Array) -> Array:
+        shares = jnp.diff(self.errors, prepend=0) / self.errors[-1]
+        return log_of(jnp.log(total), jnp.asarray(shares, total.dtype))
+
+
+@dataclasses.dataclass(frozen=True)
+class Function(Spending):
+    """A user's own function, for a search that calls it with many totals."""
+
+    function: Callable[[Array, Array], Any]
+
+    def logs(self, fractions: Array, total: Array) -> Array:
+        return Cumulative(jnp.asarray(self.function(fractions, total))).logs(fractions, total)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class WangTsiatis:
     delta: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ZBounds:
+    values: Any
 
 
 def lan_demets(kind: str = "obrien-fleming") -> Spending:
@@ -123,6 +168,27 @@ def wang_tsiatis(delta: Real) -> WangTsiatis:
     return WangTsiatis(_parameter("delta", delta, "finite", lambda x: abs(x) == np.inf))
 
 
+def z_bounds(values: Real) -> ZBounds:
+    """For `efficacy` or `futility`: a z for each look but the last, or one for all; ±inf for none.
+
+    As `efficacy` it leaves the rest of `alpha` to the last look.
+
+    Examples:
+        Haybittle and Peto's rule, with a stop for futility if z is negative at the second look:
+
+        >>> from wedgejax.sequential import design, z_bounds
+        >>> trial = design(3, efficacy=z_bounds(3), futility=z_bounds([-jnp.inf, 0]))
+        >>> print(trial.lower.round(3), trial.upper.round(3))
+        @@
+    """
+    z = as_real("values", values)
+    if z.ndim > 1:
+        raise ValueError(
+            f"values must be one z or a list of them, but has shape {z.shape}; use jax.vmap for several"
+        )
+    return ZBounds(z if is_hidden(z) else require("values", z, "z values or ±inf", lambda x: x != x))
+
+
 def _parameter(name: str, value: Real, what: str, is_wrong: Any) -> Numbers:
     """A spending function's parameter as one checked number."""
     number = as_real(name, value)
@@ -131,37 +197,4 @@ def _parameter(name: str, value: Real, what: str, is_wrong: Any) -> Numbers:
     return require(name, number, what, is_wrong)
 
 
-def checked(name: str, rule: Any, fractions: Numbers, total: Numbers, sides: int = 1) -> Spending:
-    """The `Spending` for a built-in rule, a user's function or an array. Wrong traced errors become NaN."""
-    if isinstance(rule, Spending):
-        return rule
-    if isinstance(rule, WangTsiatis | str):
-        raise TypeError(f"{name} must be a spending function or an array of cumulative errors, not {rule!r}")
-    errors = as_real(name, rule(jnp.asarray(fractions), jnp.asarray(total)) if callable(rule) else rule)
-    if errors.shape != fractions.shape:
-        raise ValueError(
-            f"{name} must give one error for each of {len(fractions)} looks, not shape {errors.shape}"
-        )
-    with jax.ensure_compile_time_eval():  # constants can then be checked under `jit` too
-        errors = jnp.asarray(errors, fractions.dtype)
-        slack = float(jnp.finfo(fractions.dtype).eps) ** (1 / 3)
-        increments = jnp.diff(errors, prepend=0)
-        rises = require(f"what {name} spends at each look", increments, "at least 0", lambda x: x < 0)
-        # With two sides, an array may count the errors of one or of both.
-        share = require(
-            f"the last error of {name}, over the total,",
-            errors[-1] / total,
-            "1",
-            lambda x: (abs(x - 1) > slack) & (abs(x / sides - 1) > slack),
-        )
-        return Cumulative(spoilt(jnp.isnan(rises.sum() + share), errors))
-
-
-@hurried_jit
-def log_increments(spending: Spending, fractions: Array, total: Array) -> Array:
-    """The logs of what each look spends."""
-    logs = spending.logs(fractions, total)
-    earlier = jnp.append(-jnp.inf, logs[:-1])
-    is_idle = logs <= earlier
-    gain = jnp.where(is_idle, 1, logs - earlier)
-    return jnp.where(is_idle, -jnp.inf, logs + jnp.log(rise(jnp.where(gain > 1000, 1000, gain))))
+DEFAULT = lan_demets("obrien-fleming")

@@ -7,17 +7,38 @@ in advance, and take far longer to compile.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from wedgejax._arguments import Numbers, is_hidden
 from wedgejax._engine.summation import sum_over
 from wedgejax._numerics.floats import row_of, spoilt
 from wedgejax._numerics.special import gauss_legendre, legendre_budget
 
 NODES = 32  # in a piece
 WIDTH = int((2 * legendre_budget(NODES)) ** 0.5)  # of a piece, in deviations of the narrowest Gaussian
-PIECES = 192  # the most in a table
+ROOM = 192  # the most pieces in a table, unless `room_for` asks for more
+_MOST_ROOM = 16 * ROOM
+
+
+def room_for(fractions: Numbers, is_predicted: bool = False) -> int:
+    """How many pieces a table may have. All the room is paid for, so only very early or close looks get more.
+
+    A bound at the fraction t is seldom beyond 6/√t, and the paths reach 9 deviations further. If the later
+    looks are `is_predicted`, with an uncertain drift, they lie closer together.
+    """
+    if is_hidden(fractions) or fractions.shape[-1] == 1:
+        return ROOM
+    t = np.asarray(jax.device_get(fractions), float)
+    lengths = np.diff(t, prepend=0) * (t[..., :1] if is_predicted else 1)
+    lengths = np.where(lengths > 0, lengths, np.inf)  # the last look may be repeated
+    spans = 18 * np.sqrt(t[..., :-1]) + 12
+    needed = np.nan_to_num(spans * np.sqrt(1 / lengths[..., :-1] + 1 / lengths[..., 1:]) / WIDTH).max(
+        initial=0
+    )
+    return next((room for room in (ROOM, 4 * ROOM) if needed <= room), _MOST_ROOM)
 
 
 class Table(NamedTuple):
@@ -27,15 +48,18 @@ class Table(NamedTuple):
     width: Array  # of a piece
     pieces: Array  # how many are in use
     values: Array  # (piece, node)
+    first: Array  # the row of `values` that holds the first piece
 
     @classmethod
-    def of(cls, function: Callable[[Array], Array], low: Array, high: Array, curvature: Array) -> "Table":
+    def of(
+        cls, function: Callable[[Array], Array], low: Array, high: Array, curvature: Array, room: int = ROOM
+    ) -> "Table":
         """The table for integrands whose logs have at most this curvature; NaN if it has too few pieces."""
         needed = jnp.ceil(lax.stop_gradient((high - low) * jnp.sqrt(curvature) / WIDTH))
-        fits = needed <= PIECES
+        fits = needed <= room
         pieces = jnp.where(needed <= 0, 0, jnp.where(fits, needed, 1))
         width = spoilt(~fits, (high - low) / jnp.maximum(pieces, 1))
-        empty = cls(low, width, pieces.astype(np.int32), jnp.zeros((PIECES, NODES), low.dtype))
+        empty = cls(low, width, pieces.astype(np.int32), jnp.zeros((room, NODES), low.dtype), jnp.int32(0))
 
         def one_piece(piece: Array) -> Array:
             values = function(empty.nodes(piece)) * width * gauss_legendre(NODES)[1].astype(low.dtype)
@@ -44,10 +68,18 @@ class Table(NamedTuple):
         return empty._replace(values=sum_over(one_piece, empty.pieces))
 
     @classmethod
-    def point(cls, mass: Array) -> "Table":
+    def point(cls, mass: Array, room: int = ROOM) -> "Table":
         """All of this mass at 0."""
-        values = jnp.broadcast_to(mass * gauss_legendre(NODES)[1].astype(mass.dtype), (PIECES, NODES))
-        return cls(jnp.zeros_like(mass), jnp.zeros_like(mass), jnp.int32(1), values)
+        values = jnp.broadcast_to(mass * gauss_legendre(NODES)[1].astype(mass.dtype), (room, NODES))
+        return cls(jnp.zeros_like(mass), jnp.zeros_like(mass), jnp.int32(1), values, jnp.int32(0))
+
+    def within(self, low: Array, high: Array) -> "Table":
+        """The pieces that reach between these limits. A table with all its mass at one point stays whole."""
+        count = self.pieces.astype(low.dtype)
+        first = jnp.where(self.width > 0, jnp.clip(jnp.floor((low - self.low) / self.width), 0, count), 0)
+        end = jnp.where(self.width > 0, jnp.clip(jnp.ceil((high - self.low) / self.width), 0, count), count)
+        pieces, row = (end - first).astype(np.int32), self.first + first.astype(np.int32)
+        return Table(self.low + first * self.width, self.width, pieces, self.values, row)
 
     def nodes(self, piece: Array) -> Array:
         """The places of the nodes in the piece with this index."""
@@ -58,6 +90,8 @@ class Table(NamedTuple):
         """∫ function(x)·kernel(x) dx. The kernel may add a last axis."""
 
         def one_piece(piece: Array) -> Array:
-            return jnp.matmul(row_of(self.values, piece), kernel(self.nodes(piece)), precision="highest")
+            return jnp.matmul(
+                row_of(self.values, self.first + piece), kernel(self.nodes(piece)), precision="highest"
+            )
 
         return sum_over(one_piece, self.pieces)
