@@ -26,8 +26,10 @@ def main() -> None:
     random = np.random.default_rng(0)
     draws = [curved_families.draw(random) for _ in range(parser.parse_args().count)]
 
-    print("| family | float64: median | largest | float32: median | largest | largest share of `error` |")
-    print("| --- " * 6 + "|")
+    print(
+        "| family | float64: median | largest | float32: median | largest | largest share of `error` | NaN |"
+    )
+    print("| --- " * 7 + "|")
     for name in draws[0]:
         problems = [draw[name] for draw in draws]
         truths = np.array([exits(in_type(p, float, declared=1), 96)[0] for p in problems])
@@ -35,9 +37,12 @@ def main() -> None:
         for dtype in (np.float64, np.float32):
             found = [exits(in_type(p, dtype), 20 if p["declared"] else 16) for p in problems]
             misses = abs(np.array([x for x, _ in found]) - truths).max((1, 2))
-            cells += [f"{np.median(misses):.0e}", f"{misses.max():.0e}"]
+            cells += [f"{np.nanmedian(misses):.0e}", f"{np.nanmax(misses):.0e}"]
             shares.append(misses / np.array([error for _, error in found]))
-        print(f"| {name} | {' | '.join(cells)} | {np.max(shares):.2f} |", flush=True)
+        print(
+            f"| {name} | {' | '.join(cells)} | {np.nanmax(shares):.2f} | {np.isnan(shares).sum()} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

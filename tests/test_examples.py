@@ -66,15 +66,14 @@ def test_leak_and_conflict(run):
 
 
 def test_group_sequential(run):
-    output = run("group_sequential")
+    output = run("group_sequential", "--looks", "5")
     assert "Check passed" in output
     # The efficacy bounds are those of rpact 4.4.0 and gsDesign 3.9.0.
-    assert [row(output, f"{look} +{(look + 1) / 5:.4f}")[1] for look in (0, 4)] == [4.8769, 2.031]
-    inflation = float(re.search(r"inflation ([\d.]+)", output)[1])
-    fixed = (2 * 12 / 4 * (norm.isf(0.025) + norm.isf(0.1))) ** 2
-    assert 0 <= row(output, "Patients at each look:")[-1] - inflation * fixed < 2
-    even, best = row(output, "Mean size at the effect:")[:2]
-    assert best < even - 0.005
+    assert [row(output, look)[2] for look in "04"] == [4.8769, 2.031]
+    events, inflation = row(output, "The plan needs")
+    schoenfeld = 4 * ((norm.isf(0.025) + norm.isf(0.1)) / np.log(0.7)) ** 2
+    assert -0.2 < events - inflation * schoenfeld < 1.2
+    assert_allclose(row(output, "4")[-1], np.exp(-2.031 / np.sqrt(events / 4)), atol=6e-4)
 
 
 def test_attention(run):
@@ -240,7 +239,7 @@ def test_an_example_notices_a_wrong_answer(example, monkeypatch, name, function,
         ("sequential_trial", "--power 0.01", "--power must"),
         ("sequential_trial", "--effect nan", "--effect must"),
         ("sequential_trial", "--error-rate 0.5", "--error-rate must"),
-        ("group_sequential", "--effect 0", "--effect must"),
+        ("group_sequential", "--hazard-ratio 1", "--hazard-ratio must"),
         ("term_structure", "--noise 0", "--noise must"),
         ("leak_and_conflict", "--milliseconds", "--milliseconds needs --csv"),
         ("reaction_times", "--guesses 1", "--guesses must"),

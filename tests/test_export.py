@@ -42,6 +42,11 @@ CALLS |= {
     ),
     "design": lambda x: sequential.design(x.cumsum(), futility=sequential.kim_demets(x[0])).lower,
     "analyse": lambda x: sequential.analyse(sequential.Design([1, 2], 0, x[0]), 1, x).estimate,
+    "monitor": lambda x: sequential.monitor([1, 2, 9], x.cumsum(), efficacy=sequential.z_bounds(3)).upper,
+    "repeated_p_value": lambda x: sequential.repeated_p_value(3, 1, x),
+    "predictive_power": lambda x: sequential.predictive_power(sequential.Design([1, 2], 0, 2), 0, x, (x, x)),
+    "stopping": lambda x: sequential.stopping(sequential.optimal(2, x[0]), x).upper,
+    "expected_fraction": lambda x: sequential.expected_fraction(sequential.Design([1, 2], 0, 2), x),
     "conditional_power": lambda x: sequential.conditional_power(sequential.Design([1, 2], 0, 2), 0, x, x),
     "curved": lambda x: (
         law := curved.solve(-1, lambda t: x[0] + t**2, 1, leak=x[1], breaks=x[2])

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 from scipy.stats import norm
 
-from tests import corridors
+from tests.looks import bounds_of, exits, slope
 from wedgejax import piecewise, sequential
 from wedgejax.sequential import Design, hwang_shih_decani, kim_demets, lan_demets, wang_tsiatis
 
@@ -23,29 +23,12 @@ slow = pytest.mark.slow
 LOOKS = np.array([0.3, 0.55, 1])
 
 
-def exits(fractions, lower, upper, drift):
-    """The lower and the upper chances at each look, by brute force."""
-    times, drifts = np.append(0, fractions), np.full(len(fractions), drift)
-    low, high = (np.append(x, z * np.sqrt(fractions)) for x, z in ((-inf, lower), (inf, upper)))
-    ways = (-high, -low, -drifts), (low, high, drifts)
-    with np.errstate(all="ignore"):
-        return np.exp([corridors.at_looks(times, *way)[1] for way in ways])
-
-
 def exits_of_corridor(fractions, lower, upper, drift):
     """The same from `piecewise`, as brute force cannot afford close looks."""
     times = np.append(0, fractions)
     low, high = (np.append(x, z * np.sqrt(fractions)) for x, z in ((-inf, lower), (inf, upper)))
     keywords = {"side": [[-1], [1]], "drift": drift, "monitoring": "discrete"}
     return np.diff(piecewise.exit_probability(times, low, high, times, **keywords))
-
-
-def bounds_of(design):
-    return map(np.asarray, (design.fractions, design.lower, design.upper))
-
-
-def slope(function, x, step=1e-3):
-    return np.tensordot([1, -8, 8, -1], [function(x + k * step) for k in (-2, -1, 1, 2)], 1) / (12 * step)
 
 
 def assert_spends(design, alphas, betas, exits=exits):

@@ -44,6 +44,18 @@ def test_a_corridors_law_and_every_function_load():
         assert function is getattr(importlib.import_module(module), name)
 
 
+@pytest.mark.unoptimised
+def test_a_design_and_its_results_load():
+    stored = stored_by("7f4167b")
+    assert [stored["design"].sides, stored["own"].sides, stored["own"].binding] == [2, 1, False]
+    assert_allclose(wedgejax.sequential.stopping(stored["design"], 0), stored["stopping"], rtol=1e-12)
+    assert_allclose(
+        jax.tree.map(lambda x: x, stored["design"]).upper, [3.710303, 2.511427, 1.993047], atol=1e-6
+    )
+    assert_allclose(stored["rule"](0.5, 0.1), 0.025)
+    assert type(stored["analysis"]) is wedgejax.sequential.Analysis
+
+
 def test_new_pickles_name_only_public_modules():
     again = pickle.dumps(stored_by("17ee1ab"))
     modules = {x for _, x, _ in pickletools.genops(again) if str(x).startswith("wedgejax") and ":" not in x}

@@ -16,6 +16,7 @@ from wedgejax._jax.rules import Partial, differentiated_as
 from wedgejax._jax.tracing import hoist
 
 MAX_STEPS = 200  # at worst a search bisects in every other one
+_ROUGH = 3e-5  # a secant step of this size leaves about its power 1.6, and the next one its power 2.6
 
 _Rest = TypeVar("_Rest")  # arrays of one shape
 
@@ -40,15 +41,21 @@ def root(residual: Callable[[Array], Array], guess: Array, slope: Any, low: Any,
 
 
 def root_and_rest(
-    function: Callable[[Array], tuple[Array, _Rest]], guess: Array, slope: Any, low: Any, high: Any
+    function: Callable[[Array], tuple[Array, _Rest]],
+    guess: Array,
+    slope: Any,
+    low: Any,
+    high: Any,
+    is_rough: bool = False,
 ) -> tuple[Array, _Rest]:
     """The `root` of a function's first result, and its second result there.
 
-    Calling the function at the root would compile it a second time.
+    Calling the function at the root would compile it a second time. If the second result `is_rough`, it may come
+    from the point before the last step, which saves two calls of a function that is nearly straight.
     """
     hoisted, constants, shapes = hoist(function, guess)
     fixed, guess, slope, low, high = lax.stop_gradient((constants, guess, slope, low, high))
-    tolerance = float(jnp.finfo(guess.dtype).eps) ** 0.7
+    tolerance = _ROUGH if is_rough else float(jnp.finfo(guess.dtype).eps) ** 0.7
 
     def advance(search: _Search) -> _Search:
         """The search after a secant step, or a bisection where that would leave the bracket or be slow."""
@@ -72,7 +79,7 @@ def root_and_rest(
     zeros = [jnp.zeros(x.shape, x.dtype) for x in leaves]
     start = _Search(guess, zeros, low, high, step=far, last_step=far, steps=jnp.int32(0))
     end = lax.while_loop(goes_on, advance, start)
-    found = jnp.where(end.steps < MAX_STEPS, end.point, jnp.nan)
+    found = jnp.where(end.steps < MAX_STEPS, end.point + end.step if is_rough else end.point, jnp.nan)
 
     residual = Partial(_first_result, hoisted)
     inverse_slope = Partial(_inverse_slope, hoisted)

@@ -15,9 +15,7 @@ from wedgejax._jax.settings import shielded
 from wedgejax.sequential import _protocol
 from wedgejax.sequential._inputs import as_fractions, check_sides, require_each
 
-_MIRROR = (
-    0.01  # within which the lower bounds count as the mirror of the upper, as bounds get typed in rounded
-)
+_MIRROR = 0.01  # within which lower bounds mirror the upper ones, as bounds get typed in rounded
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)

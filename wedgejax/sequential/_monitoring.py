@@ -122,7 +122,7 @@ def _schedule(
         # Passed looks are dropped from the front, and the last look is repeated in their places.
         passed = (planned[later] * (1 - CLOSEST) < so_far[-1]).sum()
         later = xp.minimum(later + passed, last)
-        times = xp.concatenate([so_far, xp.where(is_over, so_far[-1], planned[later])])
+        times = xp.concatenate([so_far, xp.where(is_over, so_far[-1], xp.asarray(planned)[later])])
         places = xp.where(
             times == times[-1], last, xp.concatenate([np.minimum(np.arange(count), last), later])
         )

@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax._engine.secant import root
-from wedgejax._numerics.floats import at_least, at_most, row_of
-from wedgejax._numerics.special import ROOT_TWO_PI, exp, log_normal_density, log_normal_tail, log_of
+from wedgejax._numerics.floats import at_least, at_most, magnitude, row_of
+from wedgejax._numerics.special import ROOT_TWO_PI, exp, log_normal_density, log_normal_tail, log_of, mills
 from wedgejax.sequential._table import Table
 
 REACH = 9  # deviations, beyond which paths are left out
 UNDERFLOW = 40  # deviations, beyond which a given bound stops no path
-FARTHEST = 1e6  # deviations, beyond which one bound is like another
+FARTHEST = 1e8  # deviations, beyond which one bound is like another
 
 _Kept = TypeVar("_Kept")
 
@@ -85,8 +85,10 @@ class Step(NamedTuple):
 
         def kernel(scores: Array) -> Array:
             ahead = sign * (scores - drift * self.start)
-            log_tail = log_normal_tail((excess * jnp.sqrt(self.end) - ahead) / step)
-            return exp(at_most(log_normal_density(ahead / spread) + log_tail + level, 50))
+            gap = (excess * jnp.sqrt(self.end) - ahead) / step
+            log_here = log_normal_density(ahead / spread) + level
+            tail = exp(at_most(log_here + log_normal_density(gap), 50)) * mills(magnitude(gap))
+            return jnp.where(gap < 0, exp(at_most(log_here, 50)) - tail, tail)
 
         return jnp.where(is_absent, -jnp.inf, log_of(log_free, self.paths.integrate(kernel)))
 

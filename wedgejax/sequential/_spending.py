@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,20 @@ from jax.scipy.special import ndtri
 from wedgejax._arguments import Numbers, Real, as_real, is_hidden, promote, require
 from wedgejax._jax.settings import shielded
 from wedgejax._numerics.special import log_normal_tail, log_of, rise
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def _pytree(cls: _Class) -> _Class:
+    """Register a dataclass as a pytree that carries its class.
+
+    With `register_dataclass`, the trees of two classes with as many fields compare equal in jax 0.10, and `jit`
+    then sometimes runs the program of one spending function for another.
+    """
+    jax.tree_util.register_pytree_node(
+        cls, lambda x: (tuple(vars(x).values()), cls), lambda _, fields: cls(*fields)
+    )
+    return cls
 
 
 class Spending:
@@ -46,21 +60,21 @@ def _log_gained(logs: Array, gains: Array) -> Array:
     return jnp.where(is_idle, -jnp.inf, logs + jnp.log(rise(gains)))
 
 
-@jax.tree_util.register_dataclass
+@_pytree
 @dataclasses.dataclass(frozen=True)
 class LikeOBrienFleming(Spending):
     def logs(self, fractions: Array, total: Array) -> Array:
         return math.log(2) + log_normal_tail(-ndtri(total / 2) / jnp.sqrt(fractions))
 
 
-@jax.tree_util.register_dataclass
+@_pytree
 @dataclasses.dataclass(frozen=True)
 class LikePocock(Spending):
     def logs(self, fractions: Array, total: Array) -> Array:
         return jnp.log(total * jnp.log1p((math.e - 1) * fractions))
 
 
-@jax.tree_util.register_dataclass
+@_pytree
 @dataclasses.dataclass(frozen=True)
 class KimDeMets(Spending):
     rho: Any
@@ -74,7 +88,7 @@ class KimDeMets(Spending):
         return _log_gained(self.logs(fractions, total), jnp.append(jnp.inf, gains))
 
 
-@jax.tree_util.register_dataclass
+@_pytree
 @dataclasses.dataclass(frozen=True)
 class HwangShihDeCani(Spending):
     gamma: Any
@@ -100,7 +114,7 @@ def _log_mean_decay(x: Array) -> Array:
     return jnp.where(is_small, by_series, jnp.log(rise(size) / size) + jnp.where(x < 0, -x, 0))
 
 
-@jax.tree_util.register_dataclass
+@_pytree
 @dataclasses.dataclass(frozen=True)
 class Cumulative(Spending):
     """A user's own errors, one for each look."""
@@ -125,13 +139,13 @@ class Function(Spending):
         return Cumulative(jnp.asarray(self.function(fractions, total))).logs(fractions, total)
 
 
-@jax.tree_util.register_dataclass
+@_pytree
 @dataclasses.dataclass(frozen=True)
 class WangTsiatis:
     delta: Any
 
 
-@jax.tree_util.register_dataclass
+@_pytree
 @dataclasses.dataclass(frozen=True)
 class ZBounds:
     values: Any

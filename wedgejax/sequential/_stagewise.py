@@ -59,7 +59,8 @@ def _drifts(total: _Total, fractions: Array, lower: Array, upper: Array, look: A
 
         # If one look alone decided the matter, this would be the answer.
         guess = lax.stop_gradient(lax.scan(clip, 0 * level, (lower, upper, roots), reverse=True)[0])
-        errors, miss = root_and_rest(residual, 0 * guess, 1, -2 * farthest / error, 2 * farthest / error)
+        limit = 2 * farthest / error
+        errors, miss = root_and_rest(residual, 0 * guess, 1, -limit, limit, is_rough=True)
         return spoilt(~(abs(miss) < 0.01), guess + error * errors)
 
     signs, quantile = np.array([-1, 1, -1], level.dtype), -ndtri((1 - level) / 2)
