@@ -94,7 +94,7 @@ class Design:
         Examples:
             >>> columns = wedgejax.sequential.design(2).table(information=100)
             >>> print(columns["information"], columns["upper effect"].round(3))
-            @@
+            [ 50. 100.] [0.419 0.197]
         """
         fractions, lower, upper, *greatest = with_values(
             self, **{} if information is None else {"information": information}

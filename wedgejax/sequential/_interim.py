@@ -65,7 +65,7 @@ def predictive_power(design: Design, look: int | Real, z: Real, prior: tuple[Rea
     Examples:
         >>> from wedgejax import sequential
         >>> print(f"{sequential.predictive_power(sequential.design(3), 1, 1.5):.3f}")
-        @@
+        0.413
     """
     if not hasattr(prior, "__len__") or len(prior) != 2:
         raise ValueError(f"prior must be a pair of a mean and a standard deviation, not {prior!r}")
@@ -131,7 +131,7 @@ def repeated_interval(design: Design, look: int | Real, z: Real) -> Interval:
     Examples:
         >>> from wedgejax import sequential
         >>> print("({:.2f}, {:.2f})".format(*sequential.repeated_interval(sequential.design(3), 1, 1.5)))
-        @@
+        (-1.24, 4.91)
     """
     fractions, _, upper, z = with_values(design, z=z)
     look = checked_look(look, fractions.shape[-1] - 1, z.dtype)
@@ -211,8 +211,8 @@ def _by_spending(
     room: int, sides: int, rule: _spending.Spending, fractions: Array, index: Array, z: Array
 ) -> Array:
     """One side's error at which the bound is z. The unknown is its normal quantile, which the bound follows."""
-    # Beyond these limits the error is within 3e-7 of 1 (float32: 2e-4), or underflows.
-    least, most = (-5.0, 37.5) if z.dtype == np.float64 else (-3.5, 12.9)
+    # Beyond these limits the error is within 3e-7 of 1 (float32: 2e-4), or about to underflow.
+    least, most = (-5.0, 36.5) if z.dtype == np.float64 else (-3.5, 12.3)
     least = least if sides == 1 else 1e-3 if z.dtype == np.float32 else 1e-7
 
     def excess(quantile: Array) -> Array:

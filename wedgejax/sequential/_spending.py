@@ -193,7 +193,7 @@ def z_bounds(values: Real) -> ZBounds:
         >>> from wedgejax.sequential import design, z_bounds
         >>> trial = design(3, efficacy=z_bounds(3), futility=z_bounds([-jnp.inf, 0]))
         >>> print(trial.lower.round(3), trial.upper.round(3))
-        @@
+        [ -inf 0.    1.975] [3.    3.    1.975]
     """
     z = as_real("values", values)
     if z.ndim > 1:

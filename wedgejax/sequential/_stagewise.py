@@ -137,13 +137,12 @@ def on_shared_paths(
     The running paths depend on neither the drift nor z, so they are found once, out to a fixed distance.
     """
 
-    def tables(fractions: Array, *bounds: Array) -> list[Array]:
-        near = (Side(0 * fractions[0], jnp.clip(x, -_SHARED - REACH, _SHARED + REACH)) for x in bounds)
-        paths, starts, _ = steps(room, fractions, *near)
-        values = paths.values.reshape(-1, paths.values.shape[-1])
-        return [paths.low, paths.width, paths.pieces, values, starts]
-
-    shared = *tables(fractions, lower, upper), fractions, lower, upper
+    # A table reaches as far as the paths go under either side's drift, or else to the bound.
+    far, reach = _SHARED / jnp.sqrt(fractions[0]), _SHARED + REACH
+    sides = Side(-far, jnp.clip(lower, -reach, reach)), Side(far, jnp.clip(upper, -reach, reach))
+    paths, starts, _ = steps(room, fractions, *sides)
+    values = paths.values.reshape(-1, paths.values.shape[-1])
+    shared = paths.low, paths.width, paths.pieces, values, starts, fractions, lower, upper
     results = _in_rows(Partial(_on_tables, room), (*shared, *trials))
     look, z, _ = trials
     means = results[..., 2:] * jnp.sqrt(fractions[jnp.nan_to_num(look).astype(np.int32)])[..., None]
