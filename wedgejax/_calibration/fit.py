@@ -14,17 +14,19 @@ from jax import Array, lax
 
 from wedgejax._arguments import first_where, is_hidden, require
 from wedgejax._calibration.box import Box
-from wedgejax._calibration.covariance import covariance
-from wedgejax._calibration.goal import Linear
+from wedgejax._calibration.covariance import inverse_of_square
 from wedgejax._calibration.implicit import as_sample, as_solution
 from wedgejax._calibration.jacobians import Sample
 from wedgejax._calibration.problem import Model, Problem, solve
+from wedgejax._calibration.regression import regress
 from wedgejax._calibration.search import search
-from wedgejax._calibration.squares import Squares
+from wedgejax._calibration.squares import Squares, outlook
+from wedgejax._calibration.status import MESSAGES, Status
 from wedgejax._calibration.steps import natural_unit
 from wedgejax._calibration.trees import flatten, leaves_like
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
+from wedgejax._jax.types import held, is_traced
 
 _OUTPUT = "the model's output"
 
@@ -46,6 +48,24 @@ class Fit:
     """The model less the observations, in the structure of `observed`."""
     steps: Array
     """The number of optimiser steps taken."""
+    status: Any = None
+    """Why the search ended, as a small integer that is 0 if it converged. `message` says it in words."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may come from a release that had no `status`."""
+        known = np.where(state["converged"], Status.CONVERGED, Status.UNKNOWN).astype(np.int32)
+        vars(self).update({"status": known} | state)
+
+    @property
+    def message(self) -> Any:
+        """Why the search ended, as a sentence; for a batch, an array of them."""
+        if is_traced(self.status) or is_traced(self.converged):
+            return "The search is being traced. Read the message outside jit, vmap and grad."
+        status = (
+            np.where(self.converged, Status.CONVERGED, Status.UNKNOWN) if self.status is None else self.status
+        )
+        messages = np.array([MESSAGES[code] for code in sorted(MESSAGES)])[jax.device_get(status)]
+        return messages if messages.ndim else str(messages)
 
 
 @shielded
@@ -96,13 +116,28 @@ def _fit(observed: Any, noise: Any, problem: Problem, unflatten: Callable[[Array
     goal, is_wrong = _squares(model, parts, noise)
     problem = dataclasses.replace(problem, model=model).spoilt_if(is_wrong)
 
-    best, steps = search(problem.without_derivatives(), lax.stop_gradient(goal))
+    fixed_problem, fixed_goal = problem.without_derivatives(), lax.stop_gradient(goal)
+    if problem.optimizer is None:
+        best, steps, status = regress(fixed_problem, fixed_goal)
+    else:
+        best, steps = search(fixed_problem, fixed_goal)
+        status = _status(
+            fixed_goal, best, *held((problem.box_at(best.point), problem.point)), steps >= problem.max_steps
+        )
     point = as_solution(problem, goal, best.point)
-    box = problem.box_at(best.point)
-    sample = as_sample(model, best, point)
-    point, errors, converged, matrix, misses = _summary(noise is None, goal, sample, box, problem.point)
+    sample, box = as_sample(model, best, point), problem.box_at(best.point)
+    point, errors, matrix, misses, status, converged = _summary(
+        noise is None, goal, sample, box, problem.point, status
+    )
     residuals = _like_observed(observed, model.shapes, misses)
-    return Fit(unflatten(point), unflatten(errors), converged, matrix, residuals, steps)
+    return Fit(unflatten(point), unflatten(errors), converged, matrix, residuals, steps, status)
+
+
+@hurried_jit
+def _status(goal: Squares, sample: Sample, box: Box, init: Array, is_out_of_steps: Array) -> Array:
+    """The status of a search by the user's optimiser, which ended with this sample."""
+    status = outlook(goal.reduced(sample), box, init).status
+    return jnp.where(is_out_of_steps & (status <= Status.STALLED), Status.OUT_OF_STEPS, status)
 
 
 def _repeated(model: Model, observed: list[Any]) -> Model:
@@ -149,24 +184,33 @@ def _squares(model: Model, observed: list[Any], noise: Any) -> tuple[Squares, An
 
 @functools.partial(hurried_jit, static_argnums=0)
 def _summary(
-    estimates_noise: bool, goal: Squares, sample: Sample, box: Box, init: Array
+    estimates_noise: bool, goal: Squares, sample: Sample, box: Box, init: Array, status: Array
 ) -> tuple[Array, ...]:
-    """The parameters, their standard errors, whether they converged, their covariance and the misses."""
-    converged, _ = goal.judge(*lax.stop_gradient((sample, box, natural_unit(init))))
-    linear = Linear.of(goal, sample)
-    matrix, infinite, rank = covariance(linear.jacobian, (box.low < box.high) & ~jnp.isinf(sample.point))
+    """The parameters, their standard errors and covariance, the misses, the status, and whether that is 0."""
+    dtype = sample.point.dtype
+    jacobian = goal.over_noise(sample.jacobian.astype(sample.values.dtype).T).T.astype(dtype)
+    matrix, sizes, infinite, rank = inverse_of_square(
+        jacobian, (box.low < box.high) & ~jnp.isinf(sample.point)
+    )
+    units = 1 / sizes
     if estimates_noise:
-        spare = (goal.is_counted.sum() - rank).astype(matrix.dtype)  # degrees of freedom
+        spare = (goal.is_counted.sum() - rank).astype(dtype)  # degrees of freedom
         infinite = jnp.where((spare > 0) | (infinite != 0), infinite, jnp.sign(matrix))
-        matrix *= (linear.residual**2).sum() / jnp.maximum(spare, 1)
+        residual = goal.residual(sample.values).astype(dtype)
+        largest = natural_unit(abs(lax.stop_gradient(residual)).max())
+        matrix *= ((residual / largest) ** 2).sum() / jnp.maximum(spare, 1)
+        units = largest / sizes
 
+    # The units come in last, as float32 can hold many a standard error whose square it cannot.
     variances = jnp.diag(matrix)
-    errors = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
+    errors = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0) * units
+    matrix = matrix * units[:, None] * units
+    matrix = jnp.triu(matrix) + jnp.triu(matrix, 1).T
     infinite = lax.stop_gradient(jnp.where(infinite == 0, 0, infinite * jnp.inf))
     results = sample.point, errors + jnp.diag(infinite), matrix + infinite, sample.values - goal.observed
-    is_wrong = jnp.isnan(init).any() | ~(linear.loss < jnp.inf)
-    point, errors, matrix, misses = (jnp.where(is_wrong, jnp.nan, x) for x in results)
-    return point, errors, converged & ~is_wrong, matrix, misses
+    status = jnp.where(jnp.isnan(init).any(), Status.BAD_INPUT, status)
+    is_lost = status >= Status.VALUE_NOT_FINITE
+    return *(jnp.where(is_lost, jnp.nan, x) for x in results), status, status == Status.CONVERGED
 
 
 def _like_observed(observed: Any, shapes: Any, vector: Array) -> Any:

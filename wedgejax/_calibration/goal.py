@@ -16,14 +16,6 @@ class Goal(Protocol):
     """A pytree that scores the model's values, which come as one vector."""
 
     @property
-    def patience(self) -> int:
-        """The number of steps in which the loss must halve, for a search not to count as stuck."""
-
-    @property
-    def reach(self) -> float:
-        """The share of its size by which the first step may change each parameter."""
-
-    @property
     def needs_jacobian(self) -> bool:
         """Whether `judge` needs the sample's Jacobian."""
 
@@ -36,19 +28,10 @@ class Goal(Protocol):
     def penalty(self, values: Array) -> Array:
         """What the loss adds to the squares, for values that leave the search with no gradient."""
 
-    def rounding(self, sample: Sample) -> Array:
-        """The length of the residual's rounding error, where that can limit the search."""
-
     def is_met(self, values: Array) -> Array:
         """Whether these values are good enough, whatever others there may be."""
 
-    def is_reached(self, values: Array) -> Array:
-        """Whether these values are so good that the search can end at once."""
-
-    def accepts_minimum(self, linear: "Linear", box: Box, unit: Array) -> Array:
-        """Whether a search that is stuck at this point may end, and need not start again."""
-
-    def judge(self, sample: Sample, box: Box, unit: Array) -> tuple[Array, Array]:
+    def judge(self, sample: Sample, box: Box, init: Array) -> tuple[Array, Array]:
         """Whether the sample counts as converged, and whether no further step could improve it."""
 
 
@@ -70,7 +53,7 @@ class Linear(NamedTuple):
     residual: Array
     jacobian: Array
     penalty: Array
-    rounding: Array
+    rounding: Array  # the length of the residual's rounding error, where that can limit the search
 
     @classmethod
     def of(cls, goal: Goal, sample: Sample) -> "Linear":
@@ -78,7 +61,7 @@ class Linear(NamedTuple):
         point, values, jacobian = sample
         along = jax.vmap(lambda column: jax.jvp(goal.residual, [values], [column]), 1, (None, 1))
         residual, its_jacobian = along(jacobian.astype(values.dtype))
-        parts = residual, its_jacobian, goal.penalty(values), goal.rounding(sample)
+        parts = residual, its_jacobian, goal.penalty(values), jnp.zeros((), values.dtype)
         return cls(point, *(part.astype(point.dtype) for part in parts))
 
     @property

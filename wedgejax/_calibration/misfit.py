@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from wedgejax._calibration.box import Box
-from wedgejax._calibration.goal import PENALTY, Linear
+from wedgejax._calibration.goal import PENALTY
 from wedgejax._calibration.jacobians import Sample
 from wedgejax._jax.rules import with_derivatives_of
 from wedgejax._numerics.floats import at_least
@@ -23,8 +23,6 @@ class Misfit:
     tolerance: Array  # the relative miss that each target allows
     log: bool = dataclasses.field(metadata={"static": True})  # whether the target and all values are logs
 
-    patience = 30
-    reach = 0.5
     needs_jacobian = False
 
     def _log_and_complement(self, values: Array) -> tuple[Array, Array]:
@@ -71,9 +69,6 @@ class Misfit:
         _, complement = self._log_and_complement(values)
         return PENALTY * (self._count(values, complement <= 0) + 4 * self.lost(values))
 
-    def rounding(self, sample: Sample) -> Array:
-        return jnp.zeros((), sample.values.dtype)
-
     def misses(self, values: Array) -> Array:
         """The relative error of each probability."""
         miss = jnp.expm1(values - self.target) if self.log else values / self.target - 1
@@ -88,9 +83,5 @@ class Misfit:
         allowed = jnp.maximum(2 * self.tolerance * self._log_and_complement(self.target)[1], rounding)
         return self.is_met(values) & (self.misses(values) <= allowed).all()
 
-    def accepts_minimum(self, linear: Linear, box: Box, unit: Array) -> Array:
-        """False, because the targets may be met elsewhere."""
-        return jnp.array(False)
-
-    def judge(self, sample: Sample, box: Box, unit: Array) -> tuple[Array, Array]:
+    def judge(self, sample: Sample, box: Box, init: Array) -> tuple[Array, Array]:
         return self.is_met(sample.values), self.is_reached(sample.values)

@@ -13,10 +13,10 @@ from wedgejax._calibration import trust_region
 from wedgejax._calibration.box import Box
 from wedgejax._calibration.goal import Goal, Linear, is_no_worse, loss_of
 from wedgejax._calibration.jacobians import Sample, linearise
+from wedgejax._calibration.misfit import Misfit
 from wedgejax._calibration.optimizers import update, widened
 from wedgejax._calibration.problem import Problem, iterate
 from wedgejax._calibration.steps import natural_unit
-from wedgejax._engine.branching import anywhere
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.tracing import repeatable
 from wedgejax._jax.types import as_loop_state
@@ -44,9 +44,12 @@ class Search(NamedTuple):
 
 
 def search(problem: Problem, goal: Goal, steps: Any = 0) -> tuple[Sample, Array]:
-    """The best sample found, and the steps taken, counted on from `steps`. Nothing may carry derivatives."""
+    """The best sample found, and the steps taken, counted on from `steps`. Nothing may carry derivatives.
+
+    Without an optimiser the goal must be a `Misfit`, as `fit` has a default search of its own.
+    """
     if problem.optimizer is None:
-        start = _default_start(problem.point, steps, problem.model.size, problem.model.dtype, goal.reach)
+        start = _default_start(problem.point, steps, problem.model.size, problem.model.dtype)
         end = iterate(problem.model, _default_step, start, goal, problem.box, problem.max_steps)
     else:
         end = _search_with_optimizer(problem, goal, steps)
@@ -103,39 +106,33 @@ def guess(init: Array, index: Array, box: Box) -> Array:
     return jnp.where(nearest == point, point, box.clip(nearest + (init - nearest) / (1 + abs(move)) ** 2))
 
 
-def _restart_if(
-    is_stuck: Array, search: Search, goal: Goal, point: Array, state: Any, may_end: Any
-) -> Search:
+def _restart_if(is_stuck: Array, search: Search, goal: Goal, point: Array, state: Any) -> Search:
     """The search, started again from this point and state if it is stuck, or ended if that is enough."""
     is_enough = goal.is_met(search.best.values) | (search.restarts == GUESSES) | (search.echoes == ECHOES)
     fresh = search._replace(
-        point=point, state=state, is_leading=False, restarts=search.restarts + 1, done=is_enough | may_end
+        point=point, state=state, is_leading=False, restarts=search.restarts + 1, done=is_enough
     )
     return either(is_stuck & ~search.done, fresh, search)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _default_start(init: Array, steps: Any, outputs: int, dtype: np.dtype, reach: float) -> Search:
-    return _start(init, steps, trust_region.start(init, outputs, reach), outputs, dtype, has_jacobian=True)
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _default_start(init: Array, steps: Any, outputs: int, dtype: np.dtype) -> Search:
+    return _start(init, steps, trust_region.start(init, outputs), outputs, dtype, has_jacobian=True)
 
 
 @hurried_jit
-def _default_step(search: Search, sample: Sample, goal: Goal, box: Box, max_steps: int) -> Search:
+def _default_step(search: Search, sample: Sample, goal: Misfit, box: Box, max_steps: int) -> Search:
     """The search after the trust region has taken in one sample."""
     point, state = trust_region.update(search.state, Linear.of(goal, sample), box)
-    is_stuck = state.is_stuck(goal.patience) & ~search.done  # under `vmap`, a finished search keeps coming
+    is_stuck = state.is_stuck() & ~search.done  # under `vmap`, a finished search keeps coming
     search = _record(search, goal, sample, goal.is_reached(sample.values), max_steps)
     is_as_good = _is_about(state.base.loss, loss_of(goal, search.best.values).astype(point.dtype))
     is_echo = is_stuck & is_as_good & jnp.logical_not(search.is_leading) & (state.base.penalty == 0)
     search = search._replace(point=point, state=state, echoes=search.echoes + is_echo.astype(jnp.int32))
 
-    def is_acceptable() -> Array:
-        return is_stuck & search.is_leading & goal.accepts_minimum(state.base, box, natural_unit(search.init))
-
-    may_end = lax.cond(anywhere(is_stuck), is_acceptable, lambda: is_stuck)
     fresh = guess(search.init, search.restarts, box)
-    fresh_state = trust_region.start(fresh, sample.values.size, goal.reach)
-    return _restart_if(is_stuck, search, goal, fresh, fresh_state, may_end)
+    fresh_state = trust_region.start(fresh, sample.values.size)
+    return _restart_if(is_stuck, search, goal, fresh, fresh_state)
 
 
 @jax.numpy_dtype_promotion("standard")  # optax mixes its integer counters with floats
@@ -181,7 +178,7 @@ def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
         point = box.clip(jnp.where(has_strayed, (search.point + best.point) / 2, ravel_pytree(params)[0]))
 
         own_box = jax.tree.map(lambda x: x.astype(dtype), free_box)
-        is_converged, is_exact = goal.judge(sample, own_box, natural_unit(problem.point))
+        is_converged, is_exact = goal.judge(sample, own_box, problem.point)
         is_level = abs(value - loss_of(goal, best.values)) <= 16 * jnp.finfo(value.dtype).eps * value
         idle = jnp.where(is_level, idle + 1, 0)
         is_last = is_exact | is_converged & ~is_flat & (idle > STALL)
@@ -189,7 +186,7 @@ def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
         search = _record(search, goal, sample, is_last, problem.max_steps)
         search = search._replace(point=point, state=(state, idle))
         fresh_state = optimizer.init(unravel(point)), 0 * idle
-        return _restart_if(is_stuck, search, goal, point, fresh_state, may_end=False)
+        return _restart_if(is_stuck, search, goal, point, fresh_state)
 
     def run(init: Array) -> Search:
         state = optimizer.init(unravel(init)), jnp.zeros((), jnp.int32)

@@ -1,16 +1,84 @@
-"""The goal of `fit`: the least sum of squared misses, each over its noise."""
+"""The goal of `fit`, the least sum of squared misses; and whether a point has reached it.
+
+Nothing here depends on the unit of the data, or on the unit or the origin of a parameter. Lengths are kept
+apart from directions, so no square of a user's number is taken that could leave the range of float32.
+"""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from wedgejax._calibration.box import Box
 from wedgejax._calibration.goal import PENALTY, Linear
 from wedgejax._calibration.jacobians import Sample
-from wedgejax._calibration.steps import product
-from wedgejax._calibration.trust_region import best_step
+from wedgejax._calibration.status import Status
+from wedgejax._calibration.steps import column_lengths, length_of, natural_unit, product, rank_limit
+
+NOISE = 100  # roundings that a model may leave in a column of its Jacobian
+
+
+class Reduced(NamedTuple):
+    """The problem linearised at a point, and rotated so that it has one more row than parameters."""
+
+    point: Array
+    length: Array  # of the residual; inf if the model or its derivative is not finite
+    norms: Array  # (parameter,): the length of each column of the Jacobian
+    residual: Array  # (parameter + 1,), of length 1
+    jacobian: Array  # (parameter + 1, parameter), with columns of length 1
+    rounding: Array  # the length of the residual's rounding error
+    is_sharp: Array  # whether that leaves the data at least half of their digits
+    count: Array  # of the observations
+    has_values: Array  # whether the model's values are finite
+
+    def in_units_of(self, size: Array) -> Linear:
+        penalty = jnp.where(self.length < jnp.inf, 0, PENALTY * jnp.ones_like(size))
+        scaled = self.residual * (self.length / size), self.jacobian * (self.norms / size)
+        return Linear(self.point, *scaled, penalty, self.rounding / size)
+
+
+class Outlook(NamedTuple):
+    status: Array  # that a search would have if it ended here
+    gain: Array  # the share of the sum of squares that a whole Gauss–Newton step promises
+    is_isolated: Array  # whether the data determine every free parameter, so that this is no plateau
+
+
+def outlook(here: Reduced, box: Box, init: Array, failed_gain: Array | float = np.inf) -> Outlook:
+    """Whether this is an optimum.
+
+    It is if a whole step promises next to nothing. Where the Jacobian is nearly singular such a step can
+    promise a lot and yet fail, so it is enough that a step which promised only `failed_gain` went uphill.
+    """
+    eps = float(jnp.finfo(here.point.dtype).eps)
+    cosines = product(here.residual, here.jacobian)
+    is_pressed = box.blocks(here.point, -cosines) & (cosines != 0)
+    is_free = ~is_pressed & (box.low < box.high) & jnp.isfinite(here.point)
+    left, singular, _ = jnp.linalg.svd(jnp.where(is_free, here.jacobian, 0), full_matrices=False)
+    gains = product(here.residual, left) ** 2
+    # A direction that may be only the Jacobian's rounding counts if it gains more than five standard errors.
+    is_real = (singular > NOISE * eps) | (singular > eps / 4) & (gains > 25 / here.count)
+    gain = jnp.where(is_real, gains, 0).sum()
+
+    # Rounding excuses a third of a standard error at most, unless the model meets the data to half its digits.
+    blur = here.rounding / natural_unit(here.length)
+    excused = jnp.minimum(32 * blur, 0.1 / here.count) + jnp.where(here.is_sharp, 4 * blur**2, 0)
+    allowed = eps ** (2 / 3) + excused
+    is_curved = (failed_gain <= allowed) & (jnp.where(is_free, cosines, 0) ** 2 <= eps**0.5).all()
+
+    # The size of a parameter is only a hint, so it can cast doubt on no optimum that is clearly one.
+    is_clear = (gain <= allowed) & ((singular > rank_limit(singular)).sum() >= is_free.sum())
+    effects = here.norms * jnp.maximum(natural_unit(here.point), natural_unit(init))
+    is_flat = ~is_clear & ((effects <= eps ** (1 / 3) * here.length) | ~is_free).all()
+    status = jnp.select(
+        [~here.has_values, here.length == jnp.inf, is_flat, (gain <= allowed) | is_curved],
+        [Status.VALUE_NOT_FINITE, Status.DERIVATIVE_NOT_FINITE, Status.FLAT, Status.CONVERGED],
+        Status.STALLED,
+    )
+    is_isolated = is_clear & ((effects > eps**0.5 * here.length) | ~is_free).all()
+    return Outlook(status.astype(np.int32), gain, is_isolated)
 
 
 @jax.tree_util.register_dataclass
@@ -21,20 +89,18 @@ class Squares:
     observed: Array
     noise: Array  # inf for an observation that is left out
 
-    patience = 2**31 - 1  # the least loss may be any share of the first
-    reach = 0.1  # a longer step often carries a regression to a worse minimum
     needs_jacobian = True
 
     @property
     def is_counted(self) -> Array:
         return self.noise != jnp.inf
 
-    def _over_noise(self, x: Array) -> Array:
-        """x/noise, and 0 for an observation that is left out, with no NaN in any derivative."""
+    def over_noise(self, x: Array) -> Array:
+        """x/noise along the last axis, and 0 for an observation that is left out, with no NaN in a derivative."""
         return jnp.where(self.is_counted, x, 0) / jnp.where(self.is_counted, self.noise, 1)
 
     def residual(self, values: Array) -> Array:
-        return self._over_noise(values - self.observed)
+        return self.over_noise(values - self.observed)
 
     def lost(self, values: Array) -> Array:
         return (self.is_counted & ~jnp.isfinite(values)).sum().astype(values.dtype)
@@ -42,54 +108,41 @@ class Squares:
     def penalty(self, values: Array) -> Array:
         return PENALTY * self.lost(values)
 
-    def rounding(self, sample: Sample) -> Array:
-        """The length of the residual's error, from the rounding of the model's values and the parameters."""
-        point, values, jacobian = sample
-        shifts = jnp.finfo(point.dtype).eps * jnp.where(jnp.isinf(point), 0, abs(point))
-        from_point = (abs(jacobian) * shifts).sum(1).astype(values.dtype)
-        errors = jnp.finfo(values.dtype).eps * abs(values) + from_point
-        return jnp.linalg.norm(self._over_noise(errors))
-
     def is_met(self, values: Array) -> Array:
         return (self.residual(values) == 0).all()
 
-    is_reached = is_met
+    def reduced(self, sample: Sample) -> Reduced:
+        """The sample, by the QR factors of its Jacobian with the residual as a last column."""
+        point, values, jacobian = sample
+        jacobian = jacobian.astype(values.dtype)
+        both = self.over_noise(jnp.vstack([jacobian.T, values - self.observed])).T
+        norms = column_lengths(both)
+        is_finite = (jnp.isfinite(norms.astype(point.dtype)) & jnp.isfinite(both).all(0)).all()
+        both, norms = (jnp.where(is_finite, x, 0) for x in (both, norms))
+        padded = jnp.pad(both / natural_unit(norms), [(0, max(len(norms) - len(both), 0)), (0, 0)])
+        square = jnp.linalg.qr(padded, mode="r").astype(point.dtype)
 
-    def accepts_minimum(self, linear: Linear, box: Box, unit: Array) -> Array:
-        """Whether the point is level, and the model has lost no direction on a plateau or as terms merge."""
-        directions, gain = _outlook(linear, box, unit)
-        is_level = gain <= jnp.finfo(gain.dtype).eps ** 0.5 * linear.loss + 16 * linear.loss_rounding
-        return (linear.loss < jnp.inf) & is_level & (directions >= _is_free(linear, box).sum())
+        shifts = jnp.finfo(point.dtype).eps * jnp.where(jnp.isinf(point), 0, abs(point))
+        errors = jnp.finfo(values.dtype).eps * abs(values) + product(
+            abs(jacobian), shifts.astype(values.dtype)
+        )
+        rounding = length_of(self.over_noise(errors))
+        half_digits = float(jnp.finfo(point.dtype).eps) ** 0.5
+        return Reduced(
+            point=point,
+            length=jnp.where(is_finite, norms[-1], jnp.inf).astype(point.dtype),
+            norms=norms[:-1].astype(point.dtype),
+            residual=square[:, -1],
+            jacobian=square[:, :-1],
+            rounding=rounding.astype(point.dtype),
+            is_sharp=(rounding <= half_digits * length_of(self.over_noise(self.observed)))
+            | ~self.observed.any(),
+            count=self.is_counted.sum().astype(point.dtype),
+            has_values=self.lost(values) == 0,
+        )
 
-    def judge(self, sample: Sample, box: Box, unit: Array) -> tuple[Array, Array]:
-        """Whether the sample is an optimum, and whether an exact one, by the gain that a short step promises.
-
-        A whole Gauss-Newton step would not do: at a minimum with a singular Jacobian it promises a lot.
-        """
-        linear = Linear.of(self, sample)
-        eps = float(jnp.finfo(sample.point.dtype).eps)
-        radius = jnp.asarray(eps ** (1 / 3), sample.point.dtype)
-        gain = linear.gain(best_step(linear, box, _scale(linear, unit), radius)[0])
-        is_finite = linear.loss < jnp.inf
-        is_optimum = is_finite & (gain <= eps ** (2 / 3) * linear.loss + 16 * linear.loss_rounding)
-        is_exact = is_finite & (gain <= eps * linear.loss + linear.rounding**2)
-        return is_optimum, is_exact & ((_outlook(linear, box, unit)[0] > 0) | ~_is_free(linear, box).any())
-
-
-def _scale(linear: Linear, unit: Array) -> Array:
-    """The size by which each parameter's steps are measured."""
-    return jnp.where(jnp.isinf(linear.point), unit, jnp.maximum(abs(linear.point), unit))
-
-
-def _is_free(linear: Linear, box: Box) -> Array:
-    """Which parameters no bound holds back."""
-    is_pressed = box.blocks(linear.point, linear.downhill) & (linear.downhill != 0)
-    return ~is_pressed & (box.low < box.high) & jnp.isfinite(linear.point)
-
-
-def _outlook(linear: Linear, box: Box, unit: Array) -> tuple[Array, Array]:
-    """The number of directions in which the residual changes, and the gain that they promise."""
-    jacobian = jnp.nan_to_num(linear.jacobian * jnp.where(_is_free(linear, box), _scale(linear, unit), 0))
-    left, singular, _ = jnp.linalg.svd(jacobian, full_matrices=False)
-    matters = singular > jnp.finfo(jacobian.dtype).eps ** 0.5 * jnp.linalg.norm(linear.residual)
-    return matters.sum(), (jnp.where(matters, product(linear.residual, left), 0) ** 2).sum()
+    def judge(self, sample: Sample, box: Box, init: Array) -> tuple[Array, Array]:
+        here = self.reduced(sample)
+        status, gain, _ = outlook(here, box, init)
+        is_exact = gain <= jnp.finfo(gain.dtype).eps + (here.rounding / natural_unit(here.length)) ** 2
+        return status == Status.CONVERGED, (status == Status.CONVERGED) & is_exact

@@ -18,6 +18,18 @@ def length_of(vector: Array) -> Array:
     return largest * jnp.linalg.norm(vector / largest)
 
 
+def column_lengths(matrix: Array) -> Array:
+    return jax.vmap(length_of, 1)(matrix)
+
+
+def rank_limit(singular: Array) -> Array:
+    """The singular value up to which a matrix with columns of length 1 has lost a direction to rounding.
+
+    float32 has no digits to spare for a model whose Jacobian is off by more than a few roundings.
+    """
+    return (100 if singular.dtype.itemsize == 8 else 2) * jnp.finfo(singular.dtype).eps * singular[0]
+
+
 def product(*factors: Array) -> Array:
     """The product of matrices and vectors. By default a GPU would keep only ten bits of a float32."""
     return functools.reduce(functools.partial(jnp.matmul, precision="highest"), factors)

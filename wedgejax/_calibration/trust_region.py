@@ -24,6 +24,8 @@ from wedgejax._engine.branching import anywhere
 from wedgejax._numerics.floats import either
 
 POOR, GOOD = 0.25, 0.75  # shares of the forecast gain: the region shrinks below one and grows above the other
+PATIENCE = 30
+REACH = 0.5  # the share of its size by which the first step may change each parameter
 REPAIRS = 8  # of one step, at most
 
 
@@ -40,16 +42,16 @@ class State(NamedTuple):
     milestone: Array  # the loss when it last halved
     idle: Array  # updates since then
 
-    def is_stuck(self, patience: int) -> Array:
-        """Whether no step promises anything, or the loss has not halved in `patience` updates."""
+    def is_stuck(self) -> Array:
+        """Whether no step promises anything, or the loss has not halved in `PATIENCE` updates."""
         base, eps = self.base, jnp.finfo(self.step.dtype).eps
-        at_minimum = (base.gain(self.step) <= eps**1.2 * base.loss + base.rounding**2) & (base.penalty == 0)
+        at_minimum = (base.gain(self.step) <= eps**1.2 * base.loss) & (base.penalty == 0)
         stands_still = (base.point + self.step == base.point).all()
-        return (at_minimum | stands_still) & ~self.is_cut | (base.loss == jnp.inf) | (self.idle > patience)
+        return (at_minimum | stands_still) & ~self.is_cut | (base.loss == jnp.inf) | (self.idle > PATIENCE)
 
 
-def start(point: Array, outputs: int, reach: float) -> State:
-    """The state before any trial. The first step may change each parameter by `reach` times its size."""
+def start(point: Array, outputs: int) -> State:
+    """The state before any trial."""
     zero, count = jnp.zeros((), point.dtype), jnp.zeros((), jnp.int32)
     residual = jnp.zeros(outputs, point.dtype)
     jacobian = jnp.zeros((outputs, point.size), point.dtype)
@@ -57,7 +59,7 @@ def start(point: Array, outputs: int, reach: float) -> State:
     return State(
         base=base,
         unit=natural_unit(point),
-        radius=zero + point.size**0.5 * reach,
+        radius=zero + point.size**0.5 * REACH,
         step=jnp.zeros_like(point),
         is_cut=count > 0,
         damping=zero,
@@ -75,20 +77,26 @@ def resized(radius: Array, length: Array, agreement: Array, keeps_size: Array) -
 
 def update(state: State, trial: Linear, box: Box) -> tuple[Array, State]:
     """The next point to try, and the state that has taken in this trial."""
-    should_bend, bent = _bend(state, trial)
-    # One parameter has no direction at right angles to its step.
-    should_correct, corrected = _correct(state, trial, box) if trial.point.size > 1 else (False, bent)
-    repaired = box.clip(jnp.where(should_bend, bent, corrected))
-    repair = repaired, state._replace(repairs=state.repairs + 1)
-    is_repairing = (should_bend | should_correct) & (state.repairs < REPAIRS)
-    point, state = either(is_repairing, repair, _next_step(state, trial, box))
+    is_accepted, radius = judge(state, trial)
+    stepping = propose(state._replace(base=either(is_accepted, trial, state.base), radius=radius), box)
+    point, state = either(*repair(state, trial, box), stepping)
 
     progress = state._replace(milestone=state.base.loss, idle=0 * state.idle)
     has_halved = state.base.loss < state.milestone / 2
     return point, either(has_halved, progress, state._replace(idle=state.idle + 1))
 
 
-def best_step(linear: Linear, box: Box, unit: Array, radius: Array) -> tuple[Array, Array]:
+def repair(state: State, trial: Linear, box: Box) -> tuple[Array, tuple[Array, State]]:
+    """Whether to repair the step that led to this trial; and if so, the next point and state."""
+    should_bend, bent = _bend(state, trial)
+    # One parameter has no direction at right angles to its step.
+    should_correct, corrected = _correct(state, trial, box) if trial.point.size > 1 else (False, bent)
+    repaired = box.clip(jnp.where(should_bend, bent, corrected))
+    is_repairing = (should_bend | should_correct) & (state.repairs < REPAIRS)
+    return is_repairing, (repaired, state._replace(repairs=state.repairs + 1))
+
+
+def _best_step(linear: Linear, box: Box, unit: Array, radius: Array) -> tuple[Array, Array]:
     """The step within `radius` units that gains most and that no bound blocks at once; and its damping."""
 
     def step_without(is_held: Array) -> tuple[Array, Array]:
@@ -130,8 +138,8 @@ def _correct(state: State, trial: Linear, box: Box) -> tuple[Array, Array]:
     return has_failed & (jnp.minimum(rescue, gain + rescue) > POOR * forecast), trial.point + move
 
 
-def _next_step(state: State, trial: Linear, box: Box) -> tuple[Array, State]:
-    """The next point and state, after the trial is accepted or rejected and the region is resized."""
+def judge(state: State, trial: Linear) -> tuple[Array, Array]:
+    """Whether the trial becomes the base, and the next radius."""
     base = state.base
     length = length_of(state.step / state.unit)
     is_accepted = is_no_worse(trial.loss, base.loss, base.loss_rounding)
@@ -139,10 +147,13 @@ def _next_step(state: State, trial: Linear, box: Box) -> tuple[Array, State]:
     # The loss is flat where a probability has rounded to 1, but the Jacobian still points the way.
     on_plateau = (trial.loss == base.loss) & (base.penalty > 0)
     keeps_size = (agreement > POOR) | on_plateau | (base.loss == jnp.inf) | state.is_cut & is_accepted
-    radius = resized(state.radius, length, agreement, keeps_size)
+    return is_accepted, resized(state.radius, length, agreement, keeps_size)
 
-    base = either(is_accepted, trial, base)
-    step, damping = best_step(base, box, state.unit, radius)
+
+def propose(state: State, box: Box) -> tuple[Array, State]:
+    """The end of the best step from the base, and the state that has it on trial."""
+    base = state.base
+    step, damping = _best_step(base, box, state.unit, state.radius)
 
     def with_its_step(end: Array) -> tuple[Array, Array]:
         return end, jnp.where(jnp.isinf(end), 0, end - base.point)
@@ -153,6 +164,4 @@ def _next_step(state: State, trial: Linear, box: Box) -> tuple[Array, State]:
     shortened = with_its_step(first_bound)
     point, cut_step = either(base.gain(clipped[1]) > base.gain(shortened[1]), clipped, shortened)
     step = jnp.where(is_cut, cut_step, step)
-    return point, state._replace(
-        base=base, radius=radius, step=step, is_cut=is_cut, damping=damping, repairs=0 * state.repairs
-    )
+    return point, state._replace(step=step, is_cut=is_cut, damping=damping, repairs=0 * state.repairs)

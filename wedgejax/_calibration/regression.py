@@ -1,0 +1,97 @@
+"""The default search of `fit`: descents in a trust region, from one start after another.
+
+Only `_reduced` and `_kept` see the observations, so the rest is compiled once for any number of them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wedgejax._calibration import gauss_newton
+from wedgejax._calibration.box import Box
+from wedgejax._calibration.gauss_newton import Descent
+from wedgejax._calibration.jacobians import Sample
+from wedgejax._calibration.problem import Problem, iterate
+from wedgejax._calibration.search import ECHOES, GUESSES, guess
+from wedgejax._calibration.squares import Reduced, Squares, outlook
+from wedgejax._calibration.status import Status
+from wedgejax._jax.hurried import hurried_jit
+from wedgejax._numerics.floats import either
+
+_reduced = hurried_jit(Squares.reduced)
+_kept = hurried_jit(either)
+
+
+class _Regression(NamedTuple):
+    point: Array  # the next to be tried
+    descent: Descent
+    is_leading: Array  # whether the best point is the base of this descent
+    best_length: Array  # of the residual there
+    status: Array  # there
+    restarts: Array
+    echoes: Array  # how many of those have led to the best length again
+    steps: Array
+    done: Array
+    best: Any  # the `Sample` there; None while a step is taken
+
+
+def regress(problem: Problem, goal: Squares) -> tuple[Sample, Array, Array]:
+    """The best sample found, the steps taken and the status. Nothing may carry derivatives."""
+    model, init = problem.model, problem.point
+    unknown: Any = np.full((model.size, init.size), np.nan, model.dtype)
+
+    def advance(state: _Regression, sample: Sample, goal: Squares, box: Box, init: Array) -> _Regression:
+        trial = _reduced(goal, sample)
+        after, is_best = _advance(state._replace(best=None), trial, box, init, problem.max_steps)
+        return after._replace(best=_kept(is_best, sample, state.best))
+
+    first = _first(init)._replace(best=Sample(init, unknown[:, 0], unknown))
+    end = iterate(model, advance, first, goal, problem.box, init)
+    return end.best, end.steps, end.status
+
+
+@hurried_jit
+def _first(init: Array) -> _Regression:
+    none, descent = jnp.zeros((), np.int32), gauss_newton.start(init)
+    return _Regression(init, descent, none == 0, descent.base.length, none, none, none, none, none != 0, None)
+
+
+@hurried_jit
+def _advance(
+    state: _Regression, trial: Reduced, box: Box, init: Array, max_steps: int
+) -> tuple[_Regression, Array]:
+    """The search after one sample, and whether that is now the best."""
+    point, descent, is_accepted, is_over = gauss_newton.update(state.descent, trial, box)
+    length, rounding = descent.base.length, descent.base.rounding
+    # A later start must win clearly. Against a flat model, it is not enough to fit the noise of a few data.
+    share = jnp.where(state.status == Status.FLAT, 0.1, float(jnp.finfo(length.dtype).eps) ** 0.5)
+    margin = share * length + rounding
+    is_leading = state.is_leading | (length + margin < state.best_length)
+    here = outlook(descent.base, box, init, descent.failed_gain)
+    status = jnp.where(is_leading, jnp.where(is_over, here.status, Status.OUT_OF_STEPS), state.status)
+    has_converged = status == Status.CONVERGED
+
+    # Start again unless the optimum is isolated: a plateau, or terms that have merged, can hide a better one.
+    is_echo = is_over & ~is_leading & (length - margin <= state.best_length) & (status < Status.FLAT)
+    echoes = state.echoes + is_echo.astype(np.int32)
+    is_sure = is_leading & has_converged & (here.is_isolated | (length <= rounding))
+    is_enough = is_over & (is_sure | (echoes == ECHOES) | (state.restarts == GUESSES))
+    # Once an optimum is known, further starts leave a step unused, so that it never seems to have run out.
+    done = is_enough | jnp.isnan(init).any() | (state.steps + has_converged.astype(np.int32) >= max_steps)
+    fresh = guess(init, state.restarts, box)
+    point, descent = either(is_over, (fresh, gauss_newton.start(fresh)), (point, descent))
+    after = _Regression(
+        point=point,
+        descent=descent,
+        is_leading=is_leading & ~is_over,
+        best_length=jnp.where(is_leading, length, state.best_length),
+        status=status,
+        restarts=state.restarts + is_over.astype(np.int32),
+        echoes=echoes,
+        steps=jnp.where(done, state.steps, state.steps + 1),
+        done=done,
+        best=None,
+    )
+    return after, is_leading & is_accepted
