@@ -621,3 +621,22 @@ def test_wrong_bounds_spoil_only_their_own_element_when_traced():
 def test_an_optimiser_may_close_over_a_traced_value():
     fit = jax.vmap(lambda rate: calibrate(cdf, 0.0, 0.3, optimizer=optax.sgd(rate)))(np.array([0.05, 0.1]))
     assert_allclose(fit.params, special.ndtri(0.3), rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_start_that_says_nothing_of_its_scale(dtype):
+    t, target = np.array([0.5, 1], dtype), np.array([0.1, 0.05], dtype)
+    for units, init in ([1, 1], [1e-20, 1]), ([1e12, 1e-12], [0, 0]):
+        u = np.array(units, dtype)
+        found = wedgejax.calibrate(
+            lambda p, u=u: jnp.exp(-2 * (1 + p[0] / u[0] + p[1] / u[1] * t)), np.array(init, dtype), target
+        )
+        assert found.converged
+        assert_allclose(found.params / u, [np.log(5) / 2 - 1, np.log(2)], rtol=1e-3)
+
+    init, target = np.array([1e-20, 1], dtype), np.exp(-dtype(1))
+    least = wedgejax.calibrate(lambda p: jnp.exp(-p.sum() / 4), init, target, minimize=lambda p: p @ p)
+    assert least.converged
+    assert least.steps < 40
+    assert_allclose(least.params, 2, rtol=1e-3)

@@ -165,6 +165,129 @@ def test_it_says_when_it_has_not_converged():
     assert_allclose(at_a_wall.params, 1, rtol=1e-3)
 
 
+# Units, origins and float32.
+
+K = np.arange(50.0)
+LINE = 3 + K / 2 + np.sin(7 * K)
+
+
+def line_through(x, y, dtype, init=(1, 1), **options):
+    return fit(lambda p: p[0] + p[1] * x.astype(dtype), np.array(init, dtype), y.astype(dtype), **options)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "origin", "unit", "init"),
+    [
+        (np.float32, 45000, 1, 1),
+        (np.float32, 1e5, 1, 1),
+        (np.float32, 0, 1e8, 1),
+        (np.float32, 0, 1e-20, 1),
+        (np.float32, 0, 1e30, 1),
+        (np.float32, 0, 1, 1e-10),
+        (np.float64, 0, 1, 1e-20),
+        (np.float64, 1.7e9, 1, 1),
+        (np.float64, 1.7e12, 1, 1),
+    ],
+)
+def test_a_line_takes_a_few_steps_in_any_units(dtype, origin, unit, init):
+    result = line_through(origin + K, unit * LINE, dtype, (init, 1))
+    (slope, _), covariance = np.polyfit(K, LINE, 1, cov=True)
+    assert result.converged
+    assert result.steps <= 6
+    assert_allclose(result.params[1], unit * slope, rtol=1e-4)
+    assert_allclose(result.standard_errors[1], unit * covariance[0, 0] ** 0.5, rtol=1e-3)
+
+
+def test_a_line_at_any_offset_is_right_or_has_not_converged():
+    offsets = np.geomspace(5e4, 1e9, 60).round()
+    result = jax.jit(jax.vmap(lambda x: line_through(x, LINE, np.float32)))(offsets[:, None] + K)
+    assert result.converged[offsets < 1e6].all()
+    assert_allclose(result.params[result.converged, 1], 0.49877, atol=0.002)
+
+
+@jax.jit
+def decay_in_units(units, origins, unit):
+    def model(q):
+        p = q / units - origins
+        return unit * (p[0] * jnp.exp(-p[1] * X.astype(q.dtype)) + p[2])
+
+    result = fit(model, (1 + origins) * units, unit * noisy().astype(unit.dtype))
+    return result.converged, result.params / units - origins, result.standard_errors / units
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 2e-3)])
+@settings(max_examples=60)
+@given(
+    powers=st.lists(st.integers(-12, 12), min_size=4, max_size=4),
+    origins=st.lists(st.sampled_from([0, -1, -1 + 1e-6, 1, 1000]), min_size=3, max_size=3),
+)
+def test_units_and_origins_change_neither_the_optimum_nor_the_verdict(dtype, tolerance, powers, origins):
+    units = (10.0 ** np.array(powers)).astype(dtype)
+    converged, *found = decay_in_units(units[:3], np.array(origins, dtype), units[3])
+    params, covariance = by_scipy(decay, np.ones(3), noisy())
+    assert converged
+    assert_allclose(found, [params, np.diag(covariance) ** 0.5], rtol=tolerance)
+
+
+@pytest.mark.parametrize(("x", "degree"), [(1975 + K, 2), (K / 49, 8)])
+def test_float32_holds_the_errors_of_a_polynomial(x, degree):
+    powers = np.vander(x, degree + 1)
+    result = fit(lambda p: powers.astype("f") @ p, np.ones(degree + 1, "f"), LINE.astype("f"))
+    sizes = np.linalg.norm(powers, axis=0)
+    squares = np.linalg.lstsq(powers / sizes, LINE)[1]
+    errors = np.linalg.norm(np.linalg.pinv(powers / sizes), axis=1) / sizes * (squares / (49 - degree)) ** 0.5
+    assert result.converged
+    assert_allclose((result.residuals**2).sum(), squares[0], rtol=2e-3)
+    assert_allclose(result.standard_errors, errors, rtol=1e-2)
+
+
+def test_float32_holds_one_very_precise_observation():
+    noise = np.where(K == 25, 1e-6, 1)
+    single, double = (line_through(K, LINE, x, noise=noise.astype(x)) for x in (np.float32, np.float64))
+    assert_allclose(single.standard_errors, double.standard_errors, rtol=1e-3)
+    assert (abs(np.asarray(single.params) - np.asarray(double.params)) < 0.05 * double.standard_errors).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_narrow_peak_far_from_the_origin(dtype):
+    x = (104.88 + 0.01 * np.arange(9)).astype(dtype)
+
+    def peak(p):
+        return p[2] / p[0] / 2.5066 * jnp.exp(-(((x.astype(p.dtype) - p[1]) / p[0]) ** 2) / 2)
+
+    truth = np.array([0.03, 104.915, 300])
+    observed = np.asarray(peak(truth)) + 30 * np.sin(7 * np.arange(9))
+    result = fit(peak, np.array([0.01, 104.91, 1], dtype), observed.astype(dtype))
+    assert result.converged
+    assert_allclose(result.params, by_scipy(peak, truth, observed)[0], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "status", "words"),
+    [
+        (lambda p: p[0] + p[1] * K, {}, 0, "converged"),
+        (lambda p: p[0] * jnp.exp(p[1] * K / 50), {"max_steps": 2}, 1, "max_steps"),
+        (lambda p: p[0] + p[1] * K, {"optimizer": optax.adam(1e-3), "max_steps": 9}, 1, "max_steps"),
+        (lambda p: jnp.where(p[1] > 0.9, p[0] + p[1] * K, jnp.nan), {"max_steps": 5000}, 2, "turn NaN"),
+        (lambda p: jnp.exp(-((K + 1e15 + jnp.tanh(p.sum())) ** 2)), {}, 3, "ignores all"),
+        (lambda p: jnp.log(-(p @ p) - K), {}, 4, "value is NaN"),
+        (lambda p: p[0] + jnp.sqrt(p[1] * K), {}, 5, "derivative is NaN"),
+    ],
+)
+def test_the_status_says_why_a_search_ended(model, options, status, words):
+    result = fit(model, np.ones(2), LINE, **options)
+    assert (result.status, result.converged) == (status, status == 0)
+    assert words in result.message
+
+
+def test_a_new_number_of_observations_does_not_compile_the_step_again(caplog):
+    line_through(K, LINE, np.float64)
+    with jax.log_compiles():
+        line_through(K[:37], LINE[:37], np.float64)
+    assert "jit(reduced)" in caplog.text
+    assert "_advance" not in caplog.text
+
+
 # What the data determine.
 
 
@@ -317,5 +440,6 @@ def test_a_traced_mistake_spoils_only_its_own_element():
     rows = [1, 1, 0, 9], [np.nan, 1, 0, 9], [1, 0, 0, 9], [1, -1, 0, 9], [1, 1, 9, 0], [1, 1, 2, 9]
     result = jax.vmap(solve)(*np.array(rows, float).T)
     assert result.converged.tolist() == [True] + [False] * 5
+    assert ["traced argument" in x for x in result.message] == [False] + [True] * 5
     assert_allclose(result.params, [2] + [np.nan] * 5)
     assert_allclose(result.standard_errors, [0.5**0.5] + [np.nan] * 5)

@@ -56,6 +56,13 @@ def test_a_design_and_its_results_load():
     assert type(stored["analysis"]) is wedgejax.sequential.Analysis
 
 
+def test_a_fit_loads_and_gets_a_status():
+    done, unfinished = (jax.tree.map(lambda x: x, stored_by("7f4167b")[x]) for x in ("fit", "unfinished fit"))
+    assert_allclose(done.params, [1.03, 1.98])
+    assert (done.status, unfinished.status) == (0, 7)
+    assert "did not converge" in unfinished.message
+
+
 def test_new_pickles_name_only_public_modules():
     again = pickle.dumps(stored_by("17ee1ab"))
     modules = {x for _, x, _ in pickletools.genops(again) if str(x).startswith("wedgejax") and ":" not in x}

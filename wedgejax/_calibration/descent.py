@@ -21,7 +21,7 @@ from wedgejax._calibration.goal import Linear
 from wedgejax._calibration.jacobians import Sample
 from wedgejax._calibration.misfit import Misfit
 from wedgejax._calibration.problem import Problem, iterate
-from wedgejax._calibration.steps import length_of, natural_unit, product, within_unit_ball
+from wedgejax._calibration.steps import column_lengths, length_of, natural_unit, product, within_unit_ball
 from wedgejax._calibration.trust_region import POOR, REPAIRS, resized
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._numerics.floats import either
@@ -93,13 +93,14 @@ class Descent(NamedTuple):
 def descend(problem: Problem, misfit: Misfit, start: Sample, steps: Array) -> Descent:
     """The finished descent from a sample that meets the targets, which took so many steps to find."""
     box = problem.box.fixing(problem.is_frozen, start.point)
-    first = _start(misfit, problem.point, start.point, start.values, steps)
+    first = _start(misfit, problem.point, start, steps)
     return iterate(problem.model_and_objective, _advance, first, misfit, box, problem.max_steps)
 
 
 @hurried_jit
-def _start(misfit: Misfit, init: Array, point: Array, values: Array, steps: Array) -> Descent:
-    """The descent that has yet to visit `point`, at which the model has these values."""
+def _start(misfit: Misfit, init: Array, sample: Sample, steps: Array) -> Descent:
+    """The descent that has yet to visit the point of this sample."""
+    point, values, jacobian = sample
     zero = jnp.zeros((), point.dtype)
     none = jnp.zeros((), jnp.int32)
     vector = jnp.zeros_like(point)
@@ -107,6 +108,12 @@ def _start(misfit: Misfit, init: Array, point: Array, values: Array, steps: Arra
     base = Visit(point, values, zero, vector, normals, vector, normals[:, 0])
     # A parameter may have come close to 0 by chance, and in units of its own size it would then barely move.
     unit = jnp.maximum(natural_unit(point), NUDGE * natural_unit(init))
+    if jacobian is not None:  # a start so small that it has no effect says no more of its scale than 0 does
+        effects = column_lengths(jacobian).astype(point.dtype) * unit
+        is_idle = (effects > 0) & (effects < float(jnp.finfo(point.dtype).eps) ** (1 / 3) * effects.max())
+        unit = jnp.where(
+            is_idle, jnp.clip(unit * (effects.max() / effects), unit, jnp.maximum(unit, 1)), unit
+        )
     return Descent(
         point=point,
         base=base,

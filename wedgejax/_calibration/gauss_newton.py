@@ -88,7 +88,7 @@ def update(descent: Descent, trial: Reduced, box: Box) -> tuple[Array, Descent, 
     radius = jnp.minimum(jnp.where(is_too_short, 4 * region.radius, radius), 1 / eps)
     radius = jnp.where(is_whole, 1 / eps, jnp.where(descent.is_whole, REACH * len(base.point) ** 0.5, radius))
     cosines = product(base.residual, base.jacobian)
-    is_starved = (cosines**2 > STARVED * jnp.maximum(descent.gain, eps)) & ~box.blocks(base.point, -cosines)
+    is_starved = (cosines**2 > STARVED * descent.gain + eps ** (2 / 3)) & ~box.blocks(base.point, -cosines)
     sizes = jnp.where(is_starved & is_accepted & ~descent.is_whole, 4 * region.unit, descent.sizes)
 
     length = _length(base, trial)

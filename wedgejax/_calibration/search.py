@@ -16,7 +16,7 @@ from wedgejax._calibration.jacobians import Sample, linearise
 from wedgejax._calibration.misfit import Misfit
 from wedgejax._calibration.optimizers import update, widened
 from wedgejax._calibration.problem import Problem, iterate
-from wedgejax._calibration.steps import natural_unit
+from wedgejax._calibration.steps import column_lengths, length_of, natural_unit
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.tracing import repeatable
 from wedgejax._jax.types import as_loop_state
@@ -130,8 +130,13 @@ def _default_step(search: Search, sample: Sample, goal: Misfit, box: Box, max_st
     is_echo = is_stuck & is_as_good & jnp.logical_not(search.is_leading) & (state.base.penalty == 0)
     search = search._replace(point=point, state=state, echoes=search.echoes + is_echo.astype(jnp.int32))
 
-    fresh = guess(search.init, search.restarts, box)
+    # The first new start is the same point, measured by the Jacobian, as the sizes in `init` may be to blame.
+    is_first = search.restarts == 0
+    fresh = jnp.where(is_first, state.base.point, guess(search.init, search.restarts - 1, box))
     fresh_state = trust_region.start(fresh, sample.values.size)
+    units = length_of(state.base.residual) / column_lengths(state.base.jacobian)
+    is_measured = is_first & (units > 0) & (units < jnp.inf) & (state.base.penalty == 0)
+    fresh_state = fresh_state._replace(unit=jnp.where(is_measured, units, fresh_state.unit))
     return _restart_if(is_stuck, search, goal, fresh, fresh_state)
 
 

@@ -77,7 +77,8 @@ def least_squares_step(
     largest = natural_unit(singular[0])
     # Where columns cancel to rounding, the step would run far along a direction that gains nothing.
     cancelled = (abs(right) * abs(jacobian).sum(0)).sum(1)
-    gain = jnp.where(singular > eps * cancelled, singular / largest, 0)
+    is_held = jnp.where(jacobian.any(0), 0, right**2).sum(1) > 0.5  # along columns of zeros
+    gain = jnp.where((singular > eps * cancelled) & ~is_held, singular / largest, 0)
     reach = jnp.maximum(largest * radius, eps**2 * jnp.linalg.norm(residual))  # lest the slopes overflow
     slopes = gain * (residual[:, None] * left).sum(0) / reach
     parts, damping = within_unit_ball(slopes, gain**2, least_damping)
