@@ -3,7 +3,7 @@
 A problem is solved if every target is hit to a relative 1e-10. The targets come from a hidden wedge, so a
 solution exists, and lie between 1e-12 and 1 - 1e-6. All problems of a family have the same start.
 
-Then `fit` takes 2,000 noisy problems in one `vmap`, beside a loop of SciPy's `least_squares`.
+Then `fit` takes 2,000 noisy problems in one `vmap`, in both precisions, beside a loop of SciPy's `least_squares`.
 """
 
 import argparse
@@ -102,10 +102,13 @@ def compare_fits(rng: np.random.Generator, count: int = 2000, noise: float = 0.0
         ).x
 
     result = ours(quotes)
-    exact = [by_scipy(row, xtol=1e-15, ftol=1e-15, gtol=1e-15) for row in quotes[:200]]
+    with jax.enable_x64(True):
+        exact = [by_scipy(row, xtol=1e-15, ftol=1e-15, gtol=1e-15) for row in quotes[:200]]
     own, loop = seconds(lambda: ours(quotes), lambda: [*map(by_scipy, quotes)], repeats=2)
     covered = (abs(result.params - truths) < 1.959964 * result.standard_errors).mean()
-    print(f"\nfit: {result.converged.sum()} of {count} converged, in at most {result.steps.max()} steps.")
+    print(
+        f"\nfit in {result.params.dtype}: {result.converged.sum()} of {count} converged, in at most {result.steps.max()} steps."
+    )
     difference = abs(result.params[:200] - np.array(exact)).max()
     print(f"The 95% intervals cover {covered:.1%}. The first 200 are within {difference:.0e} of SciPy's.")
     print(f"It takes {own:.2f} s. SciPy, at its default tolerances, takes {loop / own:.0f} times as long.")
@@ -132,6 +135,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             cells += [f"{(fit.error <= 1e-10).sum()} of {fit.error.size}", f"{median:.0f}, {most:.0f}"]
         print("|", " | ".join(cells), "|", flush=True)
     compare_fits(np.random.default_rng(args.seed))
+    with jax.enable_x64(False):
+        compare_fits(np.random.default_rng(args.seed))
 
 
 if __name__ == "__main__":

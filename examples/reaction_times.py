@@ -132,6 +132,12 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
     add("--response", metavar="COLUMN", help="which bound was reached (response, choice or correct)")
     add("--upper", metavar="VALUE", help="the upper response, unless that is 1 or true")
     add("--strength", metavar="COLUMN", help="a factor on the drift, or '' (strength, coherence or coh)")
+    add("--direction", metavar="COLUMN", help="which response the stimulus favours: the sign of the drift")
+    add(
+        "--upper-direction",
+        metavar="VALUE",
+        help="the direction that favours the upper response (as --upper)",
+    )
     add("--where", nargs=2, action="append", metavar=("COLUMN", "VALUE"), help="fit only these trials")
     add(
         "--keep",
@@ -202,19 +208,21 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"{len(trials.time)} trials, {trials.upper.mean():.1%} upper, median {np.median(times):.3f} s")
 
     # Start without drift, where the mean decision time is a²/4. The likelihood is flat in sv and sz at 0.
-    delay = 0.8 * np.quantile(times, 0.05)
+    # It can have a local maximum for each gap between the fastest responses, so try several delays.
+    delays = np.quantile(times, 0.05) * np.array([0.3, 0.55, 0.8, 0.95])
+    starts = [np.array([0, 2 * np.sqrt(np.median(times) - delay), 0.5, 0, delay]) for delay in delays]
     fits = {}
-    start = np.array([0, 2 * np.sqrt(np.median(times) - delay), 0.5, 0, delay])
     for name in ("flat", "collapsing"):
         print(f"Fitting {name} bounds ...", flush=True)
-        start = np.append(start[:5], [0.5, 0.2, 0.1] if args.variability else [])
-        free = np.array([True, True, not args.unbiased, name == "collapsing", *[True] * (len(start) - 4)])
-        fits[name] = fit(start, free, trials, args.guesses, args.deadline)
+        spreads = [0.5, 0.2, 0.1] if args.variability else []
+        free = np.array([True, True, not args.unbiased, name == "collapsing", *[True] * (1 + len(spreads))])
+        tries = [fit(np.append(x[:5], spreads), free, trials, args.guesses, args.deadline) for x in starts]
+        fits[name] = max(tries, key=lambda x: (x.converged, x.log_likelihood))
         if not fits[name].converged:
             sys.exit(
                 f"No maximum was found in {MAX_STEPS} steps. The trials may not determine every parameter."
             )
-        start = fits[name].params
+        starts.append(fits[name].params)
 
     report(fits, truth)
     flat, collapsing = fits.values()

@@ -15,6 +15,7 @@ import pandas as pd  # type: ignore[import-untyped, unused-ignore]
 TIMES = ["rt"]
 RESPONSES = ["response", "choice", "correct"]
 STRENGTHS = ["strength", "coherence", "coh"]
+ACCURACIES = "correct", "accuracy", "acc", "corr", "is_correct"  # responses that say nothing of a direction
 MISSING = "", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-"
 NINES = r"-9{2,}(\.9+)?|9{3,}(\.9+)?"  # numbers that stand for a missing value, such as -99 and 999.9
 # What starts a comment. A spreadsheet's #N/A or #DIV/0! does not.
@@ -269,16 +270,20 @@ def _note_slow_trials(seconds: pd.Series) -> None:
         )
 
 
-def _is_upper(cells: pd.Series, label: str | None) -> pd.Series:
+def _is_upper(cells: pd.Series, label: str | None, option: str = "--upper") -> pd.Series:
     if label is None:
         codes = _numbers(cells.str.casefold().replace(CODES))
         lower = -1 if (codes == -1).sum() > (codes == 0).sum() else 0  # not both: 0 may mean no response
-        _require(cells, codes.isin([1, lower]), f"1 or true (upper), or {lower} or false; or give --upper")
+        _require(cells, codes.isin([1, lower]), f"1 or true (upper), or {lower} or false; or give {option}")
         return codes == 1
     upper = _matches(cells, label)
     if not upper.all():
         other = cells[~upper].mode()[0]
-        _require(cells, upper | _matches(cells, other), f"one of two responses, {label!r} or {other!r}")
+        _require(
+            cells,
+            upper | _matches(cells, other),
+            f"one of two {'responses' if option == '--upper' else 'directions'}, {label!r} or {other!r}",
+        )
     return upper
 
 
@@ -289,6 +294,8 @@ def read_trials(
     response: str | None = None,
     strength: str | None = None,
     upper: str | None = None,
+    direction: str | None = None,
+    upper_direction: str | None = None,
     where: Sequence[Sequence[str]] = (),
     milliseconds: bool = False,
     skip_missing: bool = False,
@@ -303,12 +310,13 @@ def read_trials(
     """
     if deadline is not None and not 0 < deadline < np.inf:
         raise TableError(f"the deadline must be a positive number of seconds, not {deadline:g}")
+    if upper_direction is not None and not direction:
+        raise TableError("--upper-direction needs --direction")
     wanted = [[time] if time else TIMES, [response] if response else RESPONSES]
     try:
         table = _cells(_lines(Path(path).read_bytes(), encoding), wanted)
     except (OSError, csv.Error) as error:
         raise TableError(f"cannot read it: {error}") from None
-    guessed = strength is None
     if strength is None:
         strength = next((name for name in STRENGTHS if name in table), "")
     time, response = (_column(table, *names) for names in wanted)
@@ -342,10 +350,18 @@ def read_trials(
     if deadline is not None:
         print(f"Trials censored at the deadline of {deadline:g} s: {censored.sum()}")
     _note_slow_trials(seconds)
-    if guessed and strength and (factor >= 0).all():
+    is_accuracy = response in ACCURACIES or _folded(upper or "") == "correct"
+    if direction:
+        if np.min(factor) < 0:
+            raise TableError(f"{strength} has negative values, so it gives the direction already")
+        favours_upper = _is_upper(
+            table[_column(table, direction)], upper_direction or upper, "--upper-direction"
+        )
+        factor = np.where(favours_upper, factor, -factor)
+    elif strength and not is_accuracy and (np.min(factor) >= 0 or np.max(factor) <= 0):
         print(
-            f"Note: {strength} has no negative values. It is taken as the signed stimulus, which is right "
-            'only if the upper response means "correct". Otherwise give --strength with a column that is '
-            "negative where the stimulus favours the lower response, or --strength '' for none."
+            f"Warning: {strength} has values of only one sign, and they are taken as factors on the drift. That is"
+            ' right only if the upper response means "correct". If the stimulus can favour either response, name'
+            " its column with --direction. Then --strength is a coherence, or '' for none."
         )
     return [*map(np.asarray, (seconds, is_upper, factor))]

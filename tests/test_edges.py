@@ -192,3 +192,19 @@ def test_float32_as_jax_ships():
         result = wedgejax.survival(0.25, np.float64(0.75), 0.5, 1.25, 2)
     assert result.dtype == np.float32
     assert_allclose(result, 0.34733203604247786, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["survival", "log_survival", "exit_probability", "log_exit_density"])
+def test_gradients_are_never_nan_down_to_the_smallest_floats(name, dtype):
+    b = np.geomspace(np.finfo(dtype).tiny, 1e-3, 200)
+    a = np.resize([1, 0], 200)
+    outputs = 30 * np.random.default_rng(0).normal(size=(4, 2000))  # of a network
+    outputs[1::2] = np.logaddexp(0, outputs[1::2])
+    lines = np.hstack([[a, b, a, b], outputs]).astype(dtype)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda x: getattr(wedgejax, name)(*x, 1)), 1))(lines)
+    assert not np.isnan(values).any()
+    assert not np.isnan(slopes).any()
+    if name == "survival":
+        assert not slopes[:200].any()

@@ -54,3 +54,23 @@ def test_debug_nans_looks_only_at_results():
         assert wedgejax.calibrate(lambda b: jnp.exp(-2 * b), 1.0, 0.3).converged
         with pytest.raises(FloatingPointError):
             wedgejax.exit_quantile(np.nan, 1, 1, 1, 0.1)
+
+
+MIXED = {
+    "WedgeExit": lambda v, x, y: WedgeExit.decision_model(v, 2.0, sv=x).log_prob(jnp.stack([y, y / y], -1)),
+    "wedge": lambda v, x, y: wedgejax.exit_probability(v, x, 1, 1, y, after=x / 2),
+    "decision": lambda v, x, y: decision.mean_exit_time(v, 2, 0.5, 0, y, sv=x, st=x),
+    "piecewise": lambda v, x, y: piecewise.survival([0, 1, 2], -1, x, y, drift=v),
+    "curved": lambda v, x, y: curved.solve(-1, x, y.max(), drift=v).survival(y),
+    "sequential": lambda v, x, y: wedgejax.sequential.monitor(3, y / 4, x / 10).upper * v,
+    "fit": lambda v, x, y: wedgejax.fit(lambda p: v * p, y[0], y, noise=x).params,
+}
+
+
+@pytest.mark.parametrize("name", MIXED)
+def test_python_numbers_take_the_precision_of_float32_arrays_and_float64_wins(name):
+    x, y = np.float32(0.3), np.array([0.5, 1.5], np.float32)
+    single = jax.jit(lambda v: MIXED[name](v, x, y))(1.0)
+    mixed = jax.jit(MIXED[name])(1.0, x, y.astype(np.float64))
+    assert (single.dtype, mixed.dtype) == (np.float32, np.float64)
+    assert_allclose(single, mixed, rtol=1e-4)

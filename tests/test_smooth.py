@@ -91,3 +91,13 @@ def test_a_derivative_under_jit():
     in_scale, in_time = jax.jit(jax.grad(survival, (0, 1)))(1.0, 3.0)
     assert in_time < 0
     assert_allclose(in_scale, -2 * 3 * in_time, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_failed_extrapolation_stays_a_probability_and_no_times_give_no_values():
+    def upper(t):
+        return 1.5 - 1.2 * jnp.exp(-(((t - 0.43) / 0.01) ** 2))
+
+    with pytest.warns(UserWarning, match="error passes a hundredth"):
+        assert 0 <= piecewise.smooth(lambda t: -upper(t), upper, 1.0).value <= 1
+    assert [x.shape for x in piecewise.smooth(-1, upper, np.zeros((0, 2)))] == [(0, 2)] * 2

@@ -165,7 +165,7 @@ def promote(values: Mapping[str, Any]) -> tuple[dict[str, Numbers], np.dtype]:
     floats = {
         jax.dtypes.canonicalize_dtype(array.dtype)
         for name, array in arrays.items()
-        if not _is_weak(values[name]) and name != "side" and jnp.issubdtype(array.dtype, np.floating)
+        if not is_weak(values[name]) and name != "side" and jnp.issubdtype(array.dtype, np.floating)
     }
     dtype = max(floats, key=lambda kind: kind.itemsize, default=jax.dtypes.canonicalize_dtype(float))
     working = dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
@@ -177,13 +177,13 @@ def promote(values: Mapping[str, Any]) -> tuple[dict[str, Numbers], np.dtype]:
     return arrays, working if len(floats) > 1 else dtype
 
 
-def _is_weak(value: Any) -> bool:
+def is_weak(value: Any) -> bool:
     """Whether the value takes the precision of the others, as a Python number does."""
     return type(value) is float or type(value) is int or getattr(value, "weak_type", False)
 
 
 def _cast(array: Numbers, dtype: np.dtype) -> Numbers:
-    if array.dtype == dtype and not _is_weak(array):
+    if array.dtype == dtype and not is_weak(array):
         return array
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):  # a constant stays one, to be checked
         return array.astype(dtype)
@@ -243,6 +243,12 @@ def check_side_name(side: Any) -> bool:
     if isinstance(side, str) and side not in ("upper", "lower"):
         raise ValueError(f'side must be "upper", "lower" or an array of codes, not {side!r}')
     return side is None or isinstance(side, str)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if is_traced(value) or np.ndim(value) or value not in (False, True):
+        raise TypeError(f"{name} must be True or False (static under jit), not {value!r}")
+    return bool(value)
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

@@ -20,7 +20,7 @@ from wedgejax._calibration.steps import natural_unit, product
 from wedgejax._numerics.floats import either
 
 REACH = 0.1  # the share of its size by which the first short step may change each parameter
-STARVED = 100  # how many times more a parameter could gain alone than a step did, for its size to grow
+STARVED = 10  # how many times more a parameter could gain alone than a step did, for its size to grow
 
 
 class Descent(NamedTuple):
@@ -83,7 +83,8 @@ def update(descent: Descent, trial: Reduced, box: Box) -> tuple[Array, Descent, 
     failed_gain = _failed_gain(descent, linear)
 
     # A step that was too short for its gain to show must grow, or the region could never recover.
-    is_unhindered = is_accepted & (failed_gain == np.inf)
+    has_prospects = (base.residual[:-1] ** 2).sum() > region.base.loss_rounding + eps
+    is_unhindered = is_accepted & (failed_gain == np.inf) & has_prospects
     is_too_short = is_unhindered & (region.damping > eps) & (descent.gain <= region.base.loss_rounding + eps)
     radius = jnp.minimum(jnp.where(is_too_short, 4 * region.radius, radius), 1 / eps)
     radius = jnp.where(is_whole, 1 / eps, jnp.where(descent.is_whole, REACH * len(base.point) ** 0.5, radius))

@@ -30,7 +30,7 @@ class Reduced(NamedTuple):
     residual: Array  # (parameter + 1,), of length 1
     jacobian: Array  # (parameter + 1, parameter), with columns of length 1
     rounding: Array  # the length of the residual's rounding error
-    is_sharp: Array  # whether that leaves the data at least half of their digits
+    is_sharp: Array  # whether that leaves the data two fifths of their digits or more
     count: Array  # of the observations
     has_values: Array  # whether the model's values are finite
 
@@ -62,18 +62,19 @@ def outlook(here: Reduced, box: Box, init: Array, failed_gain: Array | float = n
     is_real = (singular > NOISE * eps) | (singular > eps / 4) & (gains > 25 / here.count)
     gain = jnp.where(is_real, gains, 0).sum()
 
-    # Rounding excuses a third of a standard error at most, unless the model meets the data to half its digits.
+    # Rounding excuses a third of a standard error at most, unless it is tiny beside the data.
     blur = here.rounding / natural_unit(here.length)
     excused = jnp.minimum(32 * blur, 0.1 / here.count) + jnp.where(here.is_sharp, 4 * blur**2, 0)
     allowed = eps ** (2 / 3) + excused
     is_curved = (failed_gain <= allowed) & (jnp.where(is_free, cosines, 0) ** 2 <= eps**0.5).all()
+    is_optimum = ((gain <= allowed) | is_curved) & (here.is_sharp | (blur <= 0.25))
 
     # The size of a parameter is only a hint, so it can cast doubt on no optimum that is clearly one.
     is_clear = (gain <= allowed) & ((singular > rank_limit(singular)).sum() >= is_free.sum())
     effects = here.norms * jnp.maximum(natural_unit(here.point), natural_unit(init))
     is_flat = ~is_clear & ((effects <= eps ** (1 / 3) * here.length) | ~is_free).all()
     status = jnp.select(
-        [~here.has_values, here.length == jnp.inf, is_flat, (gain <= allowed) | is_curved],
+        [~here.has_values, here.length == jnp.inf, is_flat, is_optimum],
         [Status.VALUE_NOT_FINITE, Status.DERIVATIVE_NOT_FINITE, Status.FLAT, Status.CONVERGED],
         Status.STALLED,
     )
@@ -127,7 +128,7 @@ class Squares:
             abs(jacobian), shifts.astype(values.dtype)
         )
         rounding = length_of(self.over_noise(errors))
-        half_digits = float(jnp.finfo(point.dtype).eps) ** 0.5
+        sharp = float(jnp.finfo(point.dtype).eps) ** 0.4
         return Reduced(
             point=point,
             length=jnp.where(is_finite, norms[-1], jnp.inf).astype(point.dtype),
@@ -135,8 +136,7 @@ class Squares:
             residual=square[:, -1],
             jacobian=square[:, :-1],
             rounding=rounding.astype(point.dtype),
-            is_sharp=(rounding <= half_digits * length_of(self.over_noise(self.observed)))
-            | ~self.observed.any(),
+            is_sharp=(rounding <= sharp * length_of(self.over_noise(self.observed))) | ~self.observed.any(),
             count=self.is_counted.sum().astype(point.dtype),
             has_values=self.lost(values) == 0,
         )

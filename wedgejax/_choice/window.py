@@ -1,7 +1,7 @@
 """Exits through the upper line within a window of time that opens at lines.t, with or without a weight."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,12 +31,13 @@ def log_mean_density(lines: Lines, length: Array) -> Array:
     return elementwise(_log_mean_kernel, edges.log_window_mean, *lines, length)
 
 
-def log_weighted_density(lines: Lines, length: Array, first: Array, last: Array, k: Array) -> Array:
+def log_weighted_density(lines: Lines, length: Array, k: Array, *ends: Array) -> Array:
     """The log of the mean of the exit density times a weight, over a window within [0, inf).
 
-    The weight runs from `first` to `last`, linearly in time/(1 - k·time).
+    The weight is a product of factors that are linear in time/(1 - k·time). The `ends` are the first value and
+    the last of each factor in turn.
     """
-    return elementwise(_log_weighted_kernel, edges.log_window_mean, *lines, length, first, last, k)
+    return elementwise(_log_weighted_kernel, edges.log_window_mean, *lines, length, k, *ends)
 
 
 def log_discounted_exit(lines: Lines, length: Array, rate: Array) -> Array:
@@ -140,11 +141,15 @@ def _by_first_that_serves(program: Program, window: _Window, is_mean: bool = Fal
 
 def _log_weighted_kernel(program: Program, *arguments: Array) -> Array:
     def by_march(x: _Window) -> Array:
-        first, last, k = x.others
+        k, *ends = x.others
         bend = k * x.length / (1 - k * x.start)
 
         def weight(share: Array) -> Array:
-            return (first * (1 - share) + last * share * (1 - bend)) / (1 - bend * share)
+            factors = (
+                (first * (1 - share) + last * share * (1 - bend)) / (1 - bend * share)
+                for first, last in zip(ends[::2], ends[1::2], strict=True)
+            )
+            return reduce(jnp.multiply, factors)
 
         no_rate = 0 * x.lines.a1
         return march.log_integral(log_density_inside, x.lines, x.length, no_rate, weight=weight, pole=1 / k)

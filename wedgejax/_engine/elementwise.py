@@ -76,6 +76,10 @@ class _Formula:
         # Edge cases and infinite values have zero derivatives, and NaN has NaN. A 1 marks all the others.
         edge_slope = jnp.where(jnp.isnan(value), value, 0)
         slope = once(jnp.where(settled | ~jnp.isfinite(value), edge_slope, 1))
+        # A probability that has rounded to 0 or 1, or whose log is enormous, is as good as an edge case. A
+        # partial derivative that overflows there would turn even a derivative of 0 into NaN.
+        is_saturated = (value == 0) | (value == 1) | (abs(value) > 1e6)
+        partials = [jnp.where(is_saturated & ~jnp.isfinite(x), 0, x) for x in partials]
         return value, *(once(jnp.where(slope == 1, partial, slope)) for partial in partials)
 
     def result_types(self, dtype: np.dtype) -> tuple[np.dtype, ...]:

@@ -20,6 +20,14 @@ _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
 
 
+def _runs_on_a_cpu(arrays: list[Any]) -> bool:
+    """Whether a program of these arrays does. With only NumPy's arrays it runs on the default device."""
+    if any(isinstance(x, jax.Array) for x in arrays):
+        return all(map(is_on_host, arrays))
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (jax.default_backend() if device is None else getattr(device, "platform", device)) == "cpu"
+
+
 def hurried_jit(
     function: Callable[_Parameters, _Result], level: int = 0, **options: Any
 ) -> Callable[_Parameters, _Result]:
@@ -35,7 +43,7 @@ def hurried_jit(
     @functools.wraps(function)
     def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
         leaves = [x for x in jax.tree.leaves((arguments, keywords)) if isinstance(x, jax.Array | np.ndarray)]
-        is_small = all(map(is_on_host, leaves)) and sum(x.size for x in leaves) <= SMALL
+        is_small = _runs_on_a_cpu(leaves) and sum(x.size for x in leaves) <= SMALL
         return (hurried if is_small and is_outside_any_trace() else usual)(*arguments, **keywords)
 
     return call

@@ -13,6 +13,7 @@ from wedgejax._arguments import (
     broadcast_shape,
     cast_floats,
     check_count,
+    check_flag,
     check_side_name,
     is_traced,
     promote,
@@ -75,6 +76,8 @@ def _take_options(values: dict[str, Any]) -> dict[str, Any]:
         options["side"] = values.pop("side")
     if values.get("after", 0) is None:
         del values["after"]
+    if "conditional" in values:
+        options["conditional"] = check_flag("conditional", values.pop("conditional"))
     if "terms" in values:
         options["terms"] = check_count("terms", values.pop("terms"))
     return options

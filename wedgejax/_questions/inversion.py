@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from wedgejax._engine import roots
 from wedgejax._jax.rules import Partial, with_derivatives_of
+from wedgejax._numerics.floats import spoilt
 from wedgejax._numerics.special import exp, log
 
 
@@ -23,6 +24,11 @@ def log_of_probability(p: Array) -> Array:
     """log(p), with no derivative where 1/p would overflow."""
     is_tiny = p < jnp.finfo(p.dtype).tiny
     return with_derivatives_of(log(lax.stop_gradient(p)), log(jnp.where(is_tiny, 1, p)))
+
+
+def as_share(log_p: Array, log_total: Array) -> Array:
+    """The log of the probability that is a share p of this total; NaN if there is nothing to share."""
+    return spoilt(log_total == -jnp.inf, log_p + log_total)
 
 
 def _start(log_p: Array, log_total: Array, guess: Array, end: Array) -> roots.Search:

@@ -92,6 +92,7 @@ def exit_quantile(
     p: Real,
     *,
     side: Side | None = None,
+    conditional: bool = False,
     x0: Real = 0,
     drift: Real = 0,
     sigma: Real = 1,
@@ -100,6 +101,10 @@ def exit_quantile(
 
     The other arguments are those of `exit_probability`. A bracketed Newton iteration finds the time, and
     derivatives come from the implicit function theorem. An element that does not converge is NaN.
+
+    Args:
+        conditional: Whether `p` is a share of the paths that ever leave through `side`, as a
+            quantile–probability plot needs. The result is then NaN if none does.
 
     Examples:
         >>> print(wedgejax.exit_quantile(0, 1, 0, 1, [0.1, 0.4, 0.6], side="upper").round(3))
@@ -110,10 +115,13 @@ def exit_quantile(
     p = jnp.asarray(lines.t)
     by_side = side is not None
     log_p = inversion.log_of_probability(p)
+    if conditional:
+        log_p = inversion.as_share(log_p, log_probability(lines.until(jnp.full_like(p, inf)), by_side))
     time, log_total = over_batch(Partial(_solve, by_side), *four, log_p, results=[float, float])
     rounding = inversion.rounding_of_total(log_total, by_side)
     settled, edge = first_of(
         (lines.starts_outside & (log_total == 0) & ~jnp.isnan(p), 0.0),
+        *([((p == 1) & ~jnp.isnan(log_p), lines.meeting_time)] if conditional else []),
         *inversion.edges(log_p, log_total, lines.meeting_time, above=rounding, below=rounding),
     )
     return jnp.where(settled, edge, as_quantile(lines.until(jnp.where(settled, 0, time)), log_p, by_side))

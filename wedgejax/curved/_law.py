@@ -15,6 +15,7 @@ from wedgejax._arguments import (
     Side,
     broadcast_shape,
     cast_floats,
+    check_flag,
     check_key,
     check_shape,
     check_side_name,
@@ -200,7 +201,9 @@ class Law:
         If `conditional`, `p` is a share of the exits through `side` by the horizon. The result is then NaN
         if their probability is below `error`.
         """
-        return self._ask(_times.quantile, {"conditional": np.array(bool(conditional))}, p=p, side=side)
+        return self._ask(
+            _times.quantile, {"conditional": np.array(check_flag("conditional", conditional))}, p=p, side=side
+        )
 
     def mean_exit_time(self, t: Real, *, side: Side | None = None) -> Array:
         r"""$E[\min(\tau, t)]$. With a `side` it is the mean of $\tau$ given an exit through that side by `t`.

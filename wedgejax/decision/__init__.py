@@ -8,6 +8,7 @@ from wedgejax.decision._functions import (
     log_exit_density,
     log_exit_probability,
     log_survival,
+    mean_exit_time,
     sample_exit,
     survival,
 )
@@ -20,6 +21,7 @@ __all__ = [
     "exit_density",
     "log_exit_density",
     "exit_quantile",
+    "mean_exit_time",
     "sample_exit",
 ]
 _names.publish(__name__)

@@ -12,7 +12,7 @@ from wedgejax import _arguments
 from wedgejax._arguments import Numbers, Real, Side
 from wedgejax._jax.settings import shielded
 from wedgejax._questions.sampling import Exit
-from wedgejax.decision import _law, _model
+from wedgejax.decision import _law, _model, _windows
 
 
 def survival(
@@ -78,13 +78,14 @@ def exit_probability(
     t: Real = inf,
     *,
     side: Side | None = None,
+    after: Real | None = None,
     sigma: Real = 1,
     non_decision_time: Real = 0,
     sv: Real = 0,
     sz: Real = 0,
     st: Real = 0,
 ) -> Array:
-    """The probability of a response by `t`, with the `side` of `wedgejax.exit_probability`."""
+    """The probability of a response by `t`, with the `side` and `after` of `wedgejax.exit_probability`."""
     return _answer(_law.log_probability, False, **locals())
 
 
@@ -96,6 +97,7 @@ def log_exit_probability(
     t: Real = inf,
     *,
     side: Side | None = None,
+    after: Real | None = None,
     sigma: Real = 1,
     non_decision_time: Real = 0,
     sv: Real = 0,
@@ -150,14 +152,50 @@ def exit_quantile(
     p: Real,
     *,
     side: Side | None = None,
+    conditional: bool = False,
     sigma: Real = 1,
     non_decision_time: Real = 0,
     sv: Real = 0,
     sz: Real = 0,
     st: Real = 0,
 ) -> Array:
-    """The least time at which `exit_probability` reaches `p`; inf if it never does."""
+    """The least time at which `exit_probability` reaches `p`; inf if it never does.
+
+    If `conditional`, `p` is a share of the responses on `side`, as a quantile–probability plot needs.
+
+    Examples:
+        The median times of errors and of correct responses:
+
+        >>> medians = wedgejax.decision.exit_quantile(1, 2, 0.5, 0, 0.5, side=[0, 1], conditional=True, sv=1)
+        >>> print(medians.round(3))
+        @@
+    """
     return _quantile(**locals())
+
+
+def mean_exit_time(
+    v: Real,
+    a: Real,
+    z: Real,
+    collapse: Real,
+    t: Real = inf,
+    *,
+    side: Side | None = None,
+    sigma: Real = 1,
+    non_decision_time: Real = 0,
+    sv: Real = 0,
+    sz: Real = 0,
+    st: Real = 0,
+) -> Array:
+    """The mean of the lesser of the response time and `t`, delay included; inf where the mean is infinite.
+
+    With a `side` it is the mean time of the responses on that side by `t`, and NaN if there are none.
+
+    Examples:
+        >>> print(f"{wedgejax.decision.mean_exit_time(0, 2, 0.5, 0, non_decision_time=0.3, st=0.2):.4f}")
+        1.4000
+    """
+    return _mean(**locals())
 
 
 def sample_exit(
@@ -184,20 +222,24 @@ class _Checked(NamedTuple):
     delay: Numbers
     shape: tuple[int, ...]
     dtype: np.dtype
+    after: Numbers | None  # on the model's clock
 
 
 def _check(values: dict[str, Any], side: Any = None) -> _Checked:
     """The model for a public function's arguments, which are checked first."""
+    values = {name: x for name, x in values.items() if name != "after" or x is not None}
     is_named = _arguments.check_side_name(side)
     arrays, dtype = _arguments.promote(values if is_named else values | {"side": side})
     shape = _arguments.broadcast_shape({name: x.shape for name, x in arrays.items()})
+    _arguments.require_order(arrays)
     for name in _model.VARIABILITIES:
         if _model.is_zero(arrays[name]):
             del arrays[name]
     delay, side = arrays.pop("non_decision_time"), arrays.pop("side", side)
     t = arrays.pop("p") if "p" in arrays else arrays.pop("t") - delay
+    after = arrays.pop("after") - delay if "after" in arrays else None
     model = _model.from_wedge(_model.with_starts_inside(_model.as_wedge(arrays)), t)
-    return _Checked(model.facing(side), delay, shape, dtype)
+    return _Checked(model.facing(side), delay, shape, dtype, after)
 
 
 def _log_survival(model: _model.Model, _: bool) -> Array:
@@ -209,19 +251,27 @@ def _answer(
     law: Callable[[_model.Model, bool], Array], as_log: bool, side: Any = None, **values: Any
 ) -> Array:
     """The law's log or its exponential, for a public function's arguments."""
-    model, _, _, dtype = _check(values, side)
-    logs = law(model, side is not None)
+    model, _, _, dtype, after = _check(values, side)
+    by_side = side is not None
+    logs = law(model, by_side) if after is None else _windows.log_window(model, after, by_side)
     return _arguments.cast_floats(logs if as_log else jnp.exp(logs), dtype)
 
 
 @shielded
-def _quantile(side: Any, **values: Any) -> Array:
-    model, delay, _, dtype = _check(values, side)
-    return _arguments.cast_floats(_law.quantile(model, side is not None) + delay, dtype)
+def _quantile(side: Any, conditional: Any, **values: Any) -> Array:
+    model, delay, _, dtype, _ = _check(values, side)
+    time = _law.quantile(model, side is not None, _arguments.check_flag("conditional", conditional))
+    return _arguments.cast_floats(time + delay, dtype)
+
+
+@shielded
+def _mean(side: Any, **values: Any) -> Array:
+    model, delay, _, dtype, _ = _check(values, side)
+    return _arguments.cast_floats(_windows.mean_time(model, side is not None) + delay, dtype)
 
 
 @shielded
 def _sample(key: Any, shape: Any, **values: Any) -> Exit:
-    model, delay, least, dtype = _check(values)
+    model, delay, least, dtype, _ = _check(values)
     time, side = _law.draw(_arguments.check_key(key), model, _arguments.check_shape(shape, least))
     return _arguments.cast_floats(Exit(time + delay, side), dtype)

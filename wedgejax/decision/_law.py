@@ -26,7 +26,7 @@ def _over_starts(law: Callable[[Model], Array], model: Model) -> Array:
     return law(model) if model.half_range is None else _starts.log_mean(law, model)
 
 
-def _over_sides(law: Callable[[Model], Array], by_side: bool, model: Model) -> Array:
+def over_sides(law: Callable[[Model], Array], by_side: bool, model: Model) -> Array:
     """The log of an upper response's law, over all starts; and unless `by_side`, plus that of a lower."""
     if by_side:
         return _over_starts(law, model.broadcast)
@@ -36,12 +36,12 @@ def _over_sides(law: Callable[[Model], Array], by_side: bool, model: Model) -> A
 @functools.partial(jax.jit, static_argnums=1)
 def log_density(model: Model, by_side: bool) -> Array:
     """The log density of a response: at the upper line if `by_side`, and otherwise at either."""
-    return _over_sides(_one_start.log_upper_density, by_side, model)
+    return over_sides(_one_start.log_upper_density, by_side, model)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def log_probability(model: Model, by_side: bool) -> Array:
-    return capped(_over_sides(_one_start.log_upper_exit, by_side, model), 0)
+    return capped(over_sides(_one_start.log_upper_exit, by_side, model), 0)
 
 
 @jax.jit
@@ -71,18 +71,24 @@ def _search(
     return inversion.search(law(*leaves), log_p, end, lambda _: guess, noise)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def quantile(model: Model, by_side: bool) -> Array:
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def quantile(model: Model, by_side: bool, is_conditional: bool) -> Array:
     """The time at which the law reaches the probability that holds the place of the model's time."""
     model = model.broadcast
     leaves, structure = jax.tree.flatten(model)
     law = Partial(_law, structure, by_side)
     log_p = inversion.log_of_probability(model.lines.t)
+    if is_conditional:
+        log_p = inversion.as_share(
+            log_p, log_probability(model.until(jnp.full_like(log_p, jnp.inf)), by_side)
+        )
     end = model.lines.meeting_time + (0 if model.delay_range is None else model.delay_range)
     search = Partial(_search, law)
     time, log_total = over_batch(search, log_p, end, *leaves, results=[float, float], needs_rows=True)
     rounding = inversion.rounding_of_total(log_total, by_side)
     edges = inversion.edges(log_p, log_total, end, above=NOISE[end.dtype.name], below=rounding)
+    if is_conditional:
+        edges.insert(1, (model.lines.t == 1, end))
     settled, edge = first_of(*edges)
     return jnp.where(settled, edge, inversion.as_quantile(law, jnp.where(settled, 0, time), log_p, *leaves))
 

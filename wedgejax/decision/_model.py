@@ -23,6 +23,8 @@ class Model(NamedTuple):
     variance: Array | None  # of the drift
     half_range: Array | None  # of the start
     delay_range: Array | None
+    opening: Array | None = None  # of a window of decision times that ends at lines.t
+    ramp: tuple[Array, ...] = ()  # the weights at the two ends of that window
 
     @property
     def k(self) -> Array | int:

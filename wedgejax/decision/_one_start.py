@@ -76,9 +76,29 @@ def log_upper_exit(model: Model) -> Array:
         return one_side.log_upper_exit(_wedge_until(model, model.lines.t))
     delays = _delays(model, model.delay_range)
     weights = delays.share, 0 * delays.share
-    later = window.log_weighted_density(delays.lines, delays.length, *weights, _drift_variance(model))
+    later = window.log_weighted_density(delays.lines, delays.length, _drift_variance(model), *weights)
     in_time = one_side.log_upper_exit(_wedge_until(model, delays.earliest))
     return log_weighted((1, in_time), (delays.length, later))
+
+
+def window_on_clock(model: Model) -> tuple[Lines, Array]:
+    """The wedge until the model's window opens, and the window's length on that wedge's clock."""
+    start, end = model.opening, model.lines.t
+    assert start is not None
+    forever, k = end == jnp.inf, _drift_variance(model)
+    rest = jnp.where(k > 0, 1 / jnp.where(k > 0, k * _stretch(model, start), 1), jnp.inf)
+    length = jnp.where(forever, 0, end - start) / (_stretch(model, start) * _stretch(model, end))
+    return _wedge_until(model, start), jnp.where(start == jnp.inf, 0, jnp.where(forever, rest, length))
+
+
+def log_upper_window(model: Model) -> Array:
+    """The log chance of an upper decision within the model's window."""
+    return window.log_exit(*window_on_clock(model))
+
+
+def log_upper_ramp(model: Model) -> Array:
+    """The log of the mean over that window of the density times the model's ramp, on the wedge's clock."""
+    return window.log_weighted_density(*window_on_clock(model), _drift_variance(model), *model.ramp)
 
 
 def log_survival(model: Model) -> Array:
@@ -95,5 +115,5 @@ def log_survival(model: Model) -> Array:
     delays = _delays(model, model.delay_range)
     weights = 1 - delays.share, jnp.ones_like(delays.share)
     lines = delays.lines.both_ways
-    late = window.log_weighted_density(lines, delays.length, *weights, _drift_variance(model))
+    late = window.log_weighted_density(lines, delays.length, _drift_variance(model), *weights)
     return log_weighted((1, inside), (delays.length, log_add(*late)))

@@ -76,6 +76,7 @@ def _zones(model: Model, length: Array, is_survival: bool) -> tuple[list[Array],
     near = jnp.maximum(b2 - model.half_range, 0)
     t = jnp.where(t > 0, jnp.minimum(t, huge), huge)
     earliest = t if model.delay_range is None else t - model.delay_range
+    earliest = earliest if model.opening is None else model.opening
     first = _Gaussian(model, jnp.where(earliest > 0, earliest, t))
     last = _Gaussian(model, t)
 

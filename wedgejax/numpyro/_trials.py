@@ -18,7 +18,9 @@ from wedgejax._arguments import (
     Side,
     as_real,
     broadcast_shape,
+    first_where,
     holds_anywhere,
+    is_hidden,
     promote,
     require,
 )
@@ -29,7 +31,7 @@ from wedgejax._questions.sampling import Exit
 _ZERO_BY_DEFAULT = "guesses", "sv", "sz", "st"
 
 
-def _as_array(name: str, value: Real) -> Array:
+def as_array(name: str, value: Real) -> Array:
     """The value as floats. A Python number stays weakly typed, to take the precision of its neighbours."""
     if type(value) is int or type(value) is float:
         return jnp.asarray(float(value))
@@ -122,10 +124,13 @@ class TrialLaw(Distribution):
                 del given[name]
         if "guesses" in given and "guess_time" not in given:
             deadline = as_real("deadline", given["deadline"])
-            require("deadline", deadline, "finite, or guess_time given", lambda x: x == inf)
+            if not is_hidden(deadline) and first_where(lambda x: x == inf, deadline):
+                raise ValueError(
+                    "guesses are spread over a range of time: give guess_time, or a finite deadline"
+                )
         with jax.ensure_compile_time_eval():  # a constant stays one under jit, and can still be checked
             own = {name: (table | table.optional)[name].event_dim for name in given}
-            arrays = {name: _with_rank(_as_array(name, x), own[name]) for name, x in given.items()}
+            arrays = {name: _with_rank(as_array(name, x), own[name]) for name, x in given.items()}
             shapes = {name: x.shape[: x.ndim - own[name]] for name, x in arrays.items()}
             batch_shape = broadcast_shape(self._other_shapes() | shapes)
             for name, array in arrays.items():
@@ -169,8 +174,8 @@ class TrialLaw(Distribution):
     @property
     def mean(self) -> Array:
         raise NotImplementedError(
-            "A trial is a pair, and may be censored. For a mean time, add the non-decision time to"
-            " mean_exit_time(..., side=), or average the draws of sample."
+            "A trial is a pair, and may be censored. For the mean time of a response, use"
+            " wedgejax.decision.mean_exit_time(..., side=), or average the draws of sample."
         )
 
     def _parameters(self, **others: Array) -> tuple[dict[str, Any], "Timing"]:

@@ -7,13 +7,13 @@ import jax
 from jax import Array
 from numpyro.distributions import constraints
 
-from wedgejax._arguments import Numbers, Real, Side, broadcast_shape, check_key, concrete, promote
+from wedgejax._arguments import Numbers, Real, Side, broadcast_shape, check_key, concrete, is_weak, promote
 from wedgejax._jax.settings import shielded
 from wedgejax._questions.exit import log_exit_density, log_exit_probability
 from wedgejax._questions.sampling import Exit, sample_exit
 from wedgejax._questions.survival import log_survival
 from wedgejax.decision import _law, _model
-from wedgejax.numpyro._trials import Constraints, TrialLaw
+from wedgejax.numpyro._trials import Constraints, TrialLaw, as_array
 
 
 class WedgeExit(TrialLaw):
@@ -121,7 +121,10 @@ class WedgeExit(TrialLaw):
         """
         keywords = {name: x for name, x in locals().items() if name != "cls"}
         with jax.ensure_compile_time_eval():
-            arrays, _ = promote({name: keywords.pop(name) for name in ("v", "a", "z", "collapse")})
+            given = {name: keywords.pop(name) for name in ("v", "a", "z", "collapse")}
+            arrays, _ = promote(given)
+            if all(map(is_weak, given.values())):  # then the lines too take the precision of the trials
+                arrays = {name: as_array(name, x) for name, x in given.items()}
             broadcast_shape({name: array.shape for name, array in arrays.items()})
             keywords |= _model.as_wedge(arrays)
         return cls(**keywords)

@@ -25,6 +25,8 @@ def check(
 ) -> tuple[dict[str, Numbers], tuple[int, ...], np.dtype]:
     """The arguments, promoted and valid as far as can be seen; and the result's shape and type."""
     optional = "t", "after", "side", "segment_sigma"
+    if missing := [name for name in POSITIONS if name in values and values[name] is None]:
+        raise TypeError(f"{missing[0]} is missing. It comes after t, or give it by name")
     side = values.get("side")
     if _arguments.check_side_name(side) and side is not None:
         values = values | {"side": int(side == "upper")}

@@ -22,7 +22,7 @@ from wedgejax._arguments import (
 )
 from wedgejax._jax.settings import shielded
 from wedgejax._jax.types import held
-from wedgejax._numerics.floats import at_most
+from wedgejax._numerics.floats import at_most, capped, floored
 from wedgejax.piecewise import _chords
 from wedgejax.piecewise._functions import survival
 
@@ -36,6 +36,12 @@ _WHOLE_POWERS = np.arange(2, 7)
 _MARGIN = 2  # of the error estimate, over the spread of the extrapolations
 _FEWEST, _MOST, _FOR_EACH_WEIGHT = 96, 288, 64  # chords, by default
 _ROUGH = 5  # divided by `chords`: a share of the last refinement that smooth boundaries disagree by less than
+# An extrapolation that has failed can leave the range of its quantity.
+_RANGES: dict[str, tuple[float, float]] = dict.fromkeys(
+    ["survival", "exit_probability", "position_probability"], (0, 1.0)
+)
+_RANGES |= {f"log_{name}": (-np.inf, 0) for name in _RANGES}
+_RANGES |= dict.fromkeys(["exit_density", "position_density", "mean_exit_time", "exit_quantile"], (0, np.inf))
 
 
 class Estimate(NamedTuple):
@@ -121,6 +127,8 @@ def smooth(
     breaks = require("breaks", arrays.get("breaks", np.zeros(0, t.dtype)), "at least 0", lambda x: x < 0)
     if breaks.ndim > 1:
         raise ValueError(f"breaks must be a list of times, but has shape {breaks.shape}")
+    if not t.size:
+        return Estimate(jnp.asarray(t), jnp.asarray(t))
     edges = _edges(t, breaks)
     surveyed = _chords.survey_times(lax.stop_gradient(edges))
     curves = [as_real(name, x(surveyed)) for name, x in (("lower", lower), ("upper", upper)) if callable(x)]
@@ -148,7 +156,8 @@ def smooth(
         warn(
             "smooth's error passes a hundredth of its value. Give kinks and jumps as breaks, or raise chords."
         )
-    return estimate
+    low, high = _RANGES.get(getattr(quantity, "__name__", ""), (-np.inf, np.inf))
+    return estimate._replace(value=capped(floored(estimate.value, low), high))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -62,6 +62,7 @@ def exit_quantile(
     p: Real,
     *,
     side: Side | None = None,
+    conditional: bool = False,
     x0: Real = 0,
     drift: Real = 0,
     sigma: Real = 1,
@@ -71,7 +72,8 @@ def exit_quantile(
 ) -> Array:
     """The least time at which `exit_probability` reaches `p`; inf if it has not by the last knot.
 
-    That is the time of a knot if a jump or a look carries it past `p`.
+    That is the time of a knot if a jump or a look carries it past `p`. If `conditional`, `p` is a share of the
+    exits through `side` by the last knot, and the result is NaN if there are none.
     """
     return _quantile(**locals())
 
@@ -86,22 +88,26 @@ def _law(options: tuple[tuple[str, Any], ...], names: Sequence[str], *arrays: Ar
 
 
 @shielded
-def _quantile(monitoring: str, panels: int | None, **values: Any) -> Array:
+def _quantile(monitoring: str, panels: int | None, conditional: bool, **values: Any) -> Array:
     options: dict[str, Any] = {"monitoring": monitoring, "panels": panels}
     if _arguments.check_side_name(values["side"]):
         options["side"] = values.pop("side")
     arrays, _, dtype = _inputs.check(values, _inputs.is_continuous(monitoring))
-    time = in_shards(Partial(_invert, tuple(options.items())), arrays, _inputs.own_axes(arrays))
+    invert = Partial(_invert, tuple(options.items()), _arguments.check_flag("conditional", conditional))
+    time = in_shards(invert, arrays, _inputs.own_axes(arrays))
     return _arguments.cast_floats(time, dtype)
 
 
-def _invert(options: tuple[tuple[str, Any], ...], arrays: dict[str, Any]) -> Array:
+def _invert(options: tuple[tuple[str, Any], ...], is_conditional: bool, arrays: dict[str, Any]) -> Array:
     """The quantiles: first the earliest knot by which p is reached, and then a search up to that knot."""
     shape = _inputs.shape_of(arrays)
     arrays = dict(arrays)
     log_p = inversion.log_of_probability(jnp.broadcast_to(arrays.pop("p"), shape))
     law = Partial(_law, options, tuple(arrays))
     times = arrays["times"]
+    if is_conditional:
+        last_knot = jnp.broadcast_to(times[..., -1], shape)
+        log_p = inversion.as_share(log_p, law(*arrays.values()).log_probability(last_knot))
     fixed = held([log_p, *arrays.values()])
     knots = jnp.moveaxis(jnp.broadcast_to(times, shape + times.shape[-1:]), -1, 0)
     level = fixed[0]
