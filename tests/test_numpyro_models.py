@@ -88,7 +88,7 @@ def test_each_trial_has_its_own_corridor():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"guesses": 0.1}, "^deadline must be finite, or guess_time given"),
+        ({"guesses": 0.1}, "^guesses .* give guess_time, or a finite deadline"),
         ({"guesses": 1.5, "guess_time": 1}, "guesses"),
         ({"guesses": 0.1, "guess_time": inf}, "guess_time"),
         ({"unobserved": "left"}, "^unobserved must be"),

@@ -168,7 +168,7 @@ def exit_quantile(
 
         >>> medians = wedgejax.decision.exit_quantile(1, 2, 0.5, 0, 0.5, side=[0, 1], conditional=True, sv=1)
         >>> print(medians.round(3))
-        @@
+        [0.658 0.499]
     """
     return _quantile(**locals())
 

@@ -140,7 +140,7 @@ class WedgeExit(TrialLaw):
         """The decision model, if anything varies between trials; else None."""
         if path.keys().isdisjoint(_model.VARIABILITIES):
             return None
-        codes = side if side is None or isinstance(side, str) else promote({"side": side})[0]["side"]
+        codes = side if side is None or isinstance(side, str) else promote({"side": side, "t": t})[0]["side"]
         return _model.from_wedge(_model.with_starts_inside(path), t).facing(codes)
 
     def _log_density(self, path: dict[str, Any], t: Array, side: Side) -> Array:
