@@ -196,7 +196,7 @@ def test_float32_as_jax_ships():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", ["survival", "log_survival", "exit_probability", "log_exit_density"])
+@pytest.mark.parametrize("name", ["survival", "log_survival", "exit_probability", "log_exit_probability"])
 def test_gradients_are_never_nan_down_to_the_smallest_floats(name, dtype):
     b = np.geomspace(np.finfo(dtype).tiny, 1e-3, 200)
     a = np.resize([1, 0], 200)

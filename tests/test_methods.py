@@ -1,4 +1,7 @@
-"""The three methods share no quadrature, so on wild corridors each checks the others."""
+"""The three methods carry the paths in different ways, so on wild corridors each checks the others.
+
+They share the nodes of their last integral, which `test_piecewise.py` checks against brute force.
+"""
 
 import jax
 import numpy as np

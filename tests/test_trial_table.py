@@ -231,7 +231,9 @@ def test_a_deadline_is_in_seconds_and_counts_only_the_trials_kept(read, capsys):
         ("0.5", None, "correct", False),
     ],
 )
-def test_strengths_of_one_sign_get_a_warning_unless_the_response_is_accuracy(read, capsys, last, strength, response, warned):
+def test_strengths_of_one_sign_get_a_warning_unless_the_response_is_accuracy(
+    read, capsys, last, strength, response, warned
+):
     read(TABLE.replace("-0.5", last).replace("response", response), strength=strength, skip_missing=True)
     warning = 'coh has values of only one sign.*"correct".*--direction'
     assert bool(re.search(warning, capsys.readouterr().out)) == warned
@@ -240,7 +242,9 @@ def test_strengths_of_one_sign_get_a_warning_unless_the_response_is_accuracy(rea
 def test_a_direction_gives_the_sign_alone_or_beside_a_coherence(read, capsys):
     text = "rt,response,stim,coh\n0.5,2,2,0.25\n0.6,1,1,0.5\n0.7,2,1,0.5\n"
     assert_array_equal(read(text, upper="2", direction="stim").strength, [0.25, -0.5, -0.5])
-    assert_array_equal(read(text, upper="2", direction="stim", upper_direction="1", strength="").strength, [-1, 1, 1])
+    assert_array_equal(
+        read(text, upper="2", direction="stim", upper_direction="1", strength="").strength, [-1, 1, 1]
+    )
     assert "Warning" not in capsys.readouterr().out
     with pytest.raises(TableError, match="gives the direction already"):
         read(text.replace("0.25", "-0.25"), upper="2", direction="stim")

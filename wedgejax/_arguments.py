@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from typing_extensions import TypeAliasType
 
 from wedgejax._jax.types import is_on_host, is_traced, outside_any_trace, unsplit
 from wedgejax._numerics.floats import spoilt
 
-Real = ArrayLike | Sequence[Any]
-Side = Literal["upper", "lower"] | Real
+# As named aliases, these keep their names in `help`, which would otherwise spell out each union.
+Real = TypeAliasType("Real", ArrayLike | Sequence[Any])
+Side = TypeAliasType("Side", Literal["upper", "lower"] | Real)
 Numbers = np.ndarray | Array
 
 _Result = TypeVar("_Result")
@@ -32,7 +34,7 @@ _DOMAINS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     **dict.fromkeys(("sv", "sz", "st", "non_decision_time"), _NOT_NEGATIVE),
     "p": _PROBABILITY,
     "level": _PROBABILITY,
-    # No `_PROBABILITY`, which would be refused if it rounds to 0 or 1. That does a share of guesses no harm.
+    # A `_PROBABILITY` is refused if it would round to 0 or 1. A share of guesses may round, so it is not one.
     "guesses": ("in [0, 1]", lambda x: (x < 0) | (x > 1)),
     "target": _PROBABILITY,
     "side": ("1 or True (upper), or 0, -1 or False (lower)", lambda x: (abs(x) != 1) & (abs(x) > 0)),

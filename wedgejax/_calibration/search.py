@@ -108,7 +108,7 @@ def guess(init: Array, index: Array, box: Box) -> Array:
 
 def _restart_if(is_stuck: Array, search: Search, goal: Goal, point: Array, state: Any) -> Search:
     """The search, started again from this point and state if it is stuck, or ended if that is enough."""
-    is_enough = goal.is_met(search.best.values) | (search.restarts == GUESSES) | (search.echoes == ECHOES)
+    is_enough = goal.is_met(search.best.values) | (search.restarts > GUESSES) | (search.echoes == ECHOES)
     fresh = search._replace(
         point=point, state=state, is_leading=False, restarts=search.restarts + 1, done=is_enough
     )
@@ -128,6 +128,7 @@ def _default_step(search: Search, sample: Sample, goal: Misfit, box: Box, max_st
     search = _record(search, goal, sample, goal.is_reached(sample.values), max_steps)
     is_as_good = _is_about(state.base.loss, loss_of(goal, search.best.values).astype(point.dtype))
     is_echo = is_stuck & is_as_good & jnp.logical_not(search.is_leading) & (state.base.penalty == 0)
+    is_echo &= search.restarts > 1  # the first new start is no guess
     search = search._replace(point=point, state=state, echoes=search.echoes + is_echo.astype(jnp.int32))
 
     # The first new start is the same point, measured by the Jacobian, as the sizes in `init` may be to blame.

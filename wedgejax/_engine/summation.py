@@ -40,7 +40,7 @@ def _transpose(cotangents: Sequence[Any], count: Array, *arrays: Any, term: Term
 def _map(arrays: Arrays, axes: Sequence[int | None], *, term: Term) -> tuple[Sequence[Array], list[int]]:
     """The sums under `vmap`: one loop to the greatest count, in which each drops the terms past its own."""
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
-    own = len(arrays)  # how many are no tangents
+    own = len(arrays)  # the number of the term's own arguments, which come before any tangents
     moving: tuple[int, ...] = ()
     is_mapped = [place == 0 or axis is not None for place, axis in enumerate(axes)]
     if term.tangent_of:  # the result must be the tangent of a mapped term, or it could not be transposed

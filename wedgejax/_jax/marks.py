@@ -5,6 +5,7 @@ hundreds. It also runs each turn of a loop through its scheduler, at about a mic
 avoids both of its own accord, by a private mark on a call. The same mark serves here.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,6 +15,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from wedgejax._jax.versions import NEEDS_CALL_MARK
 
+# A marked function cannot call out of itself, not even to print. The switch is read once, as programs are cached.
+IS_DEBUGGING = os.environ.get("WEDGEJAX_DEBUG", "0") not in ("", "0")
 FEW_ENOUGH = 4000  # elements in a `sum` or a `max`, for XLA not to hand it to a library
 
 _Result = TypeVar("_Result")
@@ -25,6 +28,8 @@ def as_one_function(function: Callable[..., _Result], *arguments: Any) -> _Resul
     It must not need a library: no scatter, sort or linear algebra, and no reduction of more than
     `FEW_ENOUGH` elements. `weighted_sum` does without one.
     """
+    if IS_DEBUGGING:
+        return function(*arguments)
     # The compiler aborts if such a function has a parameter that it does not use. So the arguments are passed
     # back out, and a barrier hides which of them are constants, as those would be moved inside.
     call = jax.jit(lambda *arguments: (function(*arguments), arguments))

@@ -60,12 +60,24 @@ def define(
     primitive.def_impl(run)
     primitive.def_abstract_eval(result_types)
     ad.primitive_jvps[primitive] = shielded(functools.partial(_differentiate, differentiate))
-    batching.primitive_batchers[primitive] = shielded(batch)
+    set_batch_rule(primitive, shielded(batch))
     if transpose is not None:
         ad.primitive_transposes[primitive] = shielded(functools.partial(_transpose, transpose))
     mlir.register_lowering(primitive, shielded(functools.partial(_lower, body, False)))
     mlir.register_lowering(primitive, shielded(functools.partial(_lower, body, True)), platform="cpu")
     return lambda *arguments, **options: tuple(primitive.bind(*arguments, **options))
+
+
+def set_batch_rule(primitive: Primitive, rule: Callable[..., Any]) -> None:
+    """Have `vmap` call rule(arguments, axes, **options), whenever at least one argument is mapped."""
+
+    def with_any_axes(_: Any, arguments: Arrays, axes: Sequence[int | None], **options: Any) -> Any:
+        if any(axis is not None for axis in axes):
+            return rule(arguments, axes, **options)
+        results = primitive.bind(*arguments, **options)
+        return results, [None] * len(results) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = with_any_axes
 
 
 def without_zeros(tangents: Sequence[Any]) -> Tangents:

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
-from wedgejax._jax.primitives import Tangents, without_zeros
+from wedgejax._jax.primitives import Tangents, set_batch_rule, without_zeros
 from wedgejax._jax.settings import shielded
 from wedgejax._jax.versions import DROPS_RULES_IN_LOOPS
 
@@ -138,4 +138,4 @@ _with_rule_p.def_impl(lambda value, *_, rule: value)
 _with_rule_p.def_abstract_eval(lambda value, *_, rule: value)
 mlir.register_lowering(_with_rule_p, lambda _, value, *__, rule: [value])
 ad.primitive_jvps[_with_rule_p] = lambda primals, tangents, rule: _differentiate(rule, primals, tangents)
-batching.primitive_batchers[_with_rule_p] = _map
+set_batch_rule(_with_rule_p, _map)

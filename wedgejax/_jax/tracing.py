@@ -26,8 +26,13 @@ def hoist(function: Callable[[Any], Any], argument: Any) -> tuple[Partial, list[
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
     # From jax 0.12 on a jaxpr holds its constants, and would leak any tracers. This drops them.
-    jaxpr = traced.jaxpr.replace(constvars=traced.jaxpr.constvars)
+    jaxpr = _jaxpr_of(traced).replace(constvars=_jaxpr_of(traced).constvars)
     return Partial(_with_constants_last, jaxpr), [*traced.consts], shapes
+
+
+def _jaxpr_of(traced: Any) -> Jaxpr:
+    """From jax 0.12 on `make_jaxpr` returns the jaxpr itself, and before that a wrapper."""
+    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
 
 
 def _with_constants_last(jaxpr: Jaxpr, argument: Any, *constants: Any) -> list[Any]:
@@ -41,7 +46,7 @@ def pruned(function: Callable[..., Sequence[Array]], *arguments: Array) -> list[
     behind a whole copy of the function, which would be lowered for nothing.
     """
     traced = jax.make_jaxpr(function)(*arguments)
-    constants, jaxpr = traced.consts, traced.jaxpr
+    constants, jaxpr = traced.consts, _jaxpr_of(traced)
     jaxpr, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
     return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import find_top_trace
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AbstractMesh, PartitionSpec
 
 NO_MESH = AbstractMesh((), ())
@@ -15,11 +15,11 @@ NO_MESH = AbstractMesh((), ())
 outside_any_trace = jax.core.eval_context
 
 with outside_any_trace():
-    _NO_TRACE = find_top_trace(())
+    _NO_TRACE = get_opaque_trace_state()
 
 
 def is_outside_any_trace() -> bool:
-    return find_top_trace(()) is _NO_TRACE
+    return get_opaque_trace_state() == _NO_TRACE
 
 
 def is_traced(value: Any) -> bool:

@@ -8,6 +8,7 @@ work were chosen to make that error small over the families of `benchmarks/curve
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -67,7 +68,8 @@ def _free_process(leak: Array, steps: Array, curves: Curves) -> tuple[Array, Arr
         return moments, moments
 
     zero = jnp.zeros_like(leak * steps[0])
-    return *lax.scan(advance, (zero, zero), (lost, pushes, added))[1], added
+    with jax.disable_jit(False):  # or a debugger would wait a minute for hundreds of steps
+        return *lax.scan(advance, (zero, zero), (lost, pushes, added))[1], added
 
 
 def _log_most_left(z: Array, width: Array, clock: Array) -> Array:
