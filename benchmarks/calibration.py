@@ -3,7 +3,8 @@
 A problem is solved if every target is hit to a relative 1e-10. The targets come from a hidden wedge, so a
 solution exists, and lie between 1e-12 and 1 - 1e-6. All problems of a family have the same start.
 
-Then `fit` takes 2,000 noisy problems in one `vmap`, in both precisions, beside a loop of SciPy's `least_squares`.
+Then `fit` takes 2,000 noisy problems in one `vmap`, in both precisions, beside a loop of SciPy's
+`least_squares`.
 """
 
 import argparse
@@ -107,7 +108,8 @@ def compare_fits(rng: np.random.Generator, count: int = 2000, noise: float = 0.0
     own, loop = seconds(lambda: ours(quotes), lambda: [*map(by_scipy, quotes)], repeats=2)
     covered = (abs(result.params - truths) < 1.959964 * result.standard_errors).mean()
     print(
-        f"\nfit in {result.params.dtype}: {result.converged.sum()} of {count} converged, in at most {result.steps.max()} steps."
+        f"\nfit in {result.params.dtype}: {result.converged.sum()} of {count} converged,"
+        f" in at most {result.steps.max()} steps."
     )
     difference = abs(result.params[:200] - np.array(exact)).max()
     print(f"The 95% intervals cover {covered:.1%}. The first 200 are within {difference:.0e} of SciPy's.")

@@ -72,7 +72,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"The plan needs {most:.0f} events, {plan.inflation:.3f} times as many as with one look.")
     print_protocol(plan, most)
 
-    # The first look comes late, and the last overruns. The z values are made up, and stay inside until the end.
+    # The first look comes late, and the last overruns. The z values are made up.
     events = np.round(planned)
     events[[0, -1]] = np.round([1.3 * planned[0], 1.1 * most])
     seen = []
@@ -83,13 +83,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         seen.append([events[look], z, lower, upper])
         high, low = np.exp(-np.array(sequential.repeated_interval(trial, look, z)) / np.sqrt(most / 4))
         print(
-            f"\nLook {look}, at {events[look]:.0f} events: z is {z:.2f}; the bounds are {lower:.4f} and {upper:.4f}."
+            f"\nLook {look} at {events[look]:.0f} events: z is {z:.2f}, with bounds {lower:.4f}, {upper:.4f}."
         )
         if look < args.looks - 1:
             chance = sequential.predictive_power(trial, look, z)
-            print(
-                f"The hazard ratio is between {low:.2f} and {high:.2f}, and the predictive power is {chance:.2f}."
-            )
+            print(f"The hazard ratio is in ({low:.2f}, {high:.2f}). The predictive power is {chance:.2f}.")
 
     p_value, *drifts = sequential.analyse(trial, args.looks - 1, z)
     estimate, high, low = np.exp(-np.array(drifts) / np.sqrt(events[-1] / 4))

@@ -26,7 +26,7 @@ from wedgejax._calibration.steps import natural_unit
 from wedgejax._calibration.trees import flatten, leaves_like
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
-from wedgejax._jax.types import held, is_traced
+from wedgejax._jax.types import is_traced
 
 _OUTPUT = "the model's output"
 
@@ -121,9 +121,8 @@ def _fit(observed: Any, noise: Any, problem: Problem, unflatten: Callable[[Array
         best, steps, status = regress(fixed_problem, fixed_goal)
     else:
         best, steps = search(fixed_problem, fixed_goal)
-        status = _status(
-            fixed_goal, best, *held((problem.box_at(best.point), problem.point)), steps >= problem.max_steps
-        )
+        box = fixed_problem.box_at(best.point)
+        status = _status(fixed_goal, best, box, fixed_problem.point, steps >= problem.max_steps)
     point = as_solution(problem, goal, best.point)
     sample, box = as_sample(model, best, point), problem.box_at(best.point)
     point, errors, matrix, misses, status, converged = _summary(

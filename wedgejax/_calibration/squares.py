@@ -31,7 +31,7 @@ class Reduced(NamedTuple):
     jacobian: Array  # (parameter + 1, parameter), with columns of length 1
     rounding: Array  # the length of the residual's rounding error
     is_sharp: Array  # whether that leaves the data two fifths of their digits or more
-    count: Array  # of the observations
+    observations: Array  # how many count
     has_values: Array  # whether the model's values are finite
 
     def in_units_of(self, size: Array) -> Linear:
@@ -59,12 +59,12 @@ def outlook(here: Reduced, box: Box, init: Array, failed_gain: Array | float = n
     left, singular, _ = jnp.linalg.svd(jnp.where(is_free, here.jacobian, 0), full_matrices=False)
     gains = product(here.residual, left) ** 2
     # A direction that may be only the Jacobian's rounding counts if it gains more than five standard errors.
-    is_real = (singular > NOISE * eps) | (singular > eps / 4) & (gains > 25 / here.count)
+    is_real = (singular > NOISE * eps) | (singular > eps / 4) & (gains > 25 / here.observations)
     gain = jnp.where(is_real, gains, 0).sum()
 
     # Rounding excuses a third of a standard error at most, unless it is tiny beside the data.
     blur = here.rounding / natural_unit(here.length)
-    excused = jnp.minimum(32 * blur, 0.1 / here.count) + jnp.where(here.is_sharp, 4 * blur**2, 0)
+    excused = jnp.minimum(32 * blur, 0.1 / here.observations) + jnp.where(here.is_sharp, 4 * blur**2, 0)
     allowed = eps ** (2 / 3) + excused
     is_curved = (failed_gain <= allowed) & (jnp.where(is_free, cosines, 0) ** 2 <= eps**0.5).all()
     is_optimum = ((gain <= allowed) | is_curved) & (here.is_sharp | (blur <= 0.25))
@@ -97,7 +97,7 @@ class Squares:
         return self.noise != jnp.inf
 
     def over_noise(self, x: Array) -> Array:
-        """x/noise along the last axis, and 0 for an observation that is left out, with no NaN in a derivative."""
+        """x/noise along the last axis, and 0 for an observation that is left out, even in a derivative."""
         return jnp.where(self.is_counted, x, 0) / jnp.where(self.is_counted, self.noise, 1)
 
     def residual(self, values: Array) -> Array:
@@ -137,7 +137,7 @@ class Squares:
             jacobian=square[:, :-1],
             rounding=rounding.astype(point.dtype),
             is_sharp=(rounding <= sharp * length_of(self.over_noise(self.observed))) | ~self.observed.any(),
-            count=self.is_counted.sum().astype(point.dtype),
+            observations=self.is_counted.sum().astype(point.dtype),
             has_values=self.lost(values) == 0,
         )
 

@@ -22,7 +22,7 @@ MESSAGES = {
         " nearby, or rounding may hide its parameters: centre the variables, or use float64."
     ),
     Status.FLAT: "The model ignores all its parameters here. Start where it responds to them at the data.",
-    Status.VALUE_NOT_FINITE: "The model's value is NaN or infinite at init, and at every other start that was tried.",
+    Status.VALUE_NOT_FINITE: "The model's value is NaN or infinite at init, and at every other start.",
     Status.DERIVATIVE_NOT_FINITE: (
         "The model's derivative is NaN or infinite, though its value is finite. A root or a power of 0 does"
         " that: give that observation a noise of inf, or keep the parameter outside the root."

@@ -34,8 +34,8 @@ def log_mean_density(lines: Lines, length: Array) -> Array:
 def log_weighted_density(lines: Lines, length: Array, k: Array, *ends: Array) -> Array:
     """The log of the mean of the exit density times a weight, over a window within [0, inf).
 
-    The weight is a product of factors that are linear in time/(1 - k·time). The `ends` are the first value and
-    the last of each factor in turn.
+    The weight is a product of factors that are linear in time/(1 - k·time). The `ends` are the first value
+    and the last of each factor in turn.
     """
     return elementwise(_log_weighted_kernel, edges.log_window_mean, *lines, length, k, *ends)
 

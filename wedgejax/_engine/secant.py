@@ -50,8 +50,8 @@ def root_and_rest(
 ) -> tuple[Array, _Rest]:
     """The `root` of a function's first result, and its second result there.
 
-    Calling the function at the root would compile it a second time. If the second result `is_rough`, it may come
-    from the point before the last step, which saves two calls of a function that is nearly straight.
+    Calling the function at the root would compile it a second time. If the second result `is_rough`, it may
+    come from the point before the last step, which saves two calls of a function that is nearly straight.
     """
     hoisted, constants, shapes = hoist(function, guess)
     fixed, guess, slope, low, high = lax.stop_gradient((constants, guess, slope, low, high))

@@ -15,7 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from wedgejax._jax.versions import NEEDS_CALL_MARK
 
-# A marked function cannot call out of itself, not even to print. The switch is read once, as programs are cached.
+# A marked function cannot call out of itself, not even to print. Programs are cached, so this is read once.
 IS_DEBUGGING = os.environ.get("WEDGEJAX_DEBUG", "0") not in ("", "0")
 FEW_ENOUGH = 4000  # elements in a `sum` or a `max`, for XLA not to hand it to a library
 

@@ -56,7 +56,7 @@ def _change(x: Array) -> Array:
 
 
 def _free_process(leak: Array, steps: Array, curves: Curves) -> tuple[Array, Array, Array]:
-    """The mean and the variance of a path from 0, by the trapezoidal rule; and what each step adds to that."""
+    """The mean and the variance of a path from 0, by the trapezoidal rule; and what each step adds."""
     lost = -jnp.expm1(-leak * steps)
     memory = jnp.where(abs(lost) > 1e-10, lost / leak, steps)  # ∫ exp(-leak·u) du over the step
     pushes = (curves.drift + _previous(curves.drift)) / 2 * memory

@@ -1,4 +1,4 @@
-"""Responses within a window of time, and their mean time. Both weigh each decision time by what the delay does."""
+"""Responses within a window of time, and their mean time, as weighted integrals over the decision time."""
 
 import functools
 
@@ -36,7 +36,8 @@ def log_window(model: Model, after: Array, by_side: bool) -> Array:
     The share of the delays that carry a decision into the window rises, stays level, and falls again.
     """
     model = model._replace(opening=jnp.asarray(after)).broadcast
-    t, after, st = model.lines.t, model.opening, model.delay_range
+    t, st = model.lines.t, model.delay_range
+    after = jnp.broadcast_to(after, t.shape)
 
     def log_level(start: Array, end: Array) -> Array:
         level = model.until(at_least(end, 0))._replace(delay_range=None, opening=at_least(start, 0))

@@ -84,8 +84,8 @@ def _by_each_method(
     if is_unanswered:
         most = max(panels, _methods.MOST_PANELS)
         raise ValueError(
-            f"panels={most} is too coarse for these boundaries. If one moves far in a very short segment, make"
-            " that a jump, by giving its two knots the same time"
+            f"panels={most} is too coarse for these boundaries. If one moves far in a very short"
+            " segment, make that a jump, by giving its two knots the same time"
         )
     assert answers is not None
     return answers.result

@@ -72,8 +72,8 @@ def exit_quantile(
 ) -> Array:
     """The least time at which `exit_probability` reaches `p`; inf if it has not by the last knot.
 
-    That is the time of a knot if a jump or a look carries it past `p`. If `conditional`, `p` is a share of the
-    exits through `side` by the last knot, and the result is NaN if there are none.
+    That is the time of a knot if a jump or a look carries it past `p`. If `conditional`, `p` is a share of
+    the exits through `side` by the last knot, and the result is NaN if there are none.
     """
     return _quantile(**locals())
 

@@ -177,7 +177,7 @@ def repeated_p_value(
     return _compiled_p_values(room_for(fractions), sides, rule, fractions, look, z)
 
 
-def _p_values(room: int, sides: int, rule: Any, fractions: Array, look: Array, z: Array) -> Array:
+def _p_values(room: int, sides: int, rule: Any, fractions: Any, look: Any, z: Any) -> Array:
     def one(look: Array, z: Array) -> Array:
         find = _by_spending if isinstance(rule, _spending.Spending) else _by_bounds
         one_side = find(room, sides, rule, jnp.asarray(fractions), _index(look), abs(z) if sides == 2 else z)
@@ -210,10 +210,11 @@ def _spent_bounds(room: int, sides: int, fractions: Array, log_spent: Array) -> 
 def _by_spending(
     room: int, sides: int, rule: _spending.Spending, fractions: Array, index: Array, z: Array
 ) -> Array:
-    """One side's error at which the bound is z. The unknown is its normal quantile, which the bound follows."""
+    """One side's error at which the bound is z, by a search for its normal quantile."""
     # Beyond these limits the error is within 3e-7 of 1 (float32: 2e-4), or about to underflow.
     least, most = (-5.0, 36.5) if z.dtype == np.float64 else (-3.5, 12.3)
-    least = least if sides == 1 else 1e-3 if z.dtype == np.float32 else 1e-7
+    if sides == 2:  # one side's error is then below a half
+        least = 1e-7 if z.dtype == np.float64 else 1e-3
 
     def excess(quantile: Array) -> Array:
         log_spent = rule.log_increments(fractions, jnp.exp(log_normal_tail(quantile)))

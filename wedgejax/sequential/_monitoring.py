@@ -133,13 +133,13 @@ def _schedule(
         return spoilt(is_past_end | needs_look, times), places
     if is_past_end:
         raise ValueError(
-            "reached has a look after one that was at the planned end, where all of alpha was spent. To analyse"
-            " data that came in later, put their information in the place of that last look"
+            "reached has a look after one that was at the planned end, where all of alpha was spent."
+            " To analyse data that came in later, put their information in the place of that last look"
         )
     if needs_look:
         raise ValueError(
-            f"reached has all {count} planned looks, but falls short of the planned end. Pass ended=True to end"
-            f" the trial there. {_NO_FURTHER_LOOK}"
+            f"reached has all {count} planned looks, but falls short of the planned end. Pass"
+            f" ended=True to end the trial there. {_NO_FURTHER_LOOK}"
         )
     kept = (times < times[-1]).sum() + 1
     return times[:kept], places[:kept]

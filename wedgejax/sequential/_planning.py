@@ -108,8 +108,8 @@ def design_at(kind: Kind, fractions: Any, alpha: Any, beta: Any, drift: Any, *ru
         return result
     if miss != miss:
         raise ValueError(
-            "some looks are too close together for bounds that are so far out. Space the earliest looks further"
-            " apart, or choose an efficacy that spends more at them"
+            "some looks are too close together for bounds that are so far out. Space the earliest"
+            " looks further apart, or choose an efficacy that spends more at them"
         )
     advice = ["leave more of each error for the later looks"] * ("spent" in (kind.efficacy, kind.futility))
     advice += ["raise the z_bounds for efficacy, which must spend less than alpha"] * (kind.efficacy == "z")

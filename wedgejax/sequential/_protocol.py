@@ -34,7 +34,7 @@ def _has_futility(design: "Design") -> bool:
 
 @functools.partial(hurried_jit, level=1, static_argnums=(0, 1))
 def _errors(
-    room: int, is_binding: bool, sides: Any, fractions: Array, lower: Array, upper: Array
+    room: int, is_binding: bool, sides: Any, fractions: Any, lower: Any, upper: Any
 ) -> tuple[Array, Array]:
     """The nominal p-value of each upper bound, and the type I error that is spent by each look."""
     is_both = jnp.asarray(sides)[..., None] == 2
@@ -56,7 +56,12 @@ def columns(
 ) -> dict[str, Any]:
     """`Design.table`, from the design and its arrays in the type of the `greatest` information."""
     nominal, alpha = _errors(room_for(fractions), design.binding, design.sides, fractions, lower, upper)
-    table = {"look": np.arange(upper.shape[-1]), "fraction": fractions, "lower": lower, "upper": upper}
+    table: dict[str, Any] = {
+        "look": np.arange(upper.shape[-1]),
+        "fraction": fractions,
+        "lower": lower,
+        "upper": upper,
+    }
     table |= {"nominal p": nominal, "alpha spent": alpha}
     if design.drift is not None and _has_futility(design):
         table["beta spent"] = _stopped(design, 0)

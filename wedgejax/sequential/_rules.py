@@ -43,8 +43,8 @@ def _z_values(name: str, values: Numbers, fractions: Numbers) -> Array:
     count = len(fractions) - 1
     if values.shape not in ((), (count,)):
         raise ValueError(
-            f"z_bounds for {name} must have one z, or one for each of the {count} looks before the last, but has"
-            f" {len(values)}. The last bound follows from alpha"
+            f"z_bounds for {name} must have one z, or one for each of the {count} looks before the"
+            f" last, but has {len(values)}. The last bound follows from alpha"
         )
     values = jnp.broadcast_to(jnp.asarray(values, fractions.dtype), count)
     return jnp.where(jnp.isinf(values), inf if name == "efficacy" else -inf, values)

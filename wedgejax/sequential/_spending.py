@@ -21,8 +21,8 @@ _Class = TypeVar("_Class", bound=type)
 def _pytree(cls: _Class) -> _Class:
     """Register a dataclass as a pytree that carries its class.
 
-    With `register_dataclass`, the trees of two classes with as many fields compare equal in jax 0.10, and `jit`
-    then sometimes runs the program of one spending function for another.
+    With `register_dataclass`, the trees of two classes with as many fields compare equal in jax 0.10, and
+    `jit` then sometimes runs the program of one spending function for another.
     """
     jax.tree_util.register_pytree_node(
         cls, lambda x: (tuple(vars(x).values()), cls), lambda _, fields: cls(*fields)

@@ -31,8 +31,9 @@ _SHARED = 12  # the greatest size of z, and of its mean at a limit, for which th
 _Total = Callable[[Array, Array], Array]  # from a drift and a sign, the chance of an exit below (-1) or above
 
 
-def _cut(lower: Array, upper: Array, look: Array, z: Array) -> list[Array]:
-    return [jnp.where(np.arange(len(x), dtype=z.dtype) < look, x, z) for x in (lower, upper)]
+def _cut(lower: Array, upper: Array, look: Array, z: Array) -> tuple[Array, Array]:
+    is_earlier = np.arange(len(upper), dtype=z.dtype) < look
+    return jnp.where(is_earlier, lower, z), jnp.where(is_earlier, upper, z)
 
 
 def _drifts(total: _Total, fractions: Array, lower: Array, upper: Array, look: Array, level: Array) -> Array:
@@ -118,7 +119,7 @@ def _on_tables(room: int, *arrays: Array) -> list[Array]:
         def at_look(k: Array) -> Array:
             paths = Table(row_of(lows, k), row_of(widths, k), row_of(pieces, k), values, k * room)
             step = Step(paths, row_of(starts, k), row_of(fractions, k))
-            bound = jnp.where(sign < 0, *(row_of(x, k) for x in bounds))
+            bound = jnp.where(sign < 0, row_of(bounds[0], k), row_of(bounds[1], k))
             excess = sign * (bound - drift * jnp.sqrt(step.end))
             return jnp.exp(step.towards(sign, bound).log_exit(drift, sign, excess))
 
