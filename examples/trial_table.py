@@ -361,9 +361,8 @@ def read_trials(
     elif strength and not is_accuracy and (np.min(factor) >= 0 or np.max(factor) <= 0):
         print(
             f"Warning: {strength} has values of only one sign, and they are taken as factors on the"
-            " drift. That is"
-            ' right only if the upper response means "correct". If the stimulus can favour either'
-            " response, name"
-            " its column with --direction. Then --strength is a coherence, or '' for none."
+            ' drift. That is right only if the upper response means "correct". If the stimulus can favour'
+            " either response, name its column with --direction. Then --strength is a coherence, or '' for"
+            " none."
         )
     return [*map(np.asarray, (seconds, is_upper, factor))]

@@ -95,7 +95,7 @@ def _require_stop(*arrays: Any) -> Any:
 
 
 def _together(room: int, design: tuple[Any, ...], trials: tuple[Any, ...]) -> Array:
-    """The results for many trials of one design. Those that the shared paths do not reach are solved alone."""
+    """The results for many trials of one design. Any that the shared paths miss are solved alone."""
     results, is_missed = _stagewise.on_shared_paths(room, *held(design), *held(trials))
     if holds_anywhere(is_missed) is not False:
         alone = _stagewise.where_wanted(room, is_missed, *held(design), *held(trials))

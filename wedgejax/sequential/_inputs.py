@@ -66,8 +66,8 @@ def checked_looks(looks: Any, name: str = "looks", **numbers: Any) -> dict[str, 
     if end < 1 - CLOSEST:
         warn(
             f"{name} ends at {end:.4g}, and that look is taken as the end of the trial. If these are"
-            " fractions of"
-            " a trial that goes on, end them with 1. For a trial that is under way, use sequential.monitor."
+            " fractions of a trial that goes on, end them with 1. For a trial that is under way, use"
+            " sequential.monitor."
         )
     return arrays | {"looks": fractions, "end": end}
 
