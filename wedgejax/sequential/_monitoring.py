@@ -64,7 +64,8 @@ def monitor(
         >>> print(sequential.monitor([100, 200, 300], [100, 200, 360]).upper.round(3))
         [3.71  2.511 2.008]
     """
-    reached = as_real("reached", reached).reshape(-1) if np.ndim(reached) == 0 else reached
+    if not isinstance(reached, list | tuple) and np.ndim(reached) == 0:
+        reached = as_real("reached", reached).reshape(1)
     arrays = checked_plan(planned, "planned", alpha=alpha, power=power, reached=reached)
     plan = _planning.planned_design(arrays, sides, efficacy, futility, binding)
     if not len(arrays["reached"]):
