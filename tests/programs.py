@@ -63,7 +63,9 @@ def run(name, *arguments, side=None, dtype=np.float64, **keywords):
     """wedgejax.<name>, with every argument traced, on arrays that broadcast. `side` takes codes only."""
     bound = inspect.signature(getattr(wedgejax, name)).bind(*arguments, **keywords)
     bound.apply_defaults()
-    values = {key: x for key, x in bound.arguments.items() if key != "side" and x is not None}
+    values = {
+        key: x for key, x in bound.arguments.items() if key not in ("side", "conditional") and x is not None
+    }
     shape = np.broadcast_shapes(np.shape(side), *map(np.shape, values.values()))
     size, length, program = int(np.prod(shape)), SIZES[_chosen], _program(name, "accelerator" in _chosen)
 

@@ -132,11 +132,12 @@ def _default_step(search: Search, sample: Sample, goal: Misfit, box: Box, max_st
     search = search._replace(point=point, state=state, echoes=search.echoes + is_echo.astype(jnp.int32))
 
     # The first new start is the same point, measured by the Jacobian, as the sizes in `init` may be to blame.
-    is_first = search.restarts == 0
-    fresh = jnp.where(is_first, state.base.point, guess(search.init, search.restarts - 1, box))
-    fresh_state = trust_region.start(fresh, sample.values.size)
     units = length_of(state.base.residual) / column_lengths(state.base.jacobian)
-    is_measured = is_first & (units > 0) & (units < jnp.inf) & (state.base.penalty == 0)
+    is_measured = (search.restarts == 0) & (units > 0) & (units < jnp.inf) & (state.base.penalty == 0)
+    is_skipped = is_stuck & (search.restarts == 0) & ~is_measured.any()
+    search = search._replace(restarts=search.restarts + is_skipped.astype(jnp.int32))
+    fresh = jnp.where(is_measured.any(), state.base.point, guess(search.init, search.restarts - 1, box))
+    fresh_state = trust_region.start(fresh, sample.values.size)
     fresh_state = fresh_state._replace(unit=jnp.where(is_measured, units, fresh_state.unit))
     return _restart_if(is_stuck, search, goal, fresh, fresh_state)
 
