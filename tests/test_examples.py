@@ -62,7 +62,8 @@ def test_term_structure(run):
 def test_leak_and_conflict(run):
     output = run("leak_and_conflict")
     assert "Check passed" in output
-    assert_allclose(row(output, "bound")[0], 1.5, atol=0.3)
+    estimate, error, truth = row(output, "v")
+    assert abs(estimate - truth) < 3 * error < truth / 4
 
 
 def test_group_sequential(run):

@@ -26,7 +26,7 @@ CALLS = {
     "corridor draws": lambda x: (
         piecewise.sample_exit(KEY, [0, 1], -1, 1, x0=x / 9, monitoring="discrete").time
     ),
-    "curved": lambda x: curved.solve(-1, lambda t: x.sum() + t, 2, leak=1).exit_density(x * COLUMN),
+    "curved": lambda x: curved.solve(-1, lambda t: x.sum() + t, 2, leak=1).exit_density(x[None] * COLUMN),
     "decision": lambda x: decision.log_exit_density(x, COLUMN, 0.5, 0, 1, side=1, sv=x, sz=0.1, st=0.1),
     "WedgeExit": lambda x: WedgeExit(x, 1, COLUMN, 1).log_prob([0.5, 1]),
 }
