@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from wedgejax._calibration.squares import NOISE
-from wedgejax._calibration.steps import column_lengths, natural_unit, product, rank_limit
+from wedgejax._calibration.steps import column_lengths, natural_unit, product, rank_limit, triangle
 
 
 class Inverse(NamedTuple):
@@ -20,14 +20,12 @@ class Inverse(NamedTuple):
 
 def inverse_of_square(jacobian: Array, is_free: Array) -> Inverse:
     """The rows and columns of a parameter that is not free are 0."""
-    count = jacobian.shape[1]
     jacobian = jnp.where(is_free, jacobian, 0)
     # The basis is held fixed, because a singular value decomposition has no derivative at a repeated value.
     fixed = jnp.nan_to_num(lax.stop_gradient(jacobian), posinf=0, neginf=0)
     sizes = natural_unit(column_lengths(fixed))
-    padded = jnp.pad(fixed / sizes, [(0, max(count - len(fixed), 0)), (0, 0)])
     # On a GPU, the SVD of a tall matrix would build the whole square of its left vectors.
-    _, singular, right = jnp.linalg.svd(jnp.linalg.qr(padded, mode="r"))
+    _, singular, right = jnp.linalg.svd(triangle(fixed / sizes))
     is_determined = singular > rank_limit(singular)
     # In this basis the determined columns are orthonormal, so JᵀJ loses no digits when it is formed.
     basis = jnp.where(is_determined & is_free[:, None], right.T / natural_unit(singular), 0)

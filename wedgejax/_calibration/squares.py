@@ -16,7 +16,8 @@ from wedgejax._calibration.box import Box
 from wedgejax._calibration.goal import PENALTY, Linear
 from wedgejax._calibration.jacobians import Sample
 from wedgejax._calibration.status import Status
-from wedgejax._calibration.steps import column_lengths, length_of, natural_unit, product, rank_limit
+from wedgejax._calibration.steps import column_lengths, length_of, natural_unit, product, rank_limit, triangle
+from wedgejax._numerics.floats import first_of
 
 NOISE = 100  # roundings that a model may leave in a column of its Jacobian
 
@@ -73,10 +74,12 @@ def outlook(here: Reduced, box: Box, init: Array, failed_gain: Array | float = n
     is_clear = (gain <= allowed) & ((singular > rank_limit(singular)).sum() >= is_free.sum())
     effects = here.norms * jnp.maximum(natural_unit(here.point), natural_unit(init))
     is_flat = ~is_clear & ((effects <= eps ** (1 / 3) * here.length) | ~is_free).all()
-    status = jnp.select(
-        [~here.has_values, here.length == jnp.inf, is_flat, is_optimum],
-        [Status.VALUE_NOT_FINITE, Status.DERIVATIVE_NOT_FINITE, Status.FLAT, Status.CONVERGED],
-        Status.STALLED,
+    _, status = first_of(
+        (~here.has_values, Status.VALUE_NOT_FINITE),
+        (here.length == jnp.inf, Status.DERIVATIVE_NOT_FINITE),
+        (is_flat, Status.FLAT),
+        (is_optimum, Status.CONVERGED),
+        (~is_optimum, Status.STALLED),
     )
     is_isolated = is_clear & ((effects > eps**0.5 * here.length) | ~is_free).all()
     return Outlook(status.astype(np.int32), gain, is_isolated)
@@ -120,8 +123,7 @@ class Squares:
         norms = column_lengths(both)
         is_finite = (jnp.isfinite(norms.astype(point.dtype)) & jnp.isfinite(both).all(0)).all()
         both, norms = (jnp.where(is_finite, x, 0) for x in (both, norms))
-        padded = jnp.pad(both / natural_unit(norms), [(0, max(len(norms) - len(both), 0)), (0, 0)])
-        square = jnp.linalg.qr(padded, mode="r").astype(point.dtype)
+        square = triangle(both / natural_unit(norms)).astype(point.dtype)
 
         shifts = jnp.finfo(point.dtype).eps * jnp.where(jnp.isinf(point), 0, abs(point))
         errors = jnp.finfo(values.dtype).eps * abs(values) + product(

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -20,6 +21,13 @@ def length_of(vector: Array) -> Array:
 
 def column_lengths(matrix: Array) -> Array:
     return jax.vmap(length_of, 1)(matrix)
+
+
+def triangle(matrix: Array) -> Array:
+    """The square R of the matrix's QR factors. JAX's own mode "r" fails under `vmap` on an explicit mesh."""
+    rows, columns = matrix.shape
+    reflectors, _ = jnp.linalg.qr(jnp.pad(matrix, [(0, max(columns - rows, 0)), (0, 0)]), mode="raw")
+    return jnp.where(np.tri(columns, dtype=bool), reflectors[:, :columns], 0).T
 
 
 def rank_limit(singular: Array) -> Array:
