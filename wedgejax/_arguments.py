@@ -4,21 +4,22 @@ import operator
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from typing_extensions import TypeAliasType
 
 from wedgejax._jax.types import is_on_host, is_traced, outside_any_trace, unsplit
 from wedgejax._numerics.floats import spoilt
 
-# As named aliases, these keep their names in `help`, which would otherwise spell out each union.
-Real = TypeAliasType("Real", ArrayLike | Sequence[Any])
-Side = TypeAliasType("Side", Literal["upper", "lower"] | Real)
+if TYPE_CHECKING:
+    Real = ArrayLike | Sequence[Any]
+    Side = Literal["upper", "lower"] | Real
+else:  # bare names, or `help` would spell out each union. Python 3.11 has no `type` statement to do this
+    Real, Side = (type(name, (), {"__module__": "builtins"}) for name in ("Real", "Side"))
 Numbers = np.ndarray | Array
 
 _Result = TypeVar("_Result")
