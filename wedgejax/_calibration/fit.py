@@ -53,19 +53,21 @@ class Fit:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle may come from a release that had no `status`."""
-        known = np.where(state["converged"], Status.CONVERGED, Status.UNKNOWN).astype(np.int32)
-        vars(self).update({"status": known} | state)
+        vars(self).update({"status": _implied_status(state["converged"])} | state)
 
     @property
     def message(self) -> Any:
         """Why the search ended, as a sentence; for a batch, an array of them."""
         if is_traced(self.status) or is_traced(self.converged):
             return "The search is being traced. Read the message outside jit, vmap and grad."
-        status = (
-            np.where(self.converged, Status.CONVERGED, Status.UNKNOWN) if self.status is None else self.status
-        )
+        status = _implied_status(self.converged) if self.status is None else self.status
         messages = np.array([MESSAGES[code] for code in sorted(MESSAGES)])[jax.device_get(status)]
         return messages if messages.ndim else str(messages)
+
+
+def _implied_status(converged: Any) -> np.ndarray:
+    """The status of a result that records only whether it converged."""
+    return np.where(converged, Status.CONVERGED, Status.UNKNOWN).astype(np.int32)
 
 
 @shielded
