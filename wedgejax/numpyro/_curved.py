@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from wedgejax._arguments import Numbers, Real, Side, require
+from wedgejax._arguments import Numbers, Real, Side
 from wedgejax._numerics.floats import at_most, slack, spoilt
 from wedgejax._questions.sampling import Exit
 from wedgejax.curved import Law, _delays
@@ -66,10 +66,7 @@ class CurvedExit(TrialLaw):
         return {"law": self.law.shape}
 
     def _parameters(self, **others: Array) -> tuple[dict[str, Any], Timing]:
-        path, timing = super()._parameters(horizon=self.law.horizon, **others)
-        if "st" in path:
-            path["st"] = require("st", path["st"], "finite and at least 0", lambda x: (x < 0) | (x == inf))
-        return path, timing
+        return super()._parameters(horizon=self.law.horizon, **others)
 
     def _log_density(self, path: dict[str, Any], t: Array, side: Side) -> Array:
         horizon = path["horizon"]
