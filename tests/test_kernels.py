@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from wedgejax._formulas import images, quadrature
-from wedgejax._formulas.wedge import Wedge
+from wedgejax._formulas import doob, images, quadrature
+from wedgejax._formulas.outline import outline_of
+from wedgejax._formulas.wedge import Lines, Wedge, scale_finite
 from wedgejax._numerics import special
+from wedgejax._numerics.floats import in_a_loop
 
 DTYPES = "float64", "float32"
 
@@ -74,11 +76,36 @@ def test_the_fixed_nodes_suffice_wherever_a_wedge_counts_as_narrow(dtype):
         return np.exp(s * (tilt[:, None] - bend[:, None] * s)) @ (weights * np.sin(np.pi * points))
 
     slopes = np.random.default_rng(0).uniform(-10, 10, (2, 20_000))
-    wedge = Wedge(slopes[0], 0.2, slopes[1], 0.2, slopes.sum(0) + 0.4, 0.0, 0.0)
-    tilt, bend = (
-        x[(wedge.end_width > 0) & quadrature.is_narrow(wedge)] for x in quadrature._tilt_and_bend(wedge)
-    )
+    outline = outline_of(Lines(*jnp.broadcast_arrays(slopes[0], 0.2, slopes[1], 0.2, 1.0)))
+    is_narrow = outline.is_open & quadrature.is_narrow(outline)
+    tilt, bend = (x[is_narrow] for x in quadrature._tilt_and_bend(slopes.sum(0) + 0.4, *slopes))
     assert_allclose(integral(quadrature.NARROW_NODES[dtype]), integral(80), rtol=16 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("shortcut", ["nearest", "late", "one line"])
+def test_a_shortcut_leaves_out_no_more_than_its_bound(shortcut):
+    """Against eight rounds of images, where the bound is large enough to show above rounding."""
+    random = np.random.default_rng(0)
+    lines = Lines(*jnp.asarray(random.uniform([-1, 0.1, -1, 0.1, 0.05], [4, 4, 4, 4, 8], (20_000, 5)).T))
+
+    @jax.jit
+    def error_and_bound(lines):
+        wedge, outline = scale_finite(lines), outline_of(lines)
+        value, log_bound = {
+            "nearest": lambda: (doob.nearest_exit_probability(lines), doob.log_nearest_remainder(outline)),
+            "late": lambda: (doob.exit_probability(lines, 8), doob.log_late_remainder(outline)),
+            "one line": lambda: (
+                images.one_line_exit_probability(wedge),
+                images.log_one_line_remainder(outline),
+            ),
+        }[shortcut]()
+        error = abs(value - images.compact_exit_probability(in_a_loop, wedge, 8))
+        return error, jnp.where(outline.gamma > 0.2, jnp.exp(log_bound), jnp.inf)
+
+    error, bound = map(np.asarray, error_and_bound(lines))
+    shows = (bound > 1e-13) & (bound < 0.1)
+    assert shows.sum() > 1000
+    assert 0.05 < (error[shows] / bound[shows]).max() <= 1
 
 
 def test_the_image_rule_matches_plain_autodiff_to_second_order():

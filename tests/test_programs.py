@@ -52,13 +52,30 @@ def test_the_huge_program_against_ball_arithmetic_and_the_large_one(name, dtype)
     endless = np.c_[random.uniform(0, 2, (2000, 4)), np.full(2000, np.inf)]
     slopes, gaps = [-1, 0, 2], [-1, 0, 0.7, np.inf]
     edges = [*itertools.product(slopes, gaps, slopes, gaps, [-1, 0, 0.3, 50, np.inf, np.nan])]
-    rows = np.r_[wide, endless, edges].astype(dtype)
+    early = random.uniform([-0.5, 0.5, -0.5, 0.5, 0.01], [0.5, 3, 0.5, 3, 0.5], (2000, 5))
+    rows = np.r_[wide, endless, early, edges].astype(dtype)
     with programs.using("huge"):
         huge = programs.run(name, *rows.T, dtype=dtype)
     with programs.using("large"):
         large = programs.run(name, *rows.T, dtype=dtype)
     assert_allclose(huge.value, large.value, rtol=64 * eps, atol=16 * eps)
     assert_allclose(huge.slopes, large.slopes, rtol=eps**0.5, atol=eps**0.5)
+
+
+@programs.shared
+def test_a_huge_batch_keeps_a_small_endless_survival_between_lines_of_very_different_scales():
+    a1, b1, a2, b2 = 5.6e5, 1.1e-10, 1.6e-12, 7e7  # so far apart that the lines act independently
+    with programs.using("huge"):
+        result = programs.value("log_survival", a1, b1, a2, b2, np.inf, dtype=np.float32)
+    assert_allclose(result, np.log(np.expm1(-2 * a1 * b1) * np.expm1(-2 * a2 * b2)), rtol=1e-5)
+
+
+def test_only_a_cpu_pays_for_the_divisions_that_keep_xla_from_repeating_work():
+    def divisions(platform):
+        density = jax.jit(lambda b: wedgejax.bridge_survival(0, b, 0, 1, 1, 0))
+        return jax.export.export(density, platforms=[platform])(np.ones(5000)).mlir_module().count(".divide")
+
+    assert divisions("cuda") < divisions("cpu")
 
 
 @pytest.mark.newest

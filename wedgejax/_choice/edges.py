@@ -6,7 +6,8 @@ import operator
 import jax.numpy as jnp
 from jax import Array
 
-from wedgejax._formulas.wedge import Lines, Wedge, bridge_gaps, far_away, scale, scale_finite, scale_roughly
+from wedgejax._formulas.outline import gamma_of
+from wedgejax._formulas.wedge import Lines, Wedge, bridge_gaps, far_away, scale, scale_finite
 from wedgejax._numerics.floats import first_of
 
 Edges = tuple[Array, Array]
@@ -17,16 +18,16 @@ def any_nan(*arguments: Array) -> Array:
     return functools.reduce(operator.or_, map(jnp.isnan, arguments))
 
 
-def _is_shut(wedge: Wedge) -> Array:
+def is_shut(gamma: Array) -> Array:
     """Whether the lines have met, or are so close that the log of the survival all but overflows."""
-    return (wedge.end_width <= 0) | (wedge.gamma < 16 * jnp.finfo(wedge.end_width.dtype).tiny)
+    return gamma < 16 * jnp.finfo(gamma.dtype).tiny
 
 
 def survival(*arguments: Array, inside: float = 1.0, left: float = 0.0) -> Edges:
     """The cases in which every path is still `inside`, or has `left`."""
     lines = Lines(*arguments)
     is_met_for_certain = (lines.a1 <= 0) & (lines.b1 < jnp.inf) | (lines.a2 <= 0) & (lines.b2 < jnp.inf)
-    doomed = _is_shut(scale_roughly(lines)) | (lines.t == jnp.inf) & is_met_for_certain
+    doomed = is_shut(gamma_of(lines)) | (lines.t == jnp.inf) & is_met_for_certain
     return first_of(
         (any_nan(*lines), jnp.nan),
         (lines.t < 0, inside),
@@ -50,7 +51,7 @@ def log_upper_exit(*arguments: Array) -> Edges:
 def log_upper_density(*arguments: Array) -> Edges:
     lines = Lines(*arguments)
     wedge = scale_finite(lines)
-    over = (lines.t == jnp.inf) | lines.starts_outside | _is_shut(wedge)
+    over = (lines.t == jnp.inf) | lines.starts_outside | is_shut(wedge.gamma)
     never = (lines.t <= 0) | over | _upper_is_out_of_reach(wedge)
     return first_of((any_nan(*lines), jnp.nan), (never, -jnp.inf))
 
@@ -109,7 +110,7 @@ def bridge(a1: Array, b1: Array, a2: Array, b2: Array, t: Array, x: Array, x0: A
     arguments = a1, b1, a2, b2, t, x, x0, sigma
     start, end = bridge_gaps(*arguments)
     outside = functools.reduce(operator.or_, [gap <= 0 for gap in (b1 + x0, b2 - x0, *start, *end)])
-    outside |= (start[0] + start[1]) * (end[0] + end[1]) < 64 * jnp.finfo(t.dtype).tiny  # as in `_is_shut`
+    outside |= is_shut((start[0] + start[1]) * (end[0] + end[1]) / 4)
     outside_at_once = (b1 + x0 <= 0) | (b2 - x0 <= 0) | (b1 + x <= 0) | (b2 - x <= 0)
     return first_of(
         (any_nan(*arguments), jnp.nan),

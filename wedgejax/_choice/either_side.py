@@ -5,21 +5,22 @@ of the two is never a difference.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from wedgejax._choice import density, edges
-from wedgejax._choice.plan import ROUNDS, least_gamma, least_unscaled, plan_for
+from wedgejax._choice.plan import ROUNDS, least_unscaled, plan_for
 from wedgejax._engine.elementwise import elementwise
 from wedgejax._engine.regimes import Regime, Review, by_regime
 from wedgejax._engine.task import Program
 from wedgejax._formulas import doob, images, quadrature
-from wedgejax._formulas.wedge import Lines, Wedge, endless_gaps, scale, scale_finite, scale_roughly
+from wedgejax._formulas.outline import Outline, outline_of
+from wedgejax._formulas.wedge import Lines, Wedge, scale, scale_finite
 from wedgejax._jax.rules import Partial
-from wedgejax._numerics.floats import Adder, capped
+from wedgejax._numerics.floats import Adder, all_once, capped
 from wedgejax._numerics.special import Scaled, log, log1m
 
 
@@ -85,7 +86,8 @@ def _kernel(form: _Form, program: Program, *arguments: Array) -> Array:
     """The value in this form, by the regimes that a batch of the program's size repays."""
     lines = Lines(*arguments)
     if program.is_huge:
-        return by_regime(program, lines, *_from_doob(form, program.add))
+        first, reviews = _from_doob(form, program.add)
+        return by_regime(program, lines, first, *reviews)
     regimes = _general_series if program.is_small else _with_shortcuts
     return by_regime(program, scale(lines), *regimes(form, program.add), *_tails(form, program.add))
 
@@ -96,71 +98,90 @@ def _general_series(form: _Form, add: Adder) -> tuple[Regime, Review]:
     def by_images(wedge: Wedge) -> Array:
         return form.of_exit(images.compact_exit_probability(add, wedge, ROUNDS))
 
-    below_crossover = Review(lambda _, wedge: [_needs_sines(wedge)], [_by_sines(form, add)])
+    below_crossover = Review(lambda _, wedge: [_needs_sines(outline_of(wedge))], [_by_sines(form, add)])
     return Regime(by_images, has_axis=True), below_crossover
 
 
 def _with_shortcuts(form: _Form, add: Adder) -> tuple[Regime, Review]:
-    """The regimes of a large batch, with cheaper kernels for wide and for narrow wedges."""
+    """The regimes of a large batch, with cheaper kernels where one line is far and where both are near."""
 
-    def conditions(_: Array, wedge: Wedge) -> list[Array]:
-        is_wide = wedge.gamma >= plan_for(wedge.gamma).one_round_from
-        is_wide &= images.log_wide_remainder(wedge) <= _log_allowed(form, wedge)
-        needs_sines = _needs_sines(wedge)
-        return [needs_sines & quadrature.is_narrow(wedge), needs_sines, wedge.is_open & ~is_wide]
+    def conditions(_: Array, problem: Lines | Wedge) -> list[Array]:
+        outline = outline_of(problem)
+        needs_sines = _needs_sines(outline)
+        needs_images = outline.is_open & ~_is_negligible(form, images.log_one_line_remainder, outline)
+        return [needs_sines & quadrature.is_narrow(outline), needs_sines, needs_images]
 
     def narrow(wedge: Wedge) -> Array:
         return form.of_survival(quadrature.narrow_survival(wedge, plan_for(wedge.gamma).sine_terms))
 
-    wide = Regime(lambda wedge: form.of_exit(images.wide_exit_probability(wedge)))
-    by_images = Regime(lambda wedge: form.of_exit(images.exit_probability(wedge, ROUNDS)))
-    return wide, Review(conditions, [Regime(narrow), _by_sines(form, add), by_images])
+    one_line = Regime(lambda wedge: form.of_exit(images.one_line_exit_probability(wedge)))
+    return one_line, Review(conditions, [Regime(narrow), _by_sines(form, add), _by_images(form, ROUNDS)])
 
 
-def _from_doob(form: _Form, add: Adder) -> tuple[Regime, Review, Review]:
+def _from_doob(form: _Form, add: Adder) -> tuple[Regime, list[Review]]:
     """The regimes of a huge batch, which start with Doob's two nearest images, as those need no scaling.
 
-    An element that they do not serve goes the way of `_with_shortcuts`. But with t = inf it takes the rest
-    of Doob's formula, or if its survival is small, the series for one bridge.
+    Of the elements that they do not serve, those with an endless or a late horizon take one of the two series
+    for Doob's formula. The others go the way of `_with_shortcuts`, with one round of images if that will do.
     """
-    wide, shortcuts = _with_shortcuts(form, add)
-    tails = _tails(form, add)
+    one_line, shortcuts = _with_shortcuts(form, add)
 
     def conditions(value: Array, lines: Lines) -> list[Array]:
-        wedge = scale_roughly(lines)
-        is_served = doob.log_nearest_remainder(wedge) <= _log_allowed(form, wedge)
-        is_left = ~lines.starts_outside & (wedge.end_width > 0) & ~is_served
-        return [is_left & case for case in (lines.t == jnp.inf, *shortcuts.conditions(value, wedge), True)]
+        outline = outline_of(lines)
+        is_left = outline.is_open & ~_is_negligible(form, doob.log_nearest_remainder, outline)
+        is_narrow, needs_sines, needs_images = shortcuts.conditions(value, lines)
+        is_endless = lines.t == jnp.inf
+        is_late = is_endless | _is_negligible(form, doob.log_late_remainder, outline)
+        needs_two_rounds = needs_images & (outline.gamma < plan_for(value).one_round_from)
+        for_doob = is_late & ~needs_sines, is_endless
+        others = is_narrow, needs_sines, needs_two_rounds, needs_images, True
+        return [is_left & condition for condition in (*for_doob, *others)]
 
-    def in_the_tails(value: Array, lines: Lines) -> list[Array]:
-        wedge = scale_roughly(lines)
-        needs_bridge = wedge.gamma < least_gamma(doob.ROUNDS, value)
-        if form.shows_small_survival:
-            needs_bridge |= _few_survive(form, value)
-        is_bridge = (lines.t == jnp.inf) & ~lines.starts_outside & needs_bridge
-        return [is_bridge, *(condition for review in tails for condition in review.conditions(value, wedge))]
+    def by_sines(lines: Lines) -> Array:
+        return form.of_survival(doob.survival_by_sines(lines, plan_for(lines.t).sine_terms))
 
-    first = Regime(lambda lines: form.of_exit(doob.nearest_exit_probability(lines)))
-    endless = Regime(lambda lines: form.of_exit(doob.exit_probability(lines)))
-    bridge = Regime(lambda lines: form.of_survival(density.bridge(*endless_gaps(lines))))
-    finite = [_after(scale_finite, regime) for regime in (*shortcuts.regimes, wide)]
-    rare = [_after(scale, regime) for review in tails for regime in review.regimes]
-    return first, Review(conditions, [endless, *finite]), Review(in_the_tails, [bridge, *rare])
-
-
-def _after(scaling: Callable[[Lines], Wedge], regime: Regime) -> Regime:
-    """A regime that takes `Lines`, from one that takes the `Wedge` which this scaling makes of them."""
-    return regime._replace(kernel=lambda lines: regime.kernel(scaling(lines)))
+    nearest = Regime(lambda lines: form.of_exit(doob.nearest_exit_probability(lines)))
+    for_doob = Regime(lambda lines: form.of_exit(doob.exit_probability(lines, ROUNDS))), Regime(by_sines)
+    others = _after(scale_finite, [*shortcuts.regimes, _by_images(form, 1), one_line])
+    tails = [_with_endless_tail(form, review) for review in _tails(form, add)]
+    return nearest, [Review(conditions, [*for_doob, *others]), *tails]
 
 
-def _log_allowed(form: _Form, wedge: Wedge) -> Array | float:
-    """The log of what a shortcut may leave out of the exit probability."""
-    allowed = math.log(plan_for(wedge.gamma).tolerance)
-    return allowed + images.log_least_exit(wedge) if form.shows_small_exit else allowed
+def _with_endless_tail(form: _Form, tails: Review) -> Review:
+    """The review of `_tails`, for `Lines`. With t = inf a small survival is one bridge's, and no integral."""
+
+    def conditions(value: Array, lines: Lines) -> list[Array]:
+        has_cancelled, *others = tails.conditions(value, lines)
+        return [has_cancelled & (lines.t == jnp.inf), has_cancelled, *others]
+
+    def by_bridge(lines: Lines) -> Array:
+        return form.of_survival(doob.survival_by_images(lines, ROUNDS))
+
+    return Review(conditions, [Regime(by_bridge), *_after(scale, tails.regimes)])
 
 
-def _needs_sines(wedge: Wedge) -> Array:
-    return wedge.is_open & (wedge.gamma < plan_for(wedge.gamma).two_rounds_from)
+def _after(scaling: Callable[[Lines], Wedge], regimes: Sequence[Regime]) -> list[Regime]:
+    """Regimes that take `Lines`, from those that take the `Wedge` which this scaling makes of them."""
+
+    def kernel(regime: Regime, lines: Lines) -> Array:
+        wedge = scaling(lines)
+        return regime.kernel(all_once(wedge) if regime.has_axis else wedge)  # or each term would scale again
+
+    return [regime._replace(kernel=Partial(kernel, regime)) for regime in regimes]
+
+
+def _is_negligible(form: _Form, log_remainder: Callable[[Outline], Array], outline: Outline) -> Array:
+    """Whether what a shortcut leaves out of the exit probability is below rounding, in this form."""
+    log_unit = images.log_least_exit(outline) if form.shows_small_exit else 0
+    return log_remainder(outline) <= math.log(plan_for(outline.gamma).tolerance) + log_unit
+
+
+def _needs_sines(outline: Outline) -> Array:
+    return outline.is_open & (outline.gamma < plan_for(outline.gamma).two_rounds_from)
+
+
+def _by_images(form: _Form, rounds: int) -> Regime:
+    return Regime(lambda wedge: form.of_exit(images.exit_probability(wedge, rounds)))
 
 
 def _by_sines(form: _Form, add: Adder) -> Regime:
@@ -186,11 +207,10 @@ def _tails(form: _Form, add: Adder) -> list[Review]:
     if form.inside == -math.inf:
         regimes.append(Regime(lambda wedge: images.log_exit_probability(add, wedge, ROUNDS), has_axis=True))
 
-    def conditions(value: Array, wedge: Wedge) -> list[Array]:
-        tails = [
-            _few_survive(form, value) & (wedge.gamma >= plan_for(value).two_rounds_from),
-            form.exit_is_below(least_unscaled(value), value),
-        ]
-        return [wedge.starts_inside & tail for tail in tails[: len(regimes)]]
+    def conditions(value: Array, problem: Lines | Wedge) -> list[Array]:
+        outline = outline_of(problem)
+        has_cancelled = _few_survive(form, value) & (outline.gamma >= plan_for(value).two_rounds_from)
+        underflows = form.exit_is_below(least_unscaled(value), value) & outline.is_open
+        return [has_cancelled, underflows][: len(regimes)]
 
     return [Review(conditions, regimes)] if form.shows_small_survival else []

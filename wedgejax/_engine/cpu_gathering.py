@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax._engine.task import Arrays, Kernels
-from wedgejax._numerics.floats import add_up
 
 BLOCK = 2080  # elements. Arrays whose lengths are round in binary would contend for the same cache sets
 HUGE_BLOCK = 8352  # in which a rare regime finds enough elements to fill a chunk
@@ -29,31 +28,36 @@ def overwrite_chosen(
     Each kernel comes with a flag, which is true if it takes one element at a time and not a chunk.
     """
     for number, (kernel, takes_scalars) in enumerate(kernels, 1):
-        places, count = _places(choice == number)
+        places, count = _places(choice, np.uint8(number))
         overwrite = _one_by_one if takes_scalars else _in_chunks
         results = overwrite(results, places, count, kernel, arguments)
     return results
 
 
 @jax.jit
-def _places(flags: Array) -> Arrays:
-    """A list that begins with the places of the true flags, and their number.
+def _places(choice: Array, number: Array) -> Arrays:
+    """A list that begins with the places where `choice` is this number, and how many those are.
 
-    Packed into words, the false ones cost next to nothing.
+    Each place gets a flag. Packed into words, the false flags cost next to nothing.
     """
-    rows = flags.reshape(WORD, -1)  # a column makes a word, so that all the words are packed in vectors
-    words = add_up(jnp.where(row, np.uint32(1 << bit), 0) for bit, row in enumerate(rows))
+    rows = choice.reshape(WORD, -1)  # a column makes a word, so that all the words are packed in vectors
+
+    def add_row(words: Array, row: Array) -> tuple[Array, None]:
+        return 2 * words + (row == number).astype(np.uint32), None
+
+    words, _ = lax.scan(add_row, jnp.zeros_like(rows[0], np.uint32), rows, reverse=True, unroll=4)
 
     def read_word(index: Array, found: Arrays) -> Arrays:
         def take_lowest(state: Arrays) -> Arrays:
             word, places, count = state
             lowest_bit = lax.population_count(~word & (word - 1)).astype(np.int32)
-            (places,) = put([places], [index + len(words) * lowest_bit], count)
+            (places,) = put([places], [(index + len(words) * lowest_bit).astype(np.uint16)], count)
             return word & (word - 1), places, count + 1
 
         return lax.while_loop(lambda state: state[0] != 0, take_lowest, (get(words, index), *found))[1:]
 
-    return _repeat(jnp.int32(len(words)), read_word, (jnp.zeros_like(flags, np.int32), jnp.int32(0)))
+    unwritten = jnp.full_like(choice, number, np.uint16)  # with zeros, XLA would make one list and copy it
+    return _repeat(jnp.int32(len(words)), read_word, (unwritten, jnp.int32(0)))
 
 
 def _one_by_one(results: Arrays, places: Array, count: Array, kernel: Kernels, arguments: Arrays) -> Arrays:

@@ -155,7 +155,8 @@ def _padded(x: np.ndarray, count: int, length: int) -> np.ndarray:
     return padded
 
 
-_up_to = jax.jit(programs.loop, static_argnums=(0, 1))
+# XLA keeps to vectors of 256 bits even on a CPU with AVX-512. Only an outermost `jit` may ask for more.
+_up_to = jax.jit(programs.loop, static_argnums=(0, 1), compiler_options={"xla_cpu_prefer_vector_width": 512})
 _up_to_a_handful = hurried_jit(programs.loop, static_argnums=(0, 1))
 
 

@@ -28,7 +28,7 @@ def run(task: Task, target: Target, *arguments: Array) -> Arrays:
     shape = jnp.broadcast_shapes(*(x.shape for x in arguments))
     size = math.prod(shape)
     if size == 0:
-        return _zeros(task, shape, arguments)
+        return _unwritten(task, shape, arguments)
     is_symbolic = not isinstance(size, int)  # for `jax.export`
     program = Program(
         target,
@@ -65,7 +65,7 @@ def loop(task: Task, program: Program, count: int | Array, *arguments: Array) ->
             parts = evaluate(*(get(x, index * step, part) if x.ndim else x for x in arguments))
             return put(results, parts, index * step)
 
-        return lax.fori_loop(0, (count + step - 1) // step, fill, _zeros(task, whole, arguments))
+        return lax.fori_loop(0, (count + step - 1) // step, fill, _unwritten(task, whole, arguments))
 
     if whole == part:
         return as_one_function(evaluate, *arguments)
@@ -77,5 +77,6 @@ def _kernel(task: Task, program: Program, *arguments: Array) -> Arrays:
     return task(program, *arguments)
 
 
-def _zeros(task: Task, shape: tuple[int, ...], arguments: Arrays) -> Arrays:
-    return tuple(jnp.zeros(shape, dtype) for dtype in task.result_types(arguments[0].dtype))
+def _unwritten(task: Task, shape: tuple[int, ...], arguments: Arrays) -> Arrays:
+    """Arrays for the results. If they were equal, XLA would fill one and copy it, which is slower."""
+    return tuple(jnp.full(shape, i, dtype) for i, dtype in enumerate(task.result_types(arguments[0].dtype)))

@@ -91,17 +91,15 @@ def overwrite(
     arguments: Arrays,
 ) -> Arrays:
     """`results`, with those of regimes[i] in the places where conditions[i] is the first that holds."""
-    is_in_blocks = not program.is_scalar and not program.in_rows
-    dtype = results[0].dtype if is_in_blocks else np.dtype(np.int32)  # `once` takes only floats
-    choice = jnp.zeros_like(conditions[0], dtype)
+    choice = jnp.zeros_like(conditions[0], np.uint8)
     for number, condition in reversed([*enumerate(conditions, 1)]):
         choice = jnp.where(condition, number, choice)
     if program.is_scalar:
         # Without `jit`, which remembers the first time, `switch` would differentiate each branch twice.
         branches = [functools.partial(jax.jit(regime.kernel), *arguments) for regime in regimes]
         return lax.switch(choice, [lambda: results, *branches])
-    if is_in_blocks:
-        return cpu_gathering.overwrite_chosen(results, once(choice), regimes, arguments)
+    if not program.in_rows:
+        return cpu_gathering.overwrite_chosen(results, choice, regimes, arguments)
     for number, (kernel, has_axis) in enumerate(regimes, 1):
         is_chosen = choice == number
         results = rows.overwrite_chosen(program.target, results, is_chosen, kernel, has_axis, arguments)

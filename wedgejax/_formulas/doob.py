@@ -1,4 +1,4 @@
-"""Doob's formula for an endless horizon. Its first two terms serve most wide wedges at any late horizon.
+"""Doob's formula for an endless horizon. It also serves a horizon after which hardly any path leaves.
 
 Each image is a product of powers of four exponentials, and needs no normal tail.
 """
@@ -6,13 +6,13 @@ Each image is a product of powers of four exponentials, and needs no normal tail
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from wedgejax._formulas.wedge import Lines, Wedge
-from wedgejax._numerics.floats import at_most
-from wedgejax._numerics.special import exp
-
-ROUNDS = 4  # each costs a few products. They reach down to a survival of 0.07
+from wedgejax._formulas import grouped_images, sines
+from wedgejax._formulas.outline import Outline
+from wedgejax._formulas.wedge import Lines, bridge_gaps
+from wedgejax._numerics.floats import at_least, at_most
+from wedgejax._numerics.special import Scaled, exp
 
 
 def _each_alone(lines: Lines) -> tuple[Array, Array]:
@@ -21,8 +21,8 @@ def _each_alone(lines: Lines) -> tuple[Array, Array]:
     return exp(-2 * (a1 * b1)), exp(-2 * (a2 * b2))
 
 
-def exit_probability(lines: Lines, rounds: int = ROUNDS) -> Array:
-    """The chance of ever leaving, for t = inf and positive slopes."""
+def exit_probability(lines: Lines, rounds: int) -> Array:
+    """The chance of ever leaving, for positive slopes."""
     a1, b1, a2, b2, _ = lines.finite
     lower, upper = _each_alone(lines)
     first = exp(-4 * (a1 * b2))
@@ -44,16 +44,31 @@ def nearest_exit_probability(lines: Lines) -> Array:
     return lower + upper
 
 
-def log_nearest_remainder(wedge: Wedge) -> Array:
+def survival_by_sines(lines: Lines, terms: int) -> Scaled:
+    """The chance of never leaving: that of a bridge with the gaps b at its start and a at its end."""
+    a1, b1, a2, b2, _ = lines
+    unit = lax.stop_gradient(b1 + b2)  # in a much smaller one, the derivatives of fractions would overflow
+    return sines.bridge((b1 * (1 / unit), b2 * (1 / unit)), (a1 * unit, a2 * unit), terms)
+
+
+def survival_by_images(lines: Lines, rounds: int) -> Scaled:
+    """The same by images, grouped so that a small survival keeps its digits. A line may be absent."""
+    a1, b1, a2, b2, t = lines
+    unit = lax.stop_gradient(jnp.sqrt(lines.least_intercept) * jnp.sqrt(1 / lines.least_slope))
+    zero = jnp.zeros_like(unit)
+    rate = 1 / unit
+    gaps = bridge_gaps(a1 * unit, b1 * rate, a2 * unit, b2 * rate, t, x=zero, x0=zero, sigma=zero + 1)
+    return Scaled(zero, grouped_images.bridge(*gaps, rounds))
+
+
+def log_late_remainder(outline: Outline) -> Array:
+    """The log of a bound on the error of `exit_probability`, which counts the exits after t too."""
+    return math.log(4) - at_most(outline.lower.late_depth, outline.upper.late_depth)
+
+
+def log_nearest_remainder(outline: Outline) -> Array:
     """The log of a bound on the error of `nearest_exit_probability`.
 
-    That counts wrongly the paths which meet both lines, or one too late.
-    A path meets the line m·s + p after time 1 with probability at most exp(-(m·s + p)²/(2s)), at the worst s.
+    That counts wrongly the paths which meet a line after t, and those which meet both lines.
     """
-    m1, p1, m2, p2 = wedge[:4]
-
-    def late(slope: Array, gap: Array) -> Array:
-        return jnp.where(slope > gap, (slope + gap) ** 2 / 2, 2 * slope * gap)
-
-    both = 2 * (m1 * p1 + m2 * p2) + 4 * at_most(m1 * p2, m2 * p1)
-    return math.log(4) - at_most(both, at_most(late(m1, p1), late(m2, p2)))
+    return at_least(log_late_remainder(outline), math.log(4) - outline.both_depth)

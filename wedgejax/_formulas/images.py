@@ -16,11 +16,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from wedgejax._formulas.outline import Outline
 from wedgejax._formulas.wedge import Wedge
-from wedgejax._numerics.floats import Adder, add_up, along_an_axis, at_least, at_most, either, magnitude, once
+from wedgejax._numerics.floats import (
+    Adder,
+    add_up,
+    along_an_axis,
+    at_least,
+    at_most,
+    capped,
+    either,
+    magnitude,
+    once,
+)
 from wedgejax._numerics.special import ROOT_TWO_PI, Scaled, exp, gauss_legendre, log_add, mills
 
 
@@ -199,7 +210,9 @@ def _upper_exit_rule(
 
 def exit_probability(wedge: Wedge, rounds: int) -> Array:
     """The probability of leaving through either line."""
-    return add_up(upper_exit(turned, 2 * rounds, 2 * rounds) for turned in (wedge, wedge.mirrored()))
+    # In a loop, the two sides are compiled once.
+    upper, lower = lax.map(lambda turned: upper_exit(turned, 2 * rounds, 2 * rounds), wedge.both_ways)
+    return upper + lower
 
 
 def compact_exit_probability(add: Adder, wedge: Wedge, rounds: int) -> Array:
@@ -213,32 +226,26 @@ def compact_exit_probability(add: Adder, wedge: Wedge, rounds: int) -> Array:
     return add(term, wedge.end_width, signs, np.repeat([0, 1], 2 * rounds), evens, odds)
 
 
-def _with_nearer_line_upper(wedge: Wedge) -> Wedge:
-    return wedge.mirrored(wedge.lower_end < wedge.upper_end)
+def one_line_exit_probability(wedge: Wedge) -> Array:
+    """The sum of each line's chance alone, with normal tails only for the line that ends nearer."""
+    near = wedge.mirrored(wedge.lower_end < wedge.upper_end)
+    return capped(upper_exit(near, 1, 1) + upper_exit(near.mirrored(), 1, 0), 1)
 
 
-def wide_exit_probability(wedge: Wedge) -> Array:
-    """The exit probability from one round, with E kept only for the start itself at the nearer line."""
-    near = _with_nearer_line_upper(wedge)
-    return upper_exit(near, 2, 1) + upper_exit(near.mirrored(), 2, 0)
+def log_one_line_remainder(outline: Outline) -> Array:
+    """The log of a bound on the error of `one_line_exit_probability`.
+
+    That drops the far line's normal tails, and counts twice the paths that meet both lines. There are no
+    more of those than meet the far line by t.
+    """
+    lower, upper = ((line.end_depth, line.early_depth) for line in (outline.lower, outline.upper))
+    far_end, far_early = either(lower[0] < upper[0], upper, lower)
+    return math.log(4) - at_most(far_end, at_least(far_early, outline.both_depth))
 
 
-def log_wide_remainder(wedge: Wedge) -> Array:
-    """The log of a bound on what `wide_exit_probability` drops: three images, each at most √(2π)·E."""
-    short = 1 - 4 * float(jnp.finfo(wedge.end_width.dtype).eps)  # so that rounding cannot push an end out
-    lower, upper = (at_least(slope + gap * short, 0) for slope, gap in (wedge[:2], wedge[2:4]))
-    near, far = either(lower < upper, (lower, upper), (upper, lower))
-    far_gap = jnp.where(lower < upper, wedge.upper_gap, wedge.lower_gap)
-    return math.log(3) - at_most(near**2 + 4 * wedge.end_width * far_gap, far**2) / 2
-
-
-def log_least_exit(wedge: Wedge) -> Array:
+def log_least_exit(outline: Outline) -> Array:
     """The log of a lower bound on the exit probability, from each line alone, until that underflows."""
-
-    def alone(slope: Array, gap: Array) -> Array:
-        return jnp.where(slope > gap, 2 * slope * gap, at_least(slope + gap, 0) ** 2 / 2)
-
-    depth = at_most(alone(*wedge[:2]), alone(*wedge[2:4]))
+    depth = at_most(outline.lower.early_depth, outline.upper.early_depth)
     return -at_most(depth, -math.log(jnp.finfo(depth.dtype).tiny)) - math.log(100)
 
 

@@ -14,14 +14,15 @@ import numpy as np
 from jax import Array
 
 from wedgejax._formulas import grouped_images
+from wedgejax._formulas.outline import Outline
 from wedgejax._formulas.sines import Modes
 from wedgejax._formulas.wedge import Wedge, far_away
 from wedgejax._numerics.floats import Adder, add_up, at_least, at_most, column, magnitude, once, weighted_sum
 from wedgejax._numerics.special import Scaled, exp, gauss_legendre, log_normal_density
 
 # Gauss-Legendre nodes that integrate to rounding over all of a Gaussian, and wherever `is_narrow`.
-# tests/test_kernels.py checks both counts.
-NODES = {"float64": 44, "float32": 22}
+# tests/test_kernels.py checks both counts. With 22 in float32, XLA would not vectorise their loops.
+NODES = {"float64": 44, "float32": 24}
 NARROW_NODES = {"float64": 24, "float32": 14}
 
 
@@ -95,15 +96,17 @@ def mass_by_sines(add: Adder, ends: Ends, terms: int, extra_nodes: int = 0) -> S
     return modes.times(ends.length * add(integrand, ends.low, weights, points), ends.log_height)
 
 
-def _tilt_and_bend(wedge: Wedge) -> tuple[Array, Array]:
-    """The two numbers for which φ·B is sines times exp(tilt·s - bend·s²), for s from -1 to 1."""
-    slopes = wedge.lower_slope, wedge.upper_slope
-    return wedge.end_width * (slopes[0] - slopes[1]) / 4, wedge.end_width * (slopes[0] + slopes[1]) / 8
+def _tilt_and_bend(end_width: Array, lower_slope: Array, upper_slope: Array) -> tuple[Array, Array]:
+    """The two numbers for which φ·B is sines times exp(tilt·s - bend·s²), for s from -1 to 1.
+
+    They are the same in any unit of time.
+    """
+    return end_width * (lower_slope - upper_slope) / 4, end_width * (lower_slope + upper_slope) / 8
 
 
-def is_narrow(wedge: Wedge) -> Array:
+def is_narrow(outline: Outline) -> Array:
     """Whether NARROW_NODES resolve the integrand over the whole width at the end."""
-    tilt, bend = _tilt_and_bend(wedge)
+    tilt, bend = _tilt_and_bend(outline.end_width, outline.lower.slope, outline.upper.slope)
     return (abs(tilt) < 12) & (bend < 7)
 
 
@@ -144,7 +147,8 @@ def _narrow_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
 def narrow_survival(wedge: Wedge, terms: int) -> Scaled:
     """Survival by sines in a wedge that `is_narrow`. Its nodes are fixed, and so their sines are a table."""
     modes = Modes(wedge.start, wedge.end_width, terms)
-    integral = _narrow_integral(modes.coefficients, *map(once, _tilt_and_bend(wedge)))
+    tilt, bend = _tilt_and_bend(wedge.end_width, wedge.lower_slope, wedge.upper_slope)
+    integral = _narrow_integral(modes.coefficients, once(tilt), once(bend))
     middle = log_normal_density((wedge.upper_end - wedge.lower_end) / 2)
     return modes.times(wedge.end_width * integral, middle + 2 * modes.gamma * (modes.start - 0.5) ** 2)
 

@@ -212,15 +212,6 @@ def bridge_gaps(
     return (lower[0], upper[0]), (lower[1], upper[1])
 
 
-def endless_gaps(lines: Lines) -> tuple[Gaps, Gaps]:
-    """The gaps of the bridge that has the same survival as these lines, for t = inf and positive slopes."""
-    unit = lax.stop_gradient(jnp.sqrt(lines.least_intercept) * jnp.sqrt(1 / lines.least_slope))
-    a1, b1, a2, b2, t = lines
-    zero = jnp.zeros_like(unit)
-    rate = 1 / unit
-    return bridge_gaps(a1 * unit, b1 * rate, a2 * unit, b2 * rate, t, x=zero, x0=zero, sigma=zero + 1)
-
-
 def free_position(t: Array, x: Array, x0: Array, sigma: Array, drift: Array) -> Scaled:
     """The density of X(t) at x, without any lines."""
     rate = 1 / (sigma * jnp.sqrt(t))
@@ -262,17 +253,6 @@ def rewind(wedge: Wedge, gamma: float) -> tuple[Wedge, Array]:
     end_width = jnp.where(late, 4 * gamma * root / width, wedge.end_width)
     lacks = (jnp.where(late, 0, x) for x in (wedge.lower_lack, wedge.upper_lack))
     return Wedge(*map(once, (*scaled, end_width)), *lacks), root**2
-
-
-@jax.jit  # traced once, for a kernel and its edge cases
-def scale_roughly(lines: Lines) -> Wedge:
-    """A `Wedge` that is good enough to choose a series by, at a fraction of the cost. It may overflow."""
-    a1, b1, a2, b2, t = lax.stop_gradient(lines.finite)
-    root = root_of(t)
-    rate = 1 / root
-    none = jnp.zeros_like(t)
-    width = jnp.where(lines.t == jnp.inf, a1 + a2, gap_at(t, (a1, a2), (b1, b2)) * rate)
-    return Wedge(a1 * root, b1 * rate, a2 * root, b2 * rate, once(width), none, none)
 
 
 @jax.jit

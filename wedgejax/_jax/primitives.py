@@ -19,6 +19,9 @@ from wedgejax._jax.settings import shielded
 Arrays = tuple[Array, ...]
 Tangents = Sequence[Array | None]  # None for an input that does not move
 
+# False while a primitive's body is traced for an accelerator. JAX keeps apart the traces for each value.
+may_be_for_a_cpu = jax.make_user_context(True)
+
 
 class Target(NamedTuple):
     """What a piece of code is being compiled for."""
@@ -104,7 +107,8 @@ def _lower(
     given: Any = context.avals_in
     types = [jax.core.ShapedArray(x.shape, x.dtype, sharding=x.sharding) for x in given]
     # A user's `enable_x64` block inside a jitted function has ended by now.
-    with jax.enable_x64(jax.enable_x64.value or any(x.dtype == "float64" for x in types)):
+    has_x64 = jax.enable_x64.value or any(x.dtype == "float64" for x in types)
+    with jax.enable_x64(has_x64), may_be_for_a_cpu(is_cpu):
         lowering = mlir.lower_fun(lambda *arrays: body(target, *arrays, **options))
         return lowering(context.replace(avals_in=types), *arguments)
 

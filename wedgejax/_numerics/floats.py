@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from wedgejax._jax.primitives import may_be_for_a_cpu
 from wedgejax._jax.rules import with_derivatives_of
 
 ROUNDINGS = 4  # by which two numbers may differ, and still count as the same
@@ -75,13 +76,17 @@ def floored(x: Array, limit: ArrayLike) -> Array:
     return with_derivatives_of(at_least(x, limit), x)
 
 
-@jax.custom_jvp
 def once(x: Array) -> Array:
     """x, computed once however many results use it.
 
     On a CPU, XLA gives each result its own loop and repeats in it all the cheap operations that it needs.
-    It does not repeat a division, and this one by 1 is hidden from the simplifier.
+    It does not repeat a division. A GPU's kernel may have many results, and needs no such help.
     """
+    return _divided_by_one(x) if may_be_for_a_cpu.value else x
+
+
+@jax.custom_jvp
+def _divided_by_one(x: Array) -> Array:
     return x / _opaque_one(x)
 
 
@@ -95,12 +100,12 @@ def _opaque_one(x: Array) -> Array:
     return jnp.where(jnp.isnan(x), 2, jnp.ones_like(x))
 
 
-once.defjvps(lambda tangent, value, _: tangent / _opaque_one(value))
+_divided_by_one.defjvps(lambda tangent, value, _: tangent / _opaque_one(value))
 
 
 def root_of(x: Array) -> Array:
     """√x, to divide by. XLA would make the division an `rsqrt`, which it vectorises only with AVX-512."""
-    return once(jnp.sqrt(x))
+    return _divided_by_one(jnp.sqrt(x))
 
 
 def weighted_sum(weights: ArrayLike | Sequence[float], terms: Array) -> Array:
