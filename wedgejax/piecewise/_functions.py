@@ -6,11 +6,11 @@ from jax import Array
 
 from wedgejax._arguments import Real, Side
 from wedgejax.piecewise._inputs import Monitoring, is_continuous
-from wedgejax.piecewise._questions.base import Question
-from wedgejax.piecewise._questions.density import EXIT_DENSITY, POSITION_DENSITY
-from wedgejax.piecewise._questions.exits import EXIT_PROBABILITY, WINDOW
-from wedgejax.piecewise._questions.position import POSITION_PROBABILITY
-from wedgejax.piecewise._questions.survival import SURVIVAL
+from wedgejax.piecewise._quantities.base import Question
+from wedgejax.piecewise._quantities.density import EXIT_DENSITY, POSITION_DENSITY
+from wedgejax.piecewise._quantities.exits import EXIT_PROBABILITY, WINDOW
+from wedgejax.piecewise._quantities.position import POSITION_PROBABILITY
+from wedgejax.piecewise._quantities.survival import SURVIVAL
 from wedgejax.piecewise._solve import solve
 
 

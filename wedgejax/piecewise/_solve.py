@@ -22,7 +22,7 @@ from wedgejax.piecewise._corridor import build
 from wedgejax.piecewise._inputs import Named
 from wedgejax.piecewise._layout import Layout, separate
 from wedgejax.piecewise._methods.base import AT_ONCE, Method
-from wedgejax.piecewise._questions.base import Course, Question
+from wedgejax.piecewise._quantities.base import Course, Question
 from wedgejax.piecewise._shards import in_shards
 
 TOLERANCE = {"float64": 1e-10, "float32": 3e-4}  # for a method's estimate of its relative error

@@ -15,9 +15,9 @@ from wedgejax._numerics.floats import capped, first_of
 from wedgejax._questions import inversion
 from wedgejax.piecewise import _inputs
 from wedgejax.piecewise._inputs import Monitoring
-from wedgejax.piecewise._questions.density import EXIT_DENSITY
-from wedgejax.piecewise._questions.exits import EXIT_MOMENT, EXIT_PROBABILITY
-from wedgejax.piecewise._questions.survival import SURVIVAL
+from wedgejax.piecewise._quantities.density import EXIT_DENSITY
+from wedgejax.piecewise._quantities.exits import EXIT_MOMENT, EXIT_PROBABILITY
+from wedgejax.piecewise._quantities.survival import SURVIVAL
 from wedgejax.piecewise._shards import in_shards
 from wedgejax.piecewise._solve import TOLERANCE, solve
 

@@ -12,8 +12,8 @@ from wedgejax.piecewise._corridor import Segment, Span
 from wedgejax.piecewise._inputs import Named
 from wedgejax.piecewise._integral import Integral, Outline
 from wedgejax.piecewise._nodes import Nodes
-from wedgejax.piecewise._questions.base import Course, Question
-from wedgejax.piecewise._questions.wedges import FirstPart, receding_speeds
+from wedgejax.piecewise._quantities.base import Course, Question
+from wedgejax.piecewise._quantities.wedges import FirstPart, receding_speeds
 from wedgejax.piecewise._result import Result
 
 

@@ -9,8 +9,8 @@ from wedgejax._numerics.floats import at_least, at_most
 from wedgejax.piecewise import _kernels
 from wedgejax.piecewise._corridor import Span
 from wedgejax.piecewise._inputs import Named
-from wedgejax.piecewise._questions.base import Course, Question
-from wedgejax.piecewise._questions.knots import cut_short
+from wedgejax.piecewise._quantities.base import Course, Question
+from wedgejax.piecewise._quantities.knots import cut_short
 from wedgejax.piecewise._result import Result
 
 

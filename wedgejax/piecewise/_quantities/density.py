@@ -12,7 +12,7 @@ from wedgejax._numerics.special import log_normal_density
 from wedgejax.piecewise import _kernels
 from wedgejax.piecewise._corridor import REACH, Segment, Span, by_side
 from wedgejax.piecewise._inputs import Named
-from wedgejax.piecewise._questions.base import Course, Integrate, Question
+from wedgejax.piecewise._quantities.base import Course, Integrate, Question
 from wedgejax.piecewise._result import Result, total
 
 SOON = 1 / 16  # the share of the segment before, within which a time counts as soon after a knot

@@ -17,10 +17,10 @@ from wedgejax.piecewise._corridor import Segment, Span
 from wedgejax.piecewise._inputs import Named
 from wedgejax.piecewise._integral import Integral, Outline
 from wedgejax.piecewise._nodes import Nodes
-from wedgejax.piecewise._questions.base import Course, Integrate, Question
-from wedgejax.piecewise._questions.density import exit_density_at
-from wedgejax.piecewise._questions.knots import split
-from wedgejax.piecewise._questions.wedges import FirstPart, receding_speeds
+from wedgejax.piecewise._quantities.base import Course, Integrate, Question
+from wedgejax.piecewise._quantities.density import exit_density_at
+from wedgejax.piecewise._quantities.knots import split
+from wedgejax.piecewise._quantities.wedges import FirstPart, receding_speeds
 from wedgejax.piecewise._result import Result, log_scaled, total, zero_unless
 
 SLOPE_SLACK = 100  # how many times the error of a value a derivative may have
