@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import wedgejax
-from tests import programs
+from tests.support import programs
 from wedgejax._jax import tracing
 
 # Tracing would spend a tenth of its time collecting garbage, and another on the source lines of operations.
@@ -60,6 +60,6 @@ def pytest_collection_modifyitems(items):
     """Under `--dist loadgroup` a file stays in one process, which then compiles each program once."""
     for item in items:
         if not item.get_closest_marker("xdist_group"):
-            item.add_marker(pytest.mark.xdist_group(item.path.name))
+            item.add_marker(pytest.mark.xdist_group(item.nodeid.partition("::")[0]))
         if isinstance(item, pytest.DoctestItem):
             item.add_marker(pytest.mark.slow)

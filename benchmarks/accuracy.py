@@ -18,7 +18,7 @@ from scipy import stats
 import wedgejax
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests import law, oracle, programs, scoring
+from tests.support import law, oracle, programs, scoring
 
 COLOURS = {"float64": "tab:blue", "float32": "tab:orange"}
 FLOOR = 1e-3  # smaller errors are drawn here

@@ -14,8 +14,8 @@ import numpy as np
 from wedgejax import curved
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests import curved_families
-from tests.curved_families import in_type
+from tests.support import curved_families
+from tests.support.curved_families import in_type
 
 
 def main() -> None:

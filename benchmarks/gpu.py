@@ -16,7 +16,7 @@ from timing import seconds, workload
 import wedgejax
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests import programs, scoring
+from tests.support import programs, scoring
 
 TIMED = "log_exit_probability, one side", "log_exit_density, one side", "exit_quantile", "sample_exit"
 MOST_UNITS = 32  # of the inputs' rounding

@@ -14,7 +14,7 @@ from flint import arb
 from numpy.testing import assert_allclose
 
 import wedgejax
-from tests import oracle
+from tests.support import oracle
 from wedgejax import curved, decision, piecewise
 from wedgejax.numpyro import CorridorExit, WedgeExit
 

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wedgejax
-from tests import programs
+from tests.support import programs
 from wedgejax import bounds, curved, decision, piecewise, sequential, series
 
 pytestmark = pytest.mark.slow

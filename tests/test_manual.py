@@ -12,7 +12,8 @@ import pandas
 import pytest
 
 import wedgejax
-from tests.manual import ROOT, python_block, python_blocks
+from tests.support import ROOT
+from tests.support.manual import python_block, python_blocks
 
 
 def test_no_block_is_left_out():

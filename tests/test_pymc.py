@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.manual import python_block
-from tests.test_numpyro import strip_density
+from tests.support.feller import strip_density
+from tests.support.manual import python_block
 
 pytestmark = [pytest.mark.slow, pytest.mark.pymc]
 pm = pytest.importorskip("pymc")

@@ -3,7 +3,6 @@
 import importlib
 import pickle
 import pickletools
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,14 +10,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import wedgejax
-from tests.test_numpyro import strip_survival
+from tests.support import DATA
+from tests.support.feller import strip_survival
 
 TRIALS = np.array([[1.1, 1], [2, 0]])
 LOG_PROBS = [-0.892976431870503, np.log(strip_survival(1.7, 0.4, 2.1, 0.55))]
 
 
 def stored_by(commit):
-    return pickle.loads(Path(__file__).with_name(f"results_{commit}.pickle").read_bytes())
+    return pickle.loads((DATA / f"results_{commit}.pickle").read_bytes())
 
 
 @pytest.mark.newest

@@ -1,0 +1,108 @@
+"""What `wedgejax.curved` makes of bad input, of batches and of stored laws."""
+
+import pickle
+from math import inf, nan
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import wedgejax
+from wedgejax.curved import solve
+
+pytestmark = [pytest.mark.unoptimised, pytest.mark.xdist_group("tests/curved/test_solutions.py")]
+LEVEL = {"lower": -1, "upper": 1, "t": 1.0}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"upper": lambda t: jnp.where(t < 0.5, 1, 1.2)}, "upper jumps near t = 0.5.*piecewise"),
+        ({"lower": lambda t: jnp.where(t < 0.25, 0, 1e-4) - jnp.exp(-t)}, "lower jumps near t = 0.25"),
+        ({"upper": lambda t: jnp.where(t < 0.5, inf, 1)}, "upper jumps near t = 0.5"),
+        ({"upper": lambda t: jnp.sqrt(0.5 - t)}, "upper must be a number, not nan"),
+        ({"drift": lambda t: jnp.log(t - 0.5)}, "drift must be finite"),
+        ({"sigma": lambda t: 0.5 - t}, "sigma must be positive"),
+        ({"sigma": 0}, "sigma must be positive"),
+        ({"x0": [0, 0.1], "weights": [2, -1]}, "weights must be finite and at least 0"),
+        ({"x0": [0, 0.1], "weights": [0, 0]}, "weights must not all be 0"),
+        ({"x0": [0, 0.1], "weights": [1]}, "weights must have one entry for each start"),
+        ({"t": inf}, "t must be finite"),
+        ({"t": [1, 2]}, "t must be one number.*latest time"),
+        ({"drift": [1, 2]}, "drift must be one number or a function of time.*vmap"),
+        ({"upper": lambda t: jnp.ones((2, 3))}, "upper must return one number for each time"),
+        ({"leak": nan}, "leak must be finite"),
+        ({"panels": 513}, "panels must be at most 512"),
+        ({"panels": 2, "breaks": [0.2, 0.4]}, "panels must be"),
+        ({"breaks": np.linspace(0, 1, 400)}, "breaks has 398 times.*piecewise"),
+    ],
+)
+def test_bad_input_is_named(changes, message):
+    with pytest.raises(ValueError, match=message):
+        solve(**LEVEL | changes)
+
+
+def test_a_question_is_checked_too():
+    law = solve(**LEVEL)
+    with pytest.raises(ValueError, match=r"t must be at most 1\.0, the horizon"):
+        law.survival([0.5, 1.1])
+    with pytest.raises(ValueError, match="p must"):
+        law.exit_quantile(2)
+    with pytest.raises(ValueError, match="side must"):
+        law.exit_density(1, side="top")
+
+
+def test_breaks_outside_the_time_are_ignored():
+    assert solve(**LEVEL, breaks=np.arange(-1, 900)).survival(1) == solve(**LEVEL).survival(1)
+
+
+def test_a_steep_slope_after_all_paths_have_left_is_no_jump():
+    law = solve(-0.1, lambda t: 0.2 + 0.1 * jnp.tanh((t - 9) / 1e-4), 10.0)
+    assert_allclose(law.exit_probability(10, side="upper"), 0.5, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_traced_bad_input_is_nan_in_its_own_element():
+    def survival(jump, sigma, weight, upper, t):
+        starts = {"x0": [0, 0], "weights": jnp.stack([1.0, weight])}
+        return solve(-1, lambda s: upper + jnp.where(s < 0.5, 0, jump), 1, sigma=sigma, **starts).survival(t)
+
+    good, bad = np.array([0, 1, 1, 1, 1.0]), np.array([0.01, 0, -0.1, nan, 1.1])
+    found = jax.vmap(survival)(*np.where(np.eye(6, 5, -1), bad, good).T)
+    assert_allclose(found, [wedgejax.survival(0, 1, 0, 1, 1), *[nan] * 5], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_too_few_panels_give_a_warning_or_nan():
+    def survival(depth):
+        return solve(-1, lambda t: 1 - depth * jnp.exp(-(((t - 0.4) / 0.01) ** 2)), 1, panels=3).survival(1)
+
+    with pytest.warns(UserWarning, match="estimated error is .* with 3 panels"):
+        assert 0 <= survival(0.8) <= 1
+    assert np.isnan(jax.jit(survival)(0.8))
+
+
+@pytest.mark.slow
+@pytest.mark.newest
+def test_a_batch_broadcasts_and_can_be_indexed_and_pickled():
+    drifts, t = np.array([[-1, 0, 1], [2, 3, 4.0]]), np.array([0.3, 0.6, 1])
+    laws = jax.vmap(jax.vmap(lambda v: solve(**LEVEL, drift=v)))(drifts)
+    expected = np.asarray(wedgejax.survival(0, 1, 0, 1, t, drift=drifts))
+    assert laws.shape == laws.error.shape == laws.sample_exit(jax.random.key(0)).time.shape == (2, 3)
+    assert_allclose(laws.survival(t), expected, atol=1e-9)
+    assert_allclose(laws[1][np.array([2, 0])].survival(t[::-2]), expected[1, ::-2], atol=1e-9)
+    assert_allclose(jax.vmap(lambda law, s: law.survival(s))(laws[0], t), expected[0], atol=1e-9)
+    assert_allclose(pickle.loads(pickle.dumps(laws[1])).survival(t), expected[1], atol=1e-9)
+    picked = jax.jit(lambda index: laws[0][index].survival(t))(np.array([0, 1, 3]))
+    assert_allclose(picked, [*expected[0, :2], nan], atol=1e-9)
+    with pytest.raises(IndexError):
+        laws[np.array([0, 2])]
+
+
+@pytest.mark.slow
+def test_a_law_keeps_its_precision_whatever_is_asked():
+    law = solve(-1, lambda t: np.float32(1) + 0 * t, 1.0)
+    assert law.survival(np.float64(1)).dtype == law.error.dtype == np.float32
+    assert_allclose(law.survival(np.float64(1)), wedgejax.survival(0, 1, 0, 1, 1), atol=1e-6)

@@ -1,0 +1,1 @@
+"""Batches, programs, transformations and devices."""

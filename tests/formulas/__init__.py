@@ -1,0 +1,1 @@
+"""The series, their bounds and the special functions."""

@@ -1,0 +1,1 @@
+"""`wedgejax.piecewise`."""
