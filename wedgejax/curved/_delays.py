@@ -24,7 +24,11 @@ def _averaged(
 
 
 def exit_density(solution: Solution, row: Array, time: Array, side: Array, width: Array) -> Array:
-    """No path leaves after the horizon, so here and below the time may be later."""
+    """The density of the delayed exit time.
+
+    Exits after the horizon are not counted, so here and in `exit_probability` the time may exceed the
+    horizon.
+    """
     horizon = solution.setting.horizon[row]
 
     def density(t: Array) -> Array:

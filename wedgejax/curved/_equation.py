@@ -1,12 +1,14 @@
 """The integral equation of Buonocore, Nobile and Ricciardi for the exit densities, solved panel by panel.
 
-A packet with the density f on boundary i, at the distance `gap` from its mean, crosses there at the rate
+Let a packet have the density f at boundary i, whose position cᵢ is `gap` above the packet's mean. Its flux
+through that boundary is
 
     ψᵢ = ±f·(noise·gap/variance - speedᵢ),    speedᵢ = cᵢ′ - drift + leak·cᵢ,
 
-and the exit density gᵢ is the sum of ψᵢ over all packets. Those that set out in the panel at hand have
-masses that depend on g, which makes a small linear system for g at the nodes there. All that concerns one
-panel alone is prepared for all panels at once, and a loop then carries the packets from each to the next.
+and the exit density gᵢ is the sum of ψᵢ over all packets. The packets that start within the current panel
+have masses that depend on g there, which gives a small linear system for g at the panel's nodes. Everything
+that depends on one panel alone is prepared for all panels at once. A loop then carries the packets from each
+panel to the next.
 """
 
 import functools
@@ -26,16 +28,19 @@ from wedgejax.curved._process import Curves, Setting, signed, where_present
 
 _RULE = graded_rule(20, 2)
 
-_STOPS = np.append(NODES, 1)[:, None]  # where the packets are needed: at each node, and at the panel's end
+_STOPS = np.append(NODES, 1)[:, None]  # (stop, 1): packets are evaluated at the nodes and the panel's end
 _SOURCES = _STOPS * (1 - _RULE.back)  # (stop, packet): where those from the same panel set out
 _FINE = _STOPS * (1 - _RULE.fine)
-_SHARES = np.tensordot(polynomials.FROM_NODES, polynomials.basis(_SOURCES), 1)  # of each node's value there
+# `_SHARES` has the shape (node, stop, packet): the weights that interpolate from the nodes to `_SOURCES`.
+_SHARES = np.tensordot(polynomials.FROM_NODES, polynomials.basis(_SOURCES), 1)
 _product = functools.partial(jnp.matmul, precision="highest")
 
 
 class Packets(NamedTuple):
-    mass: Array  # (packet,): negative for paths that have left, and 0 for those that have yet to
-    gaps: Array  # (side, packet): each boundary less the mean
+    """The Gaussian packets at one time."""
+
+    mass: Array  # (packet,): negative for paths that have exited, and 0 for a slot that is not yet filled
+    gaps: Array  # (side, packet): each boundary's position minus the packet's mean
     variance: Array  # (packet,)
 
 
@@ -45,7 +50,7 @@ class Rates(NamedTuple):
     In that unit, the powers that a derivative takes of a variance stay within the range of float32.
     """
 
-    per_unit: Array
+    per_unit: Array  # (): the factor that converts a length to that unit
     noise: Array  # (stop, 1)
     speeds: Array  # (side, stop, 1)
 
@@ -56,21 +61,22 @@ class Rates(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """What one panel does to the packets, and what it makes of its own exits."""
+    """How one panel transforms the existing packets, and the linear system for its own exits."""
 
-    kept: Array  # (stop, 1): the share of a gap that the leak leaves by each stop
-    gains: Array  # (side, stop, 1): what the boundaries gain on a packet by then
-    spreads: Array  # (stop, 1): what its variance gains
+    kept: Array  # (stop, 1): the factor by which the leak has scaled a gap at each stop
+    gains: Array  # (side, stop, 1): what is added to each gap by then
+    spreads: Array  # (stop, 1): what is added to each variance by then
     rates: Rates
     kernel: Array  # (side·node, side·node): from g at the nodes to the flux there of its own packets
-    resolvent: Array  # (I + kernel)⁻¹, without derivatives
-    new: Packets  # at the panel's end, with the masses that g = -1 would give them
+    resolvent: Array  # (side·node, side·node): (I + kernel)⁻¹, without derivatives
+    new: Packets  # its packets at its end. `mass` holds quadrature weights, still to be multiplied by -g
 
 
 def _resolvent(kernel: Array) -> Array:
     """(I + kernel)⁻¹ as 64 terms of Neumann's series, which converges quickly for a Volterra equation.
 
-    Each of Newton's steps doubles the number of terms. LU factors would add a fifth to a first call.
+    Each Newton–Schulz step doubles the number of terms. An LU factorisation would make the first call a fifth
+    slower.
     """
     inverse = np.eye(len(kernel), dtype=kernel.dtype) - kernel
     matrix = np.eye(len(kernel), dtype=kernel.dtype) + kernel
@@ -119,7 +125,7 @@ def _prepare(setting: Setting, panel: Panel, curves: Curves) -> Stage:
 def _advance(
     is_present: Array, past: Packets, step: tuple[Array, Array, Stage]
 ) -> tuple[Packets, tuple[Array, Array]]:
-    """The packets at the end of one more panel; and there g at the nodes, and the residual."""
+    """The packets at the end of one more panel, with g at that panel's nodes and its residual."""
     slot, seam, stage = step
     gaps = (past.gaps + seam[:, None])[:, None] * stage.kept + stage.gains  # (side, stop, packet)
     variance = past.variance * stage.kept**2 + stage.spreads
@@ -138,7 +144,8 @@ def _advance(
         *(lax.dynamic_update_slice_in_dim(x, y, slot, -1) for x, y in zip(old, new, strict=True))
     )
 
-    # No surviving path is beyond a boundary. The equation does not say so, which makes this a real check.
+    # The packets' total mass beyond each boundary should be 0, as no surviving path is there. The equation
+    # does not impose that, so it is an independent check.
     fixed = lax.stop_gradient(present)
     beyond = _product(normal_tail(signed(fixed.gaps), fixed.variance), fixed.mass)
     return present, (density, where_present(is_present, beyond))
@@ -150,7 +157,8 @@ def exit_densities(setting: Setting, panels: Panel, curves: Curves) -> tuple[Arr
     by_panel = curves._replace(bounds=curves.bounds.swapaxes(0, 1))
     stages = jax.vmap(functools.partial(_prepare, setting))(panels, by_panel)
     ends = polynomials.at_constants(curves.bounds, np.array([0, 1]))
-    seams = ends[..., 0] - jnp.pad(ends[:, :-1, 1], [(0, 0), (1, 0)])  # the first brings the boundaries in
+    # `seams` is each boundary's step between panels. The first is its initial position, which the gaps lack.
+    seams = ends[..., 0] - jnp.pad(ends[:, :-1, 1], [(0, 0), (1, 0)])
 
     def with_room(starts: Array, value: float) -> Array:
         return jnp.pad(starts, (0, count * each), constant_values=value)
@@ -160,7 +168,7 @@ def exit_densities(setting: Setting, panels: Panel, curves: Curves) -> tuple[Arr
         with_room(setting.weights, 0), jnp.stack([gaps, gaps]), with_room(jnp.zeros_like(setting.starts), 1)
     )
     slots = len(setting.starts) + each * np.arange(count, dtype=np.int32)
-    # A gradient finds each panel's fluxes again. To store them all would take megabytes for each law.
+    # A gradient recomputes each panel's fluxes. Storing them all would take megabytes for each law.
     advance = jax.checkpoint(functools.partial(_advance, setting.is_present), prevent_cse=False)
     densities, residuals = lax.scan(advance, first, (slots, seams.T, stages))[1]
     return times_table(densities.swapaxes(0, 1), polynomials.FROM_NODES), residuals

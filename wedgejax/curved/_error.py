@@ -9,13 +9,16 @@ from wedgejax.curved._panels import Panel
 from wedgejax.curved._process import FAR, Curves, Setting, where_present
 from wedgejax.curved._times import within_panels
 
-_MOST_WORK = 10  # for one panel, at which a feature that the survey saw could hide between the nodes
+_MOST_WORK = 10  # the work per panel at which a feature that the survey saw could fall between the nodes
 
 
 def _misfits(series: Array, is_seam: Array) -> Array:
-    """By how much each panel's series may miss its function, which is continuous where a seam starts one.
+    """An estimate of the error of each panel's series.
 
-    A kink between the last node and a panel's end leaves the tail alone, and shows only at the seam.
+    `is_seam` marks the panels at whose start the function is known to be continuous.
+
+    A kink between the last node and a panel's end does not affect the last coefficients. It shows only as a
+    mismatch with the next panel's series.
     """
     ends = polynomials.at_constants(series, np.array([0, 1]))
     steps = jnp.where(is_seam[:, 1:], abs(ends[:, 1:, 0] - ends[:, :-1, 1]), 0)
@@ -26,12 +29,13 @@ def _misfits(series: Array, is_seam: Array) -> Array:
 def estimate(
     setting: Setting, work: Array, panels: Panel, curves: Curves, density: Array, residuals: Array
 ) -> Array:
-    """The sum of all that can go wrong, given the survey's total work and the equation's residuals."""
+    """The sum of the estimates of each source of error, given the survey's total work and the residuals."""
     exits = within_panels(panels, density).sum(-1)  # (side, panel)
     left = setting.weights.sum() - (exits[0] + exits[1]).cumsum()
     alive = abs(left + exits[0] + exits[1])
 
-    # The paths have spread by a variance of `room`, or else are so far from a boundary that they may as well.
+    # `room` is the squared length against which errors in the drift and the noise are measured: the variance
+    # so far, plus a term for the starting gap, since paths far from a boundary are insensitive to them.
     variances = abs(curves.noise[:, 0]) * panels.length
     first_gap = where_present(
         setting.is_present, abs(curves.bounds[:, :1, 0] - setting.starts), jnp.inf

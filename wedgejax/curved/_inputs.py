@@ -1,7 +1,7 @@
 """Check what the user gives, and sample the user's functions.
 
-The functions are only ever asked for their values. That happens outside our compiled programs, so a plain
-call with a new function compiles none of them again.
+The functions are only evaluated, never differentiated in time by the solver. They are called outside the
+compiled programs, so a plain call with a new function does not compile those again.
 """
 
 import functools
@@ -41,9 +41,9 @@ class Problem(NamedTuple):
 
     curves: Mapping[str, Any]  # a function or a number for each of `CURVES`
     setting: Setting
-    breaks: Array  # (break,), sorted
-    span: Array  # the time to cover: the horizon without its derivative, but never 0
-    has_nan: Array  # whether a traced number was bad input
+    breaks: Array  # (break,): sorted
+    span: Array  # (): the time to cover, which is the horizon without its derivative, but never 0
+    has_nan: Array  # (): whether a traced number was invalid
 
     def sample(self, times: Array, shape: tuple[int, ...]) -> Curves:
         """The curves at these times, in that shape. A traced value that is bad input becomes NaN."""
@@ -90,14 +90,14 @@ def _values(name: str, curve: Any, times: Array) -> Numbers:
         what = {"drift": "finite", "sigma": "positive and finite"}.get(name, "a number")
         when = first_where(lambda _, x: test(x), times, values) if is_timed else None
         raise ValueError(
-            f"{name} must be {what}, not {wrong[0]}" + (f" as at t = {when[0]:.4g}" if when else "")
+            f"{name} must be {what}, not {wrong[0]}" + (f" (its value at t = {when[0]:.4g})" if when else "")
         )
     return values
 
 
 @functools.partial(hurried_jit, static_argnums=2)
 def _stack(values: list[Any], is_present: Array, shape: tuple[int, ...]) -> tuple[Curves, Array]:
-    """The curves, and the times at which a boundary has come or gone."""
+    """The curves, and flags of shape (side, time) for where a boundary has appeared or disappeared."""
     values = [spoilt(_is_bad(name, x), x) for name, x in zip(CURVES, values, strict=True)]
     lower, upper, drift, sigma = (x.reshape(shape) if x.ndim else jnp.broadcast_to(x, shape) for x in values)
     bounds = jnp.stack([lower, upper])
@@ -107,7 +107,7 @@ def _stack(values: list[Any], is_present: Array, shape: tuple[int, ...]) -> tupl
 
 @hurried_jit
 def _span(t: Numbers) -> tuple[Array, Array]:
-    """The time to cover, and the earliest time as an array of one."""
+    """The time to cover, and the earliest time as an array of shape (1,)."""
     span = lax.stop_gradient(jnp.where(t > 0, t, float(jnp.finfo(t.dtype).eps)))
     return span, earliest(span)[None]
 
@@ -141,11 +141,13 @@ def _check_shapes(numbers: Mapping[str, Numbers]) -> None:
             what, is_right = "one number" + " or a function of time" * (name in CURVES), not x.ndim
         if not is_right:
             advice = (
-                "Give the latest time, and ask the result about the others" if name == "t" else _FOR_BATCHES
+                "Give solve the latest time, and pass the others to the methods of its result"
+                if name == "t"
+                else _FOR_BATCHES
             )
             raise ValueError(f"{name} must be {what}, but has the shape {x.shape}. {advice}")
     if numbers["weights"].size != numbers["x0"].size:
-        sizes = f"{numbers['weights'].size} for {numbers['x0'].size}"
+        sizes = f"size {numbers['weights'].size} while x0 has size {numbers['x0'].size}"
         raise ValueError(f"weights must have one entry for each start in x0, but has {sizes}")
 
 
@@ -157,9 +159,9 @@ def _check_values(numbers: dict[str, Numbers]) -> None:
         )
     for name in ("x0", "leak"):
         numbers[name] = require(name, numbers[name], "finite", lambda x: ~(abs(x) < inf))
-    require("breaks", numbers["breaks"], "times", lambda x: x != x)
+    require("breaks", numbers["breaks"], "a list of times", lambda x: x != x)
     if not is_hidden(numbers["weights"]) and not first_where(lambda x: x > 0, numbers["weights"]):
-        raise ValueError("weights must not all be 0")
+        raise ValueError("weights must not all be 0: give at least one start a positive weight")
 
 
 def _numbers(given: dict[str, Any], functions: Mapping[str, Any]) -> dict[str, Numbers]:
@@ -169,12 +171,13 @@ def _numbers(given: dict[str, Any], functions: Mapping[str, Any]) -> dict[str, N
     if not as_real("breaks", given["breaks"]).size:
         given["breaks"] = np.zeros(0, int)  # an empty list would count as float64
     _check_shapes({name: as_real(name, x) for name, x in given.items()})
-    # A Python number gives a weakly typed time, at which a function shows the type of its own parameters.
+    # If t is a Python number this time is weakly typed, so each function's result has the dtype of its own
+    # parameters.
     time = jnp.reshape(given["t"] / 2, 1)
     results = {f"the result of {name}": _call(name, function, time) for name, function in functions.items()}
     numbers = {name: x for name, x in promote(given | results)[0].items() if name in given}
     _check_values(numbers)
-    if not any_traced((numbers["breaks"], numbers["t"])):  # then those that are ignored need cost no panels
+    if not any_traced((numbers["breaks"], numbers["t"])):  # ignored breaks can be dropped, to save panels
         breaks = np.unique(jax.device_get(numbers["breaks"]))
         numbers["breaks"] = breaks[(breaks > 0) & (breaks < jax.device_get(numbers["t"]))]
     return numbers
@@ -186,7 +189,11 @@ def _warn_of_wrong_signs(first: list[Numbers], x0: Numbers) -> None:
         if not is_hidden(value):
             gap = of_constant(lambda x, sign=sign: -sign * x, value)
             warn_of_start_outside(
-                f"{name} is {wrong} at time 0", gap, x0, sign, "it is the boundary's own position"
+                f"{name} is {wrong} at time 0",
+                gap,
+                x0,
+                sign,
+                "give the boundary's position, not its distance",
             )
 
 

@@ -1,4 +1,4 @@
-"""The result of `solve`: it checks the arguments of a question, and puts it for each element."""
+"""`Law`, the result of `solve`. Its methods check their arguments and then answer element by element."""
 
 import functools
 from collections.abc import Callable
@@ -38,7 +38,7 @@ _RECORDS = {"setting": Setting, "panels": Panel, "curves": Curves}
 
 
 def _in_rows(solution: Solution) -> Solution:
-    """The solution with its batch axes as one."""
+    """The solution with its batch axes flattened into one."""
     return jax.tree.map(lambda x: x.reshape(solution.error.size, *x.shape[solution.error.ndim :]), solution)
 
 
@@ -47,7 +47,7 @@ def _is_late(t: Any, horizon: Any) -> Any:
 
 
 def _unless(is_bad: Array, x: Array) -> Array:
-    """x, or for bad input NaN, or 0 if it is the side of a draw."""
+    """x, replaced where the input is bad: by NaN, or by 0 if x is an integer such as the side of a draw."""
     return spoilt(is_bad, x) if x.dtype.kind == "f" else jnp.where(is_bad, 0, x)
 
 
@@ -90,7 +90,7 @@ class Law:
     """
 
     _solution: Solution
-    _rows: Numbers | None  # after indexing: for each element, its law in the flat batch, or -1 for none
+    _rows: Numbers | None  # None until indexed. Then each element's row in the flat batch, or -1
 
     def __init__(self) -> None:
         raise TypeError("A Law cannot be made directly. Call wedgejax.curved.solve")
@@ -171,7 +171,10 @@ class Law:
         if not any(map(is_hidden, (t, horizons, rows))):
             horizon = jax.device_get(horizons).ravel()[jax.device_get(rows)]
             if late := first_where(lambda t, end: _is_late(t.astype(end.dtype), end), t, np.asarray(horizon)):
-                raise ValueError(f"{name} must be at most {late[1]}, the horizon of the law, not {late[0]}")
+                raise ValueError(
+                    f"{name} must be at most {late[1]}, the horizon of the law, not {late[0]}."
+                    " For later times, call solve with a larger t"
+                )
 
     def survival(self, t: Real) -> Array:
         r"""$P(\tau > t)$."""

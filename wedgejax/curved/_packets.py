@@ -1,8 +1,9 @@
 """Gaussian packets, the one building block of the method.
 
-Between no boundaries, the paths that are at one place at one time spread as a Gaussian packet. The paths
-that survive are the packets from the starts, less one packet from each boundary at each earlier time, whose
-mass is that of the exits there. A quadrature rule makes the number of packets finite.
+Without boundaries, the paths that are at one place at one time spread into a Gaussian, called a packet. The
+density of the surviving paths is the sum of the packets from the starts, minus a packet from each boundary at
+each earlier time, whose mass is that of the exits there. A quadrature rule in time makes the number of
+packets finite.
 """
 
 import functools
@@ -17,30 +18,38 @@ from wedgejax._numerics.floats import times_table
 from wedgejax._numerics.special import ROOT_TWO_PI, gauss_legendre
 from wedgejax.curved._panels import Panel
 
-_GAP_NODES = 6  # between two neighbouring packets. Gauss–Legendre is then exact for the slope of a series
+# Gauss–Legendre nodes between two neighbouring packets. The rule is then exact for the derivative of a
+# series.
+_GAP_NODES = 6
 
 
 class Rule(NamedTuple):
-    """A quadrature over the part of a panel before some time, in shares of that part, counted backwards."""
+    """A quadrature rule over the part of a panel before some time.
+
+    Its nodes are fractions of that part, in the panel's coordinate, measured backwards from its end.
+    """
 
     back: np.ndarray  # (packet,): where the packets set out
     weights: np.ndarray  # (packet,)
-    fine: np.ndarray  # (point,): where the rates are needed
-    sums: np.ndarray  # (point, packet + 1): integrates back to each packet, and then to the panel's start
+    fine: np.ndarray  # (point,): the finer nodes, at which `gathered` needs its rates
+    # (point, packet + 1): weights to integrate back to each packet, and to the panel's start.
+    sums: np.ndarray
 
 
 @functools.cache
 def graded_rule(count: int, grading: float) -> Rule:
     """Gauss–Legendre nodes in y, for a distance back that is proportional to sinh²(grading·y).
 
-    The square makes a kernel smooth that goes like a root of the time elapsed. The sinh crowds the nodes
-    for one that changes on a much shorter scale than the panel, as it does after a kink or in a strong leak.
+    The square removes a kernel's square-root singularity in the elapsed time. The sinh crowds the nodes near
+    0, for a kernel that changes on a much shorter scale than the panel, as it does after a kink or with a
+    strong leak.
     """
     y, weights = gauss_legendre(count)
     back = (np.sinh(grading * y) / np.sinh(grading)) ** 2
     weights = weights * grading * np.sinh(2 * grading * y) / np.sinh(grading) ** 2
 
-    # Sums of positive terms over the gaps keep the digits of a variance, where a difference would lose them.
+    # Each integral is a sum over the gaps between packets. For a variance all its terms are positive, whereas
+    # a difference of antiderivatives would lose the digits of a small one.
     edges = np.concatenate([[0], back, [1]])
     shares, gap_weights = gauss_legendre(_GAP_NODES)
     gaps = np.diff(edges)[:, None]
@@ -63,7 +72,7 @@ def gathered(rule: Rule, panel: Panel, s: Array | np.ndarray, rates: Array, deca
 
 
 def positive(noise: Array) -> Array:
-    """The noise from its series, which can dip below 0 beside a jump that is not among the breaks."""
+    """The noise, made non-negative. Its series can dip below 0 near a jump that is not among the breaks."""
     return abs(noise)
 
 

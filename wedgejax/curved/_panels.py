@@ -1,4 +1,4 @@
-"""Intervals of time, and how to spread them evenly over the work that a problem needs."""
+"""Panels of time, and how to place them so that each has an equal share of the survey's work."""
 
 from typing import NamedTuple, Self
 
@@ -13,14 +13,15 @@ from wedgejax.curved._polynomials import TIMES_S
 class Panel(NamedTuple):
     """One interval of time or, along a last axis, several.
 
-    After a kink the exit density goes like the root of the time since then. So a panel's own coordinate s,
-    which runs from 0 to 1, is linear in the root of the time since the last break, or since 0.
+    After a kink the exit density behaves like the square root of the time since the kink. So a panel's own
+    coordinate s, which runs from 0 to 1, is linear in the square root of the time since the last break, or
+    since 0. The shapes below are for several panels. For one, each array is a scalar.
     """
 
-    start: Array
-    end: Array
-    root: Array  # that root at the start, which is 0 for the first panel after a break
-    growth: Array  # of the root over the panel. It is positive even where rounding has made the ends equal
+    start: Array  # (panel,): the time at which it starts
+    end: Array  # (panel,): the time at which it ends
+    root: Array  # (panel,): that square root at the start, which is 0 for the first panel after a break
+    growth: Array  # (panel,): its increase over the panel. Positive even if rounding has made the ends equal
 
     @classmethod
     def between(cls, start: Array, end: Array, last_break: Array) -> Self:
@@ -44,13 +45,16 @@ class Panel(NamedTuple):
         return 2 * self.growth * (self.root + self.growth * s)
 
     def paced(self, series: Array) -> Array:
-        """The series of a rate times `pace`, which then counts per unit of s. It has one more term."""
+        """The series of a rate times `pace`, which is the rate per unit of s. It has one more term."""
         _, _, root, growth = self.as_columns()
         longer = jnp.pad(series, [(0, 0)] * (series.ndim - 1) + [(0, 1)])
         return 2 * growth * (root * longer + growth * times_table(series, TIMES_S))
 
     def coordinate(self, t: Array) -> Array:
-        """The s of a time. It is 0 before the panel and 1 after it, unless only rounding took it there."""
+        """The coordinate s of a time: 0 before the panel and 1 after it.
+
+        A time that is past the end only by rounding is not clipped, so it keeps its derivative.
+        """
         is_outside = (t <= self.start) | (t > self.end + 2 * slack(self.end))
         since = jnp.where(is_outside, self.length, t - self.start)
         s = since / (self.root + jnp.sqrt(self.root**2 + since)) / self.growth
@@ -61,7 +65,11 @@ class Panel(NamedTuple):
         return Panel(*(x[..., None] for x in self))
 
     def sampling_times(self, s: np.ndarray) -> Array:
-        """The times at s as (panel, s), kept from rounding onto a break and so past a jump."""
+        """The times at s, as (panel, s).
+
+        They are kept strictly inside their panels, or rounding could sample the wrong side of a jump at a
+        break.
+        """
         panels = self.as_columns()
         times = panels.time(s.astype(self.start.dtype))
         margin = jnp.minimum(slack(times), panels.length / 2)
@@ -70,9 +78,10 @@ class Panel(NamedTuple):
 
 
 def interpolate(x: Array, known: Array, values: Array) -> Array:
-    """The broken line through rising points that start at (0, 0).
+    """Piecewise-linear interpolation at x, through increasing points that start at (0, 0).
 
-    `jnp.interp` takes intervals below 1e-32 for empty, and its search compiles to four times as many kernels.
+    `jnp.interp` treats intervals shorter than 1e-32 as empty, and its search compiles to four times as many
+    kernels.
     """
     steps = jnp.maximum(jnp.diff(known), jnp.finfo(x.dtype).tiny)
     shares = jnp.clip((x[:, None] - known[:-1]) / steps, 0, 1)
@@ -80,7 +89,7 @@ def interpolate(x: Array, known: Array, values: Array) -> Array:
 
 
 def spread(count: int, times: Array, work: Array, breaks: Array, end: Array) -> Panel:
-    """So many panels from 0 to `end` with equal shares of the `work`, which is the total up to each time.
+    """`count` panels from 0 to `end`, with equal shares of the work. `work` is cumulative over `times`.
 
     Every arc between the sorted `breaks` gets whole panels, and at least one. Under differentiation the
     panels keep their shares of their arc, and so follow a break that moves.

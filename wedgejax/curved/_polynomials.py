@@ -34,7 +34,8 @@ DERIVATIVE = np.pad(chebyshev.chebder(np.eye(TERMS), scl=2, axis=1), [(0, 0), (0
 
 def through(values: Array) -> Array:
     """The series that has these values at the nodes."""
-    # Without a constant taken off, its rounding would reach every term, and a level line would wave.
+    # The first value is subtracted and added back. Otherwise its rounding error would reach every
+    # coefficient, and the series of a constant would oscillate.
     level = lax.stop_gradient(values[..., :1])
     return times_table(values - level, FROM_NODES) + level * np.eye(1, TERMS, dtype=values.dtype)[0]
 
@@ -47,8 +48,8 @@ def at_constants(series: Array, s: np.ndarray) -> Array:
 def at(series: Array, s: Array) -> Array:
     """The series at s, by way of the powers of 2s - 1.
 
-    The terms fall quickly, so that loses no digits. The derivative of Clenshaw's recurrence would take
-    seconds to compile.
+    The coefficients decay quickly, so the monomial basis loses no digits. The derivative of Clenshaw's
+    recurrence would take seconds to compile.
     """
     degrees = np.arange(series.shape[-1])
     in_powers = np.array(

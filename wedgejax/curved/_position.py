@@ -16,7 +16,8 @@ from wedgejax.curved._panels import Panel
 from wedgejax.curved._process import Curves, Solution, earliest
 from wedgejax.curved._times import as_probability, has_ended, locate
 
-# A point near a boundary feels the packets that left it a moment ago, so this rule is the more finely graded.
+# The density near a boundary depends on packets that left it very recently, so this rule is more finely
+# graded than the equation's.
 _PACKETS, _GRADING = 72, 8
 
 
@@ -36,7 +37,11 @@ def _over_packets(law: Solution, t: Array, share: Callable[[Array, Array], Array
         return (masses * share(means, variances)).sum()
 
     def add_panel(state: tuple[Array, ...], step: tuple[Panel, Array]) -> tuple[tuple[Array, ...], None]:
-        """Going back in time, the state is the sum so far and what happens to a packet from there to t."""
+        """Add one panel's packets, going backwards in time.
+
+        The state is the sum so far, and three numbers that carry a packet from the panel's end to t: the
+        factor by which the leak scales its mean, the shift of that mean, and the variance gained.
+        """
         so_far, kept, moved, spread = state
         panel, series = _cut(*step, t)
         one = jnp.ones_like(t)
@@ -65,7 +70,10 @@ def _over_packets(law: Solution, t: Array, share: Callable[[Array, Array], Array
 
 
 def _at_time(solution: Solution, row: Array, t: Array) -> tuple[Solution, Array, Array, Array]:
-    """The law in a row; a harmless time in place of one with no spread of paths; and the boundaries then."""
+    """The law in a row, a time at which it is safe to evaluate, and the two boundaries at that time.
+
+    The time is t, unless the paths have not yet spread or none are left. Then it is the last panel's end.
+    """
     law = jax.tree.map(lambda x: x[row], solution)
     end = lax.stop_gradient(law.panels.end[-1])
     time = jnp.where((t > earliest(end)) & ~has_ended(solution, row, t), t, end)
@@ -87,7 +95,7 @@ def probability(solution: Solution, row: Array, t: Array, low: Array, high: Arra
     law, time, lower, upper = _at_time(solution, row, t)
 
     def above(x: Array, mean: Array, variance: Array) -> Array:
-        """No path is beyond a boundary, so a limit there may as well be infinite."""
+        """The share of a packet above x. No path survives beyond a boundary, so an x there counts as ±inf."""
         is_inside = (lower < x) & (x < upper)
         tail = normal_tail(jnp.where(is_inside, x, 0) - mean, variance)
         return jnp.where(is_inside, tail, jnp.where(x < upper, 1, 0).astype(tail.dtype))

@@ -15,19 +15,19 @@ class Curves(NamedTuple):
     """The functions of time, as samples or as a series for each panel. An absent boundary is 0."""
 
     bounds: Array  # (side, ...), with the lower side first
-    drift: Array  # (...)
+    drift: Array  # (...): here "..." is (time,) for samples, or (panel, term)
     noise: Array  # (...): the square of sigma
 
 
 class Setting(NamedTuple):
     """All that does not change with time."""
 
-    starts: Array  # (start,)
-    weights: Array  # (start,): 0 for a start that is outside
+    starts: Array  # (start,): the starting positions
+    weights: Array  # (start,): the share of the paths at each, but 0 for a start that is outside
     at_once: Array  # (side,): the share of the paths that start on or beyond each boundary
     is_present: Array  # (side,): whether there is such a boundary
-    leak: Array
-    horizon: Array
+    leak: Array  # ()
+    horizon: Array  # (): the `t` of `solve`
 
 
 class Solution(NamedTuple):
@@ -37,12 +37,12 @@ class Solution(NamedTuple):
     panels: Panel  # (panel,). They end before the horizon if no paths are left by then
     curves: Curves  # (..., panel, term)
     density: Array  # (side, panel, term): the series of the exit density
-    error: Array
-    is_refused: Array  # whether the answers must be NaN
+    error: Array  # (): the estimate of the largest absolute error of any probability
+    is_refused: Array  # (): whether the answers must be NaN
 
 
 def earliest(span: Array) -> Array:
-    """The time that stands for 0. A path has by then moved by a rounding error at most."""
+    """A tiny positive time, used in place of 0. By then a path has moved by at most a rounding error."""
     return float(jnp.finfo(span.dtype).eps) ** 2 * jnp.minimum(span, 1)
 
 

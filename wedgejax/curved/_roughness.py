@@ -1,4 +1,4 @@
-"""What samples of the user's functions, at unevenly spaced times, say about their smoothness."""
+"""Estimate the smoothness of the user's functions from samples at unevenly spaced times."""
 
 import math
 
@@ -10,20 +10,21 @@ from wedgejax.curved._process import Curves, Setting
 
 
 def _windows(x: Array, size: int) -> list[Array]:
-    """The first, second and later members of each run of so many neighbours along the last axis."""
+    """Sliding windows along the last axis, as `size` arrays: the i-th holds element i of every window."""
     return [x[..., i : x.shape[-1] - size + 1 + i] for i in range(size)]
 
 
 def rounding(x: Array, times: Array) -> Array:
-    """The noise in the step from each sample to the next, from their rounding and that of their times."""
+    """The rounding error in the difference of successive samples, from their values and from their times."""
     slopes = jnp.diff(x) / jnp.diff(times)
     return 8 * float(jnp.finfo(x.dtype).eps) * (abs(x[..., 1:]) + abs(slopes) * times[1:])
 
 
 def cubic_misfits(x: Array, times: Array, breaks: Array) -> tuple[Array, Array]:
-    """For the five samples around each one: their length of time L, and L⁴ times the fourth derivative.
+    """For the five samples around each one: the time L that they span, and L⁴·|fourth derivative|.
 
-    That is 0 where rounding could explain it, across a break, and for the two samples at either end.
+    The latter is set to 0 where rounding could explain it, across a break, and for the two samples at either
+    end.
     """
     when = jnp.stack(_windows(times, 5))
     length = when[-1] - when[0]
@@ -38,7 +39,10 @@ def cubic_misfits(x: Array, times: Array, breaks: Array) -> tuple[Array, Array]:
 
 
 def jumps(setting: Setting, times: Array, curves: Curves) -> Array:
-    """Where each boundary steps by far more than its two slopes on either side explain, as (side, time)."""
+    """Flags of shape (side, time) for the steps in which a boundary jumps.
+
+    A jump is a change far larger than the slopes of the two steps before and the two after can explain.
+    """
     steps = jnp.diff(times)
     first, second, slope, third, fourth = _windows(jnp.diff(curves.bounds) / steps, 5)
     low = jnp.minimum(jnp.minimum(first, second), jnp.minimum(third, fourth))

@@ -28,7 +28,7 @@ _PLAIN_PANELS = 40, 120, 360
 _PANELS_PER_BREAK = 2
 _TIMES_PER_PANEL = 16  # in each pass of the survey
 _MOST_TIMES = 2048  # the survey's memory grows like their square
-_PASSES = 3  # of the survey, each at times that crowd where the last one found work
+_PASSES = 3  # passes of the survey. Each samples most densely where the last found most work
 
 _first_look = hurried_jit(_survey.first_look, static_argnums=0)
 _next_times = hurried_jit(_survey.next_times)
@@ -46,7 +46,7 @@ def _assess(
 
 
 def _surveyed(problem: Problem, panels: int) -> tuple[Survey, Array]:
-    """The survey for so many panels, and whether any traced input has been found to be bad."""
+    """The survey for this number of panels, and whether any traced input was found to be invalid."""
     setting, breaks = held((problem.setting, problem.breaks))
 
     def look(_: int, state: tuple[Survey, Array, Any]) -> tuple[Survey, Array, Any]:
@@ -61,9 +61,8 @@ def _surveyed(problem: Problem, panels: int) -> tuple[Survey, Array]:
     if not is_outside_any_trace():
         survey, has_nan, jumps = lax.fori_loop(0, _PASSES, look, state)
         return survey, has_nan | jumps.any()
-    for index in range(
-        _PASSES
-    ):  # JAX's loop would trace the user's functions, and compile them on every call
+    # A plain call loops in Python. JAX's loop would trace and compile the user's functions on every call.
+    for index in range(_PASSES):
         state = look(index, state)
     refuse_jumps(state[2], jax.device_get(state[0].times)[1:])
     return state[:2]
@@ -111,13 +110,13 @@ def _counts(panels: int | None, breaks: int) -> list[int]:
     count = check_count("panels", panels, least=breaks + 1)
     if count > MOST_PANELS:
         raise ValueError(
-            f"panels must be at most {MOST_PANELS}, not {count}, as the work grows like its square"
+            f"panels must be at most {MOST_PANELS}, not {count}, as the cost grows like the square of panels"
         )
     return [count]
 
 
 def _refined(problem: Problem, counts: list[int]) -> Solution:
-    """The first solution whose error is small, or else the best, with a warning if that is not good."""
+    """The first solution whose error is small, or else the best one, with a warning if its error is large."""
     small, tolerable = (1e-9, 1e-6) if problem.span.dtype == np.float64 else (1e-4, 1e-3)
     tried: list[tuple[float, int, Solution]] = []
     for count in counts:
@@ -130,7 +129,7 @@ def _refined(problem: Problem, counts: list[int]) -> Solution:
     if error > tolerable:
         warn(
             f"The estimated error is {error:.1g} with {count} panels. If a boundary has a kink, or the drift"
-            " or sigma a jump, give its time in breaks. Otherwise take more panels, or a shorter time t."
+            " or sigma a jump, give its time in breaks. Otherwise increase panels, or shorten the horizon t."
         )
     return solution
 

@@ -1,8 +1,9 @@
-"""Where the law changes, from a cheap look at the free process at a few hundred times.
+"""Find where the law changes quickly, from a cheap evaluation of the free process at a few hundred times.
 
-The result is an amount of *work*, of which a panel can take about 1. It decides only where the panels go,
-so it may be rough: the error of the solution is estimated from the solution. The factors of the kinds of
-work were chosen to make that error small over the families of `benchmarks/curves.py`.
+The result is a measure of difficulty called *work*, scaled so that one panel can resolve about 1 unit. It
+decides only where the panels go, so it may be rough: the error is estimated later, from the solution itself.
+The weights of the different kinds of work were chosen to make that error small on the families of
+`benchmarks/curves.py`.
 """
 
 import math
@@ -22,13 +23,18 @@ from wedgejax.curved._process import FAR, Curves, Setting, earliest, signed, whe
 
 
 class Survey(NamedTuple):
-    times: Array  # (time + 1,), from 0
+    """How the work is distributed over time."""
+
+    times: Array  # (time + 1,): 0, and then the times that were sampled
     work: Array  # (time + 1,): the total up to each time
-    end: Array  # the horizon, or an earlier time by which no paths are left
+    end: Array  # (): the horizon, or an earlier time by which no paths are left
 
 
 def first_look(count: int, span: Array) -> Survey:
-    """Equal work between times that are evenly spaced, and early on evenly spaced in their logs."""
+    """The initial survey, with equal work in each step.
+
+    The first quarter of its times are spaced geometrically, and the rest evenly.
+    """
     parts = count * 3 // 4
     rank = np.arange(parts - count, parts + 1, dtype=span.dtype)
     depth = np.maximum(4 - rank, 0) / (4 - rank[1])  # which is 1 at the earliest time
@@ -38,7 +44,10 @@ def first_look(count: int, span: Array) -> Survey:
 
 
 def next_times(survey: Survey, span: Array) -> Array:
-    """As many times again, crowded where the work is. A quarter of them stay spread as the last ones were."""
+    """The sampling times for the next pass, as many as in this one.
+
+    Three quarters of their density follows the work, and one quarter follows the previous times.
+    """
     even = np.linspace(0, 1, len(survey.times), dtype=span.dtype)
     times = interpolate(
         jnp.asarray(even[1:]), 0.75 * survey.work / survey.work[-1] + 0.25 * even, survey.times
@@ -56,7 +65,7 @@ def _change(x: Array) -> Array:
 
 
 def _free_process(leak: Array, steps: Array, curves: Curves) -> tuple[Array, Array, Array]:
-    """The mean and the variance of a path from 0, by the trapezoidal rule; and what each step adds."""
+    """The mean and variance of a free path from 0, by the trapezoidal rule, and each step's new variance."""
     lost = -jnp.expm1(-leak * steps)
     memory = jnp.where(abs(lost) > 1e-10, lost / leak, steps)  # ∫ exp(-leak·u) du over the step
     pushes = (curves.drift + _previous(curves.drift)) / 2 * memory
@@ -68,16 +77,18 @@ def _free_process(leak: Array, steps: Array, curves: Curves) -> tuple[Array, Arr
         return moments, moments
 
     zero = jnp.zeros_like(leak * steps[0])
-    with jax.disable_jit(False):  # or a debugger would wait a minute for hundreds of steps
+    with jax.disable_jit(False):  # without jit, hundreds of steps would take a minute
         return *lax.scan(advance, (zero, zero), (lost, pushes, added))[1], added
 
 
 def _log_most_left(z: Array, width: Array, clock: Array) -> Array:
-    """The log of about the most that survives, from each side's distance z and the width, in free deviations.
+    """A rough upper bound on the log of the survival probability.
 
-    On this clock the standardised path is an Ornstein–Uhlenbeck process. Its survival falls at least as fast
-    as the least eigenvalue between the boundaries, for which there are two estimates from below. Nor can more
-    survive than the free paths that are between the boundaries.
+    Each side's distance z and the width are in standard deviations of the free process.
+
+    In the time that `clock` measures, the standardised path is an Ornstein–Uhlenbeck process. Its survival
+    decays at a rate of at least the smallest eigenvalue between the boundaries, for which two lower estimates
+    are used. The survival also cannot exceed the probability that a free path is between the boundaries.
     """
     width = jnp.maximum(width, 1e-16)
     over_sides = 0.3 * sum(jnp.exp(-(jnp.maximum(x, 0) ** 2) / 2) for x in z)
@@ -93,14 +104,18 @@ def _log_negligible(like: Array) -> float:
 
 
 def _weight(log_size: Array) -> Array:
-    """How much the work on a feature of this size counts. A panel's error goes like its length^TERMS."""
+    """The weight of the work on a feature whose size has this log.
+
+    A panel's error grows like size·length^TERMS, so the panels needed grow like size^(1/TERMS).
+    """
     return jnp.maximum(jnp.exp(log_size / TERMS) - math.exp(_log_negligible(log_size) / TERMS), 0)
 
 
 def _work_on_curves(times: Array, curves: Curves, breaks: Array, weights: Array) -> Array:
-    """The work on the shapes of the two boundaries, the drift and the noise, which have these weights.
+    """The work needed to resolve the two boundaries, the drift and the noise, each with the given weight.
 
-    Over a window of length L, each misfit is compared with what a path diffuses, and so has no unit.
+    Each curve's departure from a cubic over a window of length L is made dimensionless by comparing its
+    effect with the distance that a path diffuses in that time.
     """
     length, misfits = _roughness.cubic_misfits(jnp.vstack(curves), times, breaks)
     kinds = np.arange(4)[:, None]
@@ -111,7 +126,7 @@ def _work_on_curves(times: Array, curves: Curves, breaks: Array, weights: Array)
 
 
 def _work_after_breaks(times: Array, curves: Curves, breaks: Array, weights: Array) -> Array:
-    """The work that the breaks make for panels after them, given the weight of each side."""
+    """The extra work that is needed just after each break, given the weight of each side."""
     passed = (times[:, None] > breaks).sum(1)
     # A boundary whose speed changes by v at a break leaves a transient that lasts for noise/v².
     steps = _change(times)
@@ -120,7 +135,8 @@ def _work_after_breaks(times: Array, curves: Curves, breaks: Array, weights: Arr
     kinks = jnp.maximum(abs(_change(speeds)) - 2 * noise / jnp.minimum(steps, _previous(steps)), 0)
     is_near = passed != _previous(_previous(passed))
     transients = jnp.where(is_near, (weights * kinks**2).max(0) * curves.noise, 0)
-    # A panel's coordinate follows the root of the time since the last break, but not since the one before.
+    # A panel's coordinate removes the square-root singularity at the last break, but not the singularity at
+    # the break before it, which therefore needs work.
     earlier = jnp.pad(jnp.maximum(breaks, 0), (2, 0))[passed]
     is_after = passed > (breaks <= 0).sum()
     roots = jnp.where(is_after, weights.max(0) / (1.001 * times - earlier), 0)
@@ -135,9 +151,10 @@ def _graded(times: Array, work: Array, span: Array) -> Array:
 
 
 def _distances(setting: Setting, times: Array, curves: Curves) -> tuple[Array, Array, Array]:
-    """The free paths' clock in each step, 1 over their deviation, and in that unit each boundary's distance.
+    """For the free process: each step's clock, 1/deviation, and each boundary's distance in deviations.
 
-    The clock is the share of the variance that is new. The distances have the shape (side, start, time).
+    A step's clock is the share of the variance at its end that the step added. The distances have the shape
+    (side, start, time).
     """
     mean, variance, added = _free_process(setting.leak, _change(times), curves)
     sharpness = lax.rsqrt(variance)
@@ -157,7 +174,8 @@ def assess(setting: Setting, span: Array, breaks: Array, times: Array, curves: C
     squeeze = jnp.where(has_both, abs(jnp.log(jnp.maximum(width / _previous(width), 0))), 0)
     log_left = jnp.maximum(_log_most_left(z.max(1), width * sharpness, clock), -(FAR**2) / 2)
 
-    # Work counts by the paths that it concerns: all that are left, or those that are near a boundary.
+    # Each kind of work is weighted by the share of the paths that it affects: all that survive, or those near
+    # a boundary.
     alive = _weight(_previous(log_left))
     nearest = jnp.maximum(jnp.minimum(z, _previous(z)), 0)
     by_start = _weight(_previous(log_left) + jnp.log(setting.weights)[:, None] - nearest**2 / 2)
@@ -169,7 +187,7 @@ def assess(setting: Setting, span: Array, breaks: Array, times: Array, curves: C
         0.5 * near * growth,  # the paths spread
         0.15 * near * _change(log_left),  # they die out
         0.15 * near * jnp.minimum(squeeze, 3),  # the boundaries close in
-        0.05 * alive * setting.leak * steps,  # the leak forgets
+        0.05 * alive * setting.leak * steps,  # the leak erases the memory of the start
         _work_on_curves(times, curves, breaks, jnp.vstack([0.8 * by_side, 0.6 * anywhere, anywhere])),
         *([_work_after_breaks(times, curves, breaks, by_side)] if len(breaks) else []),
     ]

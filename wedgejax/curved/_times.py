@@ -1,7 +1,8 @@
 """The questions about the exit time, which are integrals of the exit density.
 
-Each function answers for one element. Its `solution` has one batch axis, in which `row` picks the law, so
-that a trial reads a few numbers and never a whole law. A `side` is 0 (lower), 1 (upper) or `BOTH`.
+Each function answers for one element of a batch. Its `solution` has one batch axis, and `row` selects the law
+along it, so that an element reads a few numbers and does not copy a whole law. A `side` is 0 (lower), 1
+(upper) or `BOTH`.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,10 @@ _NODES, _WEIGHTS = gauss_legendre(32)  # enough for a discount that falls by e^-
 
 
 def within_panels(panels: Panel, density: Array) -> Array:
-    """The series of the exits since each panel's start. The sum of its terms is its value at the end."""
+    """The series of the probability of an exit since each panel's start.
+
+    The sum of its coefficients is its value at the panel's end.
+    """
     return times_table(panels.paced(density), polynomials.INTEGRAL)
 
 
@@ -35,7 +39,10 @@ def _with_both(x: Array) -> Array:
 
 
 def _exits(solution: Solution) -> tuple[Array, Array]:
-    """The exits within each panel, as (row, side, panel, term); and those before it, and last of all."""
+    """The series of `within_panels` as (row, side, panel, term), and the cumulative exit probabilities.
+
+    The latter have the shape (row, side, panel + 1): one at each panel's start, and then the total.
+    """
     panels = Panel(*(x[:, None] for x in solution.panels))
     within = _with_both(within_panels(panels, solution.density))
     at_once = _with_both(solution.setting.at_once)
@@ -65,7 +72,7 @@ def exit_density(solution: Solution, row: Array, t: Array, side: Array) -> Array
 
 
 def left_by(solution: Solution, row: Array, t: Array, side: Array) -> Array:
-    """The probability of an exit by t, which the error may have taken outside [0, 1]."""
+    """The probability of an exit by t, unclipped: numerical error may put it slightly outside [0, 1]."""
     within, before = _exits(solution)
     index, s = locate(solution, row, t)
     late = jnp.where(t > 0, polynomials.at(within[row, side, index], s), 0)
@@ -93,7 +100,7 @@ def survival(solution: Solution, row: Array, t: Array) -> Array:
 def integral(
     solution: Solution, row: Array, t: Array, side: Array, weight: Callable[[Array], Array]
 ) -> Array:
-    """∫ weight(u)·g(u) du from 0 to t, without the exits at once."""
+    """∫ weight(u)·g(u) du from 0 to t, where g is the exit density. Exits at time 0 are not included."""
     nodes, weights = _NODES.astype(t.dtype), _WEIGHTS.astype(t.dtype)
     density = _with_both(solution.density)[row, side]
     panels = Panel(*(x[row] for x in solution.panels)).as_columns()
@@ -113,7 +120,7 @@ def mean_time(solution: Solution, row: Array, t: Array) -> Array:
 
 
 def mean_by_side(solution: Solution, row: Array, t: Array, side: Array) -> Array:
-    """The mean time of the exits through a side by t; NaN if they are too few to tell from none."""
+    """The mean time of the exits through a side by t; NaN if their probability is within the error."""
     share = left_by(solution, row, t, side)
     is_lost = share <= solution.error[row]
     mean = integral(solution, row, t, side, lambda u: u) / jnp.where(is_lost, 1, share)
@@ -121,9 +128,11 @@ def mean_by_side(solution: Solution, row: Array, t: Array, side: Array) -> Array
 
 
 def discounted_exit(solution: Solution, row: Array, t: Array, rate: Array, side: Array) -> Array:
-    """NaN where a negative rate magnifies the error beyond the limit for any answer."""
+    """E[exp(-rate·τ); τ ≤ t] for a side; NaN where a negative rate magnifies the error too much."""
     at_once = jnp.where(t < 0, 0, _with_both(solution.setting.at_once)[row, side])
-    most = -np.log(jnp.finfo(t.dtype).eps)  # which is reached only in a panel after t, or in a NaN result
+    # A cap on the exponent, against overflow. It is reached only in a panel after t, or where the result is
+    # NaN anyway.
+    most = -np.log(jnp.finfo(t.dtype).eps)
     value = at_once + integral(solution, row, t, side, lambda u: jnp.exp(at_most(-rate * u, most.item())))
     error = solution.error[row] * jnp.exp(-rate * t)
     is_lost = (
@@ -135,7 +144,10 @@ def discounted_exit(solution: Solution, row: Array, t: Array, rate: Array, side:
 
 
 def _root(series: Array, level: Array) -> Array:
-    """The coordinate at which a rising series has this level. Bisection is safe where the density is 0."""
+    """The coordinate at which an increasing series reaches this level.
+
+    It uses bisection, because Newton's method would fail where the density is 0.
+    """
     fixed, target = lax.stop_gradient((series, level))
 
     def halve(s: Array, step: Array) -> tuple[Array, None]:
@@ -147,11 +159,15 @@ def _root(series: Array, level: Array) -> Array:
 
 
 def quantile(solution: Solution, row: Array, p: Array, side: Array, conditional: Array) -> Array:
-    """The time by which a share p of all paths, or of those that leave by this side, has done so."""
+    """The time at which the probability of an exit through this side reaches p.
+
+    If `conditional`, p is a share of that probability at the horizon.
+    """
     within, before = _exits(solution)
     total = before[row, side, -1]
     level = jnp.where(conditional, p * total, p)
-    # The error can make the exits so far fall a little, so take the first panel that reaches the level.
+    # Numerical error can make the cumulative probability decrease slightly, so take the first panel in which
+    # it reaches the level.
     index = (lax.cummax(lax.stop_gradient(before), 2)[row, side, 1:-1] < level).sum()
     s = _root(within[row, side, index], level - before[row, side, index])
     time = at_most(_panel(solution, row, index).time(s), solution.setting.horizon[row])

@@ -1,13 +1,14 @@
 """Where to put the knots along a curve.
 
-Extrapolation needs every set of knots to be one smooth function of evenly spaced ranks. With u the log-odds
-of a time's share of its arc, the smooth part between two breaks, the function is the inverse of
+Richardson extrapolation needs every set of knots to be the image of evenly spaced ranks in [0, 1] under one
+smooth map. An arc is the smooth part of a curve between two breaks. Let u be the log-odds of the share of its
+arc that has passed at a given time. The map is the inverse of
 
     rank(u) = Σ_j weight_j · (2/π)·atan(exp((u - u_j)/2)).
 
-One term alone is share = sin²(π·rank/2), which crowds the knots towards both ends as the square roots there
-demand. The others do the same at each scale u_j on which the curve bends. A chord of length h lies h²·g″/8
-off a curve g, so they weigh as much as √(|g″|/g)·dt does.
+The term at u_j = 0 alone gives share = sin²(π·rank/2), which crowds the knots towards both ends, as the
+square-root singularities there require. The other terms crowd them at each scale u_j on which the curve
+bends. A chord of length h lies h²·g″/8 off a curve g, so the weights are proportional to √(|g″|/g)·dt.
 """
 
 import functools
@@ -21,7 +22,9 @@ from wedgejax._numerics.floats import at_most
 
 ODDS = np.arange(-40, 10.5, 0.5)  # the u_j, at which the curve is surveyed
 BASE = 1.0  # the weight of the term at u = 0, which is all that a straight line gets
-_STEPS, _STRIDE = 3, 4  # of Newton's method. An error that is left is smooth, and so does no harm
+# The number of Newton steps, and the largest step in u. The error that remains is a smooth function of the
+# rank, so it does not harm the extrapolation.
+_STEPS, _STRIDE = 3, 4
 
 
 def _times(odds: Array | np.ndarray, edges: Array) -> Array:
@@ -68,7 +71,8 @@ def weigh(edges: Array, curves: list[Array], x0: Array, drift: Array, sigma: Arr
     for curve in curves:
         distance = curve - x0.mean() - drift.mean() * times
         z = jnp.nan_to_num(distance / spread, nan=jnp.inf, posinf=jnp.inf, neginf=jnp.inf)
-        # Where a curve is far beyond what it will be later, no path that matters is near it.
+        # Discount the times at which the curve is many more standard deviations away than it will be later,
+        # as few of the paths that matter are near it then.
         excess = z**2 - lax.cummin(z**2, z.ndim - 1, reverse=True)
         bend = _off_chord(times, distance, arcs) / (abs(distance) + spread)
         own = jnp.nan_to_num(jnp.sqrt(jnp.minimum(2 * bend, 1)) * jnp.exp(-excess / 8), nan=0)
@@ -86,7 +90,7 @@ def _off_chord(times: Array, positions: Array, arcs: tuple[int, ...]) -> Array:
 
 
 def _greatest_for_each(x: Array, shape: tuple[int, ...]) -> Array:
-    """x, with the greatest taken along each axis that broadcasting has added to this shape or stretched."""
+    """The maximum of x over each axis that broadcasting has added to `shape`, or stretched from length 1."""
     x = x.max(tuple(range(x.ndim - len(shape))))
     return x.max(tuple(axis for axis, length in enumerate(shape) if length == 1), keepdims=True)
 

@@ -1,7 +1,8 @@
 """One corridor as a row of wedges, for standard Brownian motion from 0.
 
-The start, the drifts and the volatilities are folded into the boundaries. Time is the variance that has built
-up, in which the boundaries are still straight from knot to knot.
+The start, the drifts and the volatilities are folded into the boundaries. The corridor's own time is the
+variance that has accumulated, and its positions are in units of `sigma`. In these coordinates the boundaries
+are still straight from knot to knot.
 """
 
 from typing import NamedTuple
@@ -15,8 +16,8 @@ from wedgejax._numerics.floats import all_once, at_least, at_most
 from wedgejax.piecewise._inputs import Named
 from wedgejax.piecewise._ties import last_where
 
-INWARD = 1, -1  # the direction from the lower side, and from the upper
-REACH = 9.5  # deviations of a Gaussian, past which it is lost in rounding
+INWARD = 1, -1  # the sign of the inward direction, at the lower side and at the upper
+REACH = 9.5  # standard deviations, beyond which a Gaussian's tail is below rounding error
 
 
 class Span(NamedTuple):
@@ -45,36 +46,41 @@ def by_side(conditions: Span, first: Span, second: Span) -> Span:
 
 
 class Source(NamedTuple):
-    """How a segment appears in the user's own units."""
+    """What converts a segment back to the user's own time and positions."""
 
-    time: Array  # of its knot
-    rate: Array  # of the variance
-    shift: Array  # the drift before it, which has been taken off all positions
-    drift: Array
+    time: Array  # (knots,): the user's time at the knot
+    rate: Array  # (knots,): the corridor's time per unit of the user's, which is segment_sigma²
+    shift: Array  # (knots,): the displacement by drift up to the knot, subtracted from all positions
+    drift: Array  # (knots,): the drift in the segment, divided by sigma
 
 
 class Segment(NamedTuple):
     """A knot and the wedge that follows it. Stacked, these make a corridor, whose last wedge has no length.
 
-    Knots that share a time are a jump. The last of them speaks for all, and the others have no part to play.
+    The shapes below are those of a corridor. In a single segment every array is a scalar. A `Span` holds two
+    arrays of the shape given, for the lower side and the upper.
+
+    Knots that share a time make a jump. The last of them holds the combined effect of all. The others have
+    length 0, and `is_reached` is false for them.
     """
 
-    time: Array
-    length: Array
-    lead: Array  # 0, but with the derivative of the time by which it starts before its knot: see `_Ties`
-    has_line: Span
-    start: Span  # the lines' positions. For an absent line it holds the end of `kept`
-    end: Span
-    slope: Span
-    arriving: Span  # where the paths are before the knot cuts any off
-    kept: Span  # and after
-    landing: Span  # `arriving` at the next knot. Between looks that is only what the look keeps
-    is_bounded: Span  # whether the ends of `kept` are real, and not stand-ins beyond the reach of any path
-    lands_bounded: Span  # the same for `landing`
-    previous: Array  # the index of the segment that brought the paths, or -1
-    is_reached: Array  # whether any path arrives
-    is_open: Array  # whether any is kept
-    source: Source
+    time: Array  # (knots,): the corridor's time at the start of the segment
+    length: Array  # (knots,): its duration, in the corridor's time
+    lead: Array  # (knots,): how long before its knot it starts. This is 0, but has a derivative: see `_Ties`
+    has_line: Span  # (knots,): whether a boundary acts throughout the segment
+    start: Span  # (knots,): the lines' positions at its start. An absent line has the end of `kept`
+    end: Span  # (knots,): the same at its end
+    slope: Span  # (knots,): the lines' slopes, or 0 for an absent line
+    arriving: Span  # (knots,): the interval that holds the paths before the knot cuts any off
+    kept: Span  # (knots,): the interval that holds them afterwards
+    # (knots,): `arriving` at the next knot. With discrete monitoring, only what that look keeps.
+    landing: Span
+    is_bounded: Span  # (knots,): whether each end of `kept` is a real boundary, and not a distant stand-in
+    lands_bounded: Span  # (knots,): the same for `landing`
+    previous: Array  # (knots,): the index of the segment that brought the paths to the knot, or -1
+    is_reached: Array  # (knots,): whether any path arrives at the knot
+    is_open: Array  # (knots,): whether the knot keeps any path
+    source: Source  # the conversion to the user's units
 
     @property
     def cuts(self) -> Span:
@@ -88,7 +94,10 @@ class Segment(NamedTuple):
         return self.is_open & (self.length > 0) & (self.landing.width > 0)
 
     def lines_after(self, elapsed: Array) -> Span:
-        """The lines' positions after this time. At the end that is `end` itself, lest rounding part them."""
+        """The lines' positions at the time `elapsed` after the start.
+
+        At the full length the result is exactly `end`. Computed from `start`, it could differ by rounding.
+        """
         early = (x + slope * elapsed for x, slope in zip(self.start, self.slope, strict=True))
         late = (x + slope * (elapsed - self.length) for x, slope in zip(self.end, self.slope, strict=True))
         return Span(*late).where(elapsed == self.length, Span(*early))
@@ -106,7 +115,8 @@ class Segment(NamedTuple):
 def build(given: Named, positions: Array, is_continuous: bool, has_ties: bool) -> Segment:
     """The corridor of one row of arguments.
 
-    In here the two boundaries lie along a first axis, and the lower one is turned over so that both face up.
+    Within this function the two boundaries are stacked along a first axis, and the lower one is negated, so
+    that larger means farther out for both.
 
     Args:
         given: The arguments, after `join_knots`.
@@ -126,7 +136,8 @@ def build(given: Named, positions: Array, is_continuous: bool, has_ties: bool) -
     bounds = signs * jnp.stack([given["lower"], given["upper"]])
     knots = in_units_of(sigma, bounds - signs * given["x0"]) - signs * shift
     has_line = jnp.isfinite(bounds) & jnp.isfinite(_following(bounds)) & moves & is_continuous
-    # From the user's own numbers, as the rounding of `knots` would swamp the rise in a very short segment.
+    # The rise comes from the user's own numbers. In a very short segment, a difference of `knots` would be
+    # mostly rounding error.
     rise = jnp.where(has_line, _following(bounds) - bounds - signs * drift * durations, 0)
     slope = rise / (sigma * jnp.where(moves, length, 1))
 
@@ -175,7 +186,7 @@ def build(given: Named, positions: Array, is_continuous: bool, has_ties: bool) -
 
 
 def _upright(pair: Array) -> Span:
-    """The `Span` for a pair whose lower side has been turned over."""
+    """The `Span` for a stacked pair whose lower side has been negated."""
     return Span(-pair[0], pair[1])
 
 
@@ -189,24 +200,28 @@ def _repeat_last(x: Array) -> Array:
 
 
 def _running_sums(*terms: Array) -> Array:
-    """The sum of the terms before each. `cumsum` adds in a tree, so a term of 0 could change its rounding."""
+    """For each array of terms, the sum of those before each index.
+
+    The sum is sequential. `cumsum` adds in a tree, so inserting a term of 0 could change its rounding.
+    """
     stacked = jnp.stack(terms, -1)
     _, sums = lax.scan(lambda total, term: (total + term, total), jnp.zeros_like(stacked[0]), stacked)
     return sums.T
 
 
 class _Ties(NamedTuple):
-    """How the segments that have a length adjoin, across those that have none.
+    """How the segments of positive length join up across the segments of length 0 that make jumps.
 
-    If the two times of a jump part, paths go on moving between them, and a derivative must not lose that
-    time. Boundaries that fly outward are gone at once, so it belongs to the segment after. Otherwise they act
-    only at its end, and it belongs to the segment before.
+    A perturbation of the times can give a jump a positive duration. The paths diffuse during it, so a
+    derivative must assign that duration to a neighbouring segment. A boundary that jumps outward is out of
+    reach at once, so the duration goes to the segment after. Otherwise the boundaries act only at the end of
+    the jump, and the duration goes to the segment before.
     """
 
-    moves: Array | None  # which segments have a length; None if all do
-    previous: Array  # the index of the last such segment before each knot, or -1
-    lead: Array  # 0, with the derivative of the time that a segment gains at its start
-    overrun: Array  # and at its end
+    moves: Array | None  # (knots,): which segments have a positive length; None if there are no ties
+    previous: Array  # (knots,): the index of the last such segment before each knot, or -1
+    lead: Array  # (knots,): the time that a segment gains at its start. This is 0, but has a derivative
+    overrun: Array  # (knots,): the same at its end
 
     @classmethod
     def none(cls, length: Array) -> "_Ties":
@@ -239,7 +254,8 @@ class _Ties(NamedTuple):
 def _stand_ins(knots: Array, positions: Array, shift: Array, horizon: Array, steps_left: Array) -> Array:
     """Bounds for each knot that are so far out that no path beyond them matters to any question.
 
-    They close in by the reach of each step, so no step misses the paths that were left out before it.
+    They move inward at each step by `REACH` standard deviations of that step. So the paths that were left out
+    at one knot could not have come back inside the bounds of the next.
     """
     knots, positions, shift, horizon = lax.stop_gradient((knots, positions, shift, horizon))
     knots, positions = (jnp.where(jnp.isfinite(x), x, 0) for x in (knots, positions))
@@ -252,13 +268,16 @@ def _stand_ins(knots: Array, positions: Array, shift: Array, horizon: Array, ste
 
 
 def _cut(arriving: Array, bounds: Array) -> Array:
-    """The part of the arriving span that the bounds keep. Crossed ones part the paths in the middle."""
+    """The part of the arriving span that lies within the bounds.
+
+    Bounds that have crossed are both moved to their midpoint, which divides the exits between the sides.
+    """
     uncrossed = at_least(bounds, (bounds - bounds[::-1]) / 2)
     return at_most(at_least(uncrossed, -arriving[::-1]), arriving)
 
 
 def _cut_in_turn(bounds: Array, reachable: Array, moves: Array) -> Array:
-    """The span that each knot keeps. One that shares its time with the last cuts down what that one kept."""
+    """The span that each knot keeps. Within a jump, each knot cuts the span that the knot before it kept."""
 
     def cut(arriving: Array, knot: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         bounds, reachable, moves = knot

@@ -15,7 +15,7 @@ from wedgejax.piecewise._solve import solve
 
 
 def _exits(monitoring: Monitoring, after: Real | None) -> Question:
-    """The question for an exit probability. Between looks a window needs no knot of its own."""
+    """The question for an exit probability. Only continuous monitoring needs a new knot at `after`."""
     return WINDOW if is_continuous(monitoring) and after is not None else EXIT_PROBABILITY
 
 

@@ -23,10 +23,13 @@ Named = dict[str, Array]
 def check(
     values: dict[str, Any], is_continuous: bool
 ) -> tuple[dict[str, Numbers], tuple[int, ...], np.dtype]:
-    """The arguments, promoted and valid as far as can be seen; and the result's shape and type."""
+    """The checked arguments in one floating type, and the result's shape and dtype.
+
+    Traced values cannot be checked here. `mistakes` checks them at run time.
+    """
     optional = "t", "after", "side", "segment_sigma"
     if missing := [name for name in POSITIONS if name in values and values[name] is None]:
-        raise TypeError(f"{missing[0]} is missing. It comes after t, or give it by name")
+        raise TypeError(f"{missing[0]} is missing. Pass it by name, or by position after t")
     side = values.get("side")
     if _arguments.check_side_name(side) and side is not None:
         values = values | {"side": int(side == "upper")}
@@ -57,7 +60,7 @@ def _warn_of_signs(arrays: Mapping[str, Numbers]) -> None:
     for name, sign, wrong in (("lower", 1, "positive"), ("upper", -1, "negative")):
         if not _arguments.is_hidden(arrays[name]):
             gap = _arguments.of_constant(lambda x, sign=sign: -sign * _at_first_knot(x), arrays[name])
-            advice = "it is the boundary's own position"
+            advice = "give the boundary's position, not its distance"
             _arguments.warn_of_start_outside(f"{name} is {wrong} at time 0", gap, arrays["x0"], sign, advice)
 
 
@@ -75,7 +78,7 @@ def _warn_of_first_look(arrays: Mapping[str, Numbers]) -> None:
 
 
 def own_axes(arrays: Mapping[str, Numbers]) -> dict[str, int]:
-    """How many of each argument's last axes are no part of the batch."""
+    """For each argument, its number of non-batch axes: 1 if it runs along the knots, and otherwise 0."""
     return {name: int(name in ALONG) for name in arrays}
 
 
@@ -95,7 +98,9 @@ def is_continuous(monitoring: Any) -> bool:
 def _check_lengths(arrays: Mapping[str, Numbers]) -> None:
     times = arrays["times"]
     if not times.ndim or times.shape[-1] < 2:
-        raise ValueError(f"times must hold at least two knots, but has shape {times.shape}")
+        raise ValueError(
+            f"times must hold at least two knots, but has shape {times.shape}. Give a list such as [0, 1]"
+        )
     knots = times.shape[-1]
     for name in arrays.keys() & ALONG:
         allowed, each = ((knots, 1), "knot") if name in _PER_KNOT else ((knots - 1, 1), "segment")
@@ -105,13 +110,14 @@ def _check_lengths(arrays: Mapping[str, Numbers]) -> None:
             )
     if knots > MOST_KNOTS:
         raise ValueError(
-            f"times has {knots} knots, but the most is {MOST_KNOTS}, as the paths at each take 16 kB."
-            " For so many looks, watch the paths continuously and move the boundaries outward a little."
+            f"times has {knots} knots, but the most is {MOST_KNOTS}, because each needs 16 kB of memory."
+            " Use fewer knots. To approximate very many discrete looks, use"
+            ' monitoring="continuous" with the boundaries moved slightly outward.'
         )
     if knots > 2 and arrays["sigma"].shape[-1:] == (knots - 1,):
         message = (
-            f"sigma has as many entries as there are segments, but it gives a batch of {knots - 1} results."
-            " For one volatility in each segment, use segment_sigma."
+            f"sigma has as many entries as there are segments, but an array for sigma is a batch, and gives"
+            f" {knots - 1} separate results. For one volatility in each segment, use segment_sigma."
         )
         _arguments.warn(message)
 
@@ -125,15 +131,23 @@ def _check_times(times: Numbers, t: Numbers | None) -> None:
     _arguments.require("times", times, "finite", lambda x: abs(x) == np.inf)
     _arguments.require("the first of times", first, "0", lambda x: abs(x) > 0)
     if backwards := _arguments.first_where(lambda x, y: x < y - slack(y), later, earlier):
-        raise ValueError(f"times must be in order, but {backwards[0]} follows {backwards[1]}")
+        raise ValueError(
+            f"times must be in order, but {backwards[0]} follows {backwards[1]}. Sort the knots by time"
+        )
     if t is None or _arguments.is_hidden(t):
         return
     if late := _arguments.first_where(lambda x, y: x > y + slack(y), t, last):
-        raise ValueError(f"t must not be past the last knot, but {late[0]} is past {late[1]}")
+        raise ValueError(
+            f"t must not be past the last knot, but {late[0]} is past {late[1]}."
+            " Extend times and the boundaries, or ask about an earlier t"
+        )
 
 
 def mistakes(given: Named, questions: Named) -> Array:
-    """Which of one corridor's questions have no answer, for input that could not be checked in advance."""
+    """A flag for each question about one corridor: whether its input is invalid, so that it must get NaN.
+
+    This is the run-time check for traced input, which `check` cannot read.
+    """
     times = given["times"]
     wrong = (times[0] != 0) | ~(jnp.diff(times) >= -slack(times[1:])).all() | ~jnp.isfinite(times[-1])
     wrong |= has_nan(*given.values())

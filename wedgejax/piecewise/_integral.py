@@ -5,9 +5,9 @@ that ends at x. An integral of that against a kernel is written as
 
     E[g(X)·kernel(X)],    X = centre + deviation·Z,    Z standard normal.
 
-The Gaussian takes in the sharpest factor, whether that is φ_t after a very short first segment or the kernel
-of a very short step. Nodes then stay where they are in Z when a time moves. With nodes fixed in x, a
-derivative in a length h would be the small difference of terms of size 1/h.
+The sharpest factor of the integrand is absorbed into the Gaussian. That may be φ_t after a very short first
+segment, or the transition density of a very short step. The nodes then stay fixed in Z when a time is
+perturbed. With nodes fixed in x, a derivative in a length h would be a small difference of terms of size 1/h.
 """
 
 import dataclasses
@@ -23,19 +23,20 @@ from wedgejax._numerics.floats import at_least, at_most
 from wedgejax._numerics.special import Scaled
 from wedgejax.piecewise._corridor import Span
 
-# The fall of an integrand's log, past which it is left out. Derivatives in short times need so much.
+# An integrand is truncated where its log has fallen this far below its peak. Derivatives with respect to
+# short times need this much.
 DEPTH = {"float64": 41, "float32": 22}
 
 
 class Frame(NamedTuple):
-    """The Gaussian of an integral, and the span to which the integral keeps."""
+    """The Gaussian of an integral, and the interval of integration."""
 
-    centre: Array
-    deviation: Array
-    lines: Span  # of the wedge that follows
-    gaps: Span  # from the centre to those, with all their digits
-    span: Span
-    is_start: Array  # all nodes then lie at the centre: at time 0, and for an integral that is not wanted
+    centre: Array  # (): the mean of X
+    deviation: Array  # (): its standard deviation
+    lines: Span  # (): the positions at which the lines of the next wedge start
+    gaps: Span  # (): the distances from the centre to those lines, to full relative accuracy
+    span: Span  # (): the interval of integration, in x
+    is_start: Array  # (): whether all nodes lie at the centre, as at time 0 or in an unwanted integral
 
     def z_of(self, x: Array) -> Array:
         """The position x, in deviations from the centre."""
@@ -56,16 +57,16 @@ class Frame(NamedTuple):
 class Step(NamedTuple):
     """The free path from the knot to a later time."""
 
-    deviation: Array
-    scale: Array  # the frame's deviation over that, in a form whose derivative does not cancel
+    deviation: Array  # (): the standard deviation of its increment
+    scale: Array  # (): the frame's deviation over the step's, in a form whose derivative does not cancel
 
 
 class Outline(NamedTuple):
     """Roughly the log of a kernel, in Z: tilt·z - curvature·d²/2, where d is the distance to the plateau."""
 
-    plateau: Span
-    curvature: Array
-    tilt: Array
+    plateau: Span  # (): the interval on which the kernel has no Gaussian decay
+    curvature: Array  # (): of that decay, outside the plateau
+    tilt: Array  # (): the rate of an exponential factor
 
 
 class Parabola(NamedTuple):
@@ -81,12 +82,13 @@ class Integral:
     """E[g(X)·kernel(X)], with what is known in advance of where the integrand lies."""
 
     frame: Frame
-    is_wanted: Array
-    kernel: Callable[[Any, Any], Scaled] = dataclasses.field(metadata={"static": True})  # at `Nodes`
+    is_wanted: Array  # (): if false, the result is taken to be 0
+    # The kernel's values, as a function of the `Nodes` and the `parameters`.
+    kernel: Callable[[Any, Any], Scaled] = dataclasses.field(metadata={"static": True})
     parameters: Any = ()  # of the kernel
-    outline: Outline | None = None  # None for a kernel that is level, but for layers at the lines
+    outline: Outline | None = None  # None if the kernel is constant, except for layers at the lines
     rates: Span | None = None  # the kernel rises from each line no faster than 1 - exp(-rate·gap), in Z
-    per_step: tuple[Step, Span] | None = None  # for an exit density: its step, and a flag on its side
+    per_step: tuple[Step, Span] | None = None  # for an exit density: its step and its side
     # Whether the kernel falls off at both ends of its plateau.
     is_two_sided: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -145,7 +147,10 @@ class Integral:
         return Span(jnp.maximum(low, self.frame.limits.low), jnp.minimum(high, self.frame.limits.high))
 
     def visible_rates(self, peak: Array) -> list[Array]:
-        """The rate of the kernel's layer at each line, less what the fall towards that line hides of it."""
+        """The rate of the kernel's boundary layer at each line, reduced by the integrand's decay towards it.
+
+        A layer that lies far out in the tail does not need to be resolved.
+        """
         if self.rates is None:
             return []
         lines = self.frame.z_lines
@@ -160,7 +165,8 @@ class Integral:
     def extent(self, piece: Span, within: Array, g: Parabola) -> tuple[Array, Span]:
         """The integrand's highest point in a piece, and the offsets from there that hold all that matters.
 
-        All of the piece that matters must lie on the plateau, or off it, as the point `within` does.
+        The part of the piece that matters must lie wholly on the plateau or wholly off it. The point `within`
+        tells which.
         """
         slope = g.slope
         curvature = 1 + g.curvature

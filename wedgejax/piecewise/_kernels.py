@@ -1,4 +1,4 @@
-"""The integrals that steps and questions are made of, each with its frame and the outline of its kernel."""
+"""Build the `Integral`s that steps and questions need: the Gaussian, the kernel and its rough shape."""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from wedgejax.piecewise._corridor import Segment, Span
 from wedgejax.piecewise._integral import DEPTH, Frame, Integral, Outline, Step
 from wedgejax.piecewise._nodes import Nodes, Ramp
 
-ABSENT = 1000.0  # deviations of a step to a line that is not there
+ABSENT = 1000.0  # the gap that stands in for an absent line, in standard deviations of a step
 
 
 def _one(nodes: Nodes, _: Any) -> Scaled:
@@ -62,18 +62,20 @@ def _frame_of_knot(segment: Segment, lines: Span, span: Span, is_wanted: Array) 
 class Point(NamedTuple):
     """A place where paths arrive."""
 
-    position: Array
-    gaps: Span  # to the lines there, with all their digits. They are ignored where a line is absent
-    is_per_gap: Span  # whether to divide by a gap, in deviations of the step. That leaves a limit at the line
+    position: Array  # (): in the corridor's units
+    gaps: Span  # (): the distances to the lines, to full relative accuracy. Ignored for an absent line
+    # (): whether to divide the result by each gap, measured in standard deviations of the step. g vanishes at
+    # a line, but this quotient has a positive limit there.
+    is_per_gap: Span
 
 
 class _Bridge(NamedTuple):
     """The bridges from the nodes to one point, in deviations of the step."""
 
     step: Step
-    has_line: Span
-    gaps: Span
-    weight: Array
+    has_line: Span  # (): whether each line is present
+    gaps: Span  # (): from the point to the lines
+    weight: Array  # (): 1 over the product of the gaps that `Point.is_per_gap` selects
 
 
 def bridge_to(
@@ -86,16 +88,16 @@ def bridge_to(
 ) -> Integral:
     """The integral for g at a point, `elapsed` after the knot.
 
-    A free path to the point y at time t' was Gaussian at the knot's time t, with mean y·t/t' and variance
-    t·(t' - t)/t'. The kernel is the survival of a bridge from there to y. If the point `is_exit`, on a line,
-    the result is the slope of g there.
+    Given that a free path is at y at time t', its position at the knot's time t is Gaussian, with mean y·t/t'
+    and variance t·(t' - t)/t'. The kernel is the probability that a Brownian bridge from that position to y
+    survives. With `is_exit` the point lies on a line, and the result is the inward slope of g there.
     """
     y = point.position
     is_start = segment.time == 0
     root = jnp.sqrt(elapsed)
     past, rest = (x / (segment.time + elapsed) for x in (segment.time, elapsed))
     scale = jnp.sqrt(jnp.where(is_start, 1, past))
-    hair = float(jnp.finfo(y.dtype).eps) ** 1.5  # the least gap, or the limit on a line would be 0/0
+    hair = float(jnp.finfo(y.dtype).eps) ** 1.5  # the least gap. Without it, g/gap on a line would be 0/0
 
     to_centre = []
     to_point = []
@@ -125,9 +127,9 @@ def _bridge(nodes: Nodes, bridge: _Bridge) -> Scaled:
     absent = Ramp.level(jnp.full_like(nodes.anchor, ABSENT))
     low, high = (either(has, nodes.gap(i, bridge.step), absent) for i, has in enumerate(bridge.has_line))
     ends, extent = bridge.gaps, nodes.extent
-    # A bridge touches a line with the chance exp(-2·product of its gaps). Mostly the greater product makes
-    # that negligible. It is least where the two products are equal, or else at the end of the extent nearer
-    # to there.
+    # A bridge touches a line with probability exp(-2·p), where p is the product of its two gaps to that line.
+    # The line with the greater p is usually negligible, and then the one-line formula is enough. Over the
+    # nodes, the greater p is least where the two products are equal, or else at the nearer end of the extent.
     equal = (low.value + high.value) * (ends.low * ends.high / (ends.low + ends.high))
     least = jnp.maximum(jnp.maximum(low.at(extent.low) * ends.low, high.at(extent.high) * ends.high), equal)
     feels_both = bridge.has_line.low & bridge.has_line.high & (least < DEPTH[least.dtype.name] / 2)
@@ -149,7 +151,8 @@ def bridge_survival(feels_both: Array, *gaps: Array) -> Scaled:
 def _survival_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Scaled, Scaled]:
     """The survival and its tangent, from partials that each branch finds for itself.
 
-    Left to JAX, a hundred arrays would pass from one `cond` to another.
+    If JAX differentiated the `cond` itself, it would pass about a hundred intermediate arrays from one `cond`
+    to another.
     """
 
     def with_partials(function: Callable[..., Scaled], *gaps: Array) -> tuple[Scaled, tuple[Array, ...]]:

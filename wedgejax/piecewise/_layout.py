@@ -1,4 +1,4 @@
-"""From arguments that broadcast to one row for each corridor, which holds all the questions about it."""
+"""Rearrange broadcast arguments into one row for each corridor, with all the questions about it."""
 
 import math
 from typing import NamedTuple
@@ -13,7 +13,10 @@ _OF_CORRIDOR = *ALONG, "x0", "sigma", "new_knot"
 
 
 class Layout(NamedTuple):
-    """A result's axes, sorted into those along which the corridors vary and those with only questions."""
+    """A result's axes, divided into those along which the corridor varies and those along which it does not.
+
+    Along the latter only the question varies, such as the time `t`.
+    """
 
     shape: tuple[int, ...]
     batch: tuple[int, ...]  # the shape, with 1 on the axes that have only questions

@@ -11,17 +11,20 @@ from wedgejax._numerics.special import Scaled, exp, gauss_legendre, legendre_bud
 from wedgejax.piecewise._corridor import INWARD, Span
 from wedgejax.piecewise._integral import Frame, Integral, Step
 
-_NEAR = 100  # deviations, within which a gap to a line is taken from Z
+_NEAR = 100  # standard deviations, within which a gap to a line is computed in Z and not in x
 
 
 def widest(size: int, curvature: Array, rate: Array) -> Array:
-    """The width over which so many nodes integrate to 1e-12 a Gaussian, or a layer of it with this rate."""
+    """The widest interval on which `size` Gauss-Legendre nodes integrate to about 1e-12.
+
+    The integrand is a Gaussian whose log has this curvature, times an exponential with this rate.
+    """
     budget = legendre_budget(size)
     return 2 * budget / (rate + jnp.sqrt(rate**2 + 2 * budget * curvature))
 
 
 class Ramp(NamedTuple):
-    """A quantity that is linear in Z, by its value at the anchor of some nodes."""
+    """A linear function of Z, given by its value at the anchor of some nodes and by its slope."""
 
     value: Array
     slope: Array
@@ -38,16 +41,19 @@ class Ramp(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """Gauss-Legendre nodes, as offsets from an anchor. Positions would lose the digits of a thin layer."""
+    """The Gauss-Legendre nodes of one piece, as offsets in Z from an anchor.
+
+    Absolute positions would be too coarsely rounded to resolve a thin boundary layer.
+    """
 
     integral: Integral
-    anchor: Array
-    extent: Span  # of offsets
-    size: int
+    anchor: Array  # (): in Z
+    extent: Span  # (): the ends of the piece, as offsets from the anchor
+    size: int  # the number of nodes
 
     @classmethod
     def place(cls, integral: Integral, anchor: Array, extent: Span, size: int) -> "Nodes":
-        """So many nodes over the extent; but all at the centre if the frame `is_start`."""
+        """`size` nodes over the extent. If the frame `is_start`, they all lie at its centre."""
         anchor, low, high = once(jnp.where(integral.frame.is_start, 0, jnp.stack([anchor, *extent])))
         return cls(integral, anchor, Span(low, high), size)
 
@@ -58,7 +64,8 @@ class Nodes(NamedTuple):
     def along(self, *ramps: Ramp) -> list[Array]:
         """The value of each ramp at each node.
 
-        Written as sums, XLA would work the ramps out again for each node, and not in vectors.
+        This is a product with a constant table. If it were written as value + slope·offset, XLA would compute
+        the ramps again for each node, and without vector instructions.
         """
         points = gauss_legendre(self.size)[0]
         extent = self.extent
@@ -86,11 +93,12 @@ class Nodes(NamedTuple):
         in_z = sign * (self.anchor - frame.z_lines[side])
         direct = frame.gaps[side] + sign * frame.deviation * self.anchor
         scale, direct = (frame.deviation, direct) if step is None else (step.scale, direct / step.deviation)
-        # Near the line only Z has the digits. Far off, its derivative would be of large terms that cancel.
+        # Near the line, only the form in Z keeps its relative accuracy. Far from it, that form's derivative
+        # is a difference of large terms, so the direct form is used.
         return Ramp(jnp.where(abs(in_z) < _NEAR, scale * in_z, direct), sign * scale)
 
     def gap_to(self, side: int, line: Array, step: Step | None = None) -> Ramp:
-        """The nodes' distance to a line of the wedge before. That is the frame's own line, but at a jump."""
+        """The nodes' distance to a line of the previous wedge, which is the frame's line except at a jump."""
         gap = self.gap(side, step)
         jump = self.frame.lines[side] - line
         sign = INWARD[side]
@@ -101,8 +109,9 @@ class Nodes(NamedTuple):
     def gap_factor(self, side: int, line: Array, vanishes: Array) -> Ramp:
         """The nodes' distance to a line if g `vanishes` there, and otherwise 1.
 
-        An exit density asks for its own side's factor per deviation of its step. Dividing afterwards would
-        leave the derivative in a short time e with a rounding error of size 1/e.
+        For an exit density, the factor on the side of the exit is divided here by the standard deviation of
+        the step. Dividing the finished integral would give its derivative in a short step e a rounding error
+        that grows like 1/e.
         """
         one = Ramp.level(jnp.ones_like(self.anchor))
         integral = self.integral
@@ -115,7 +124,7 @@ class Nodes(NamedTuple):
 
     @property
     def step_factor(self) -> Array | int:
-        """The product of the two `gap_factor`s, for a method that does not take the gaps out of g."""
+        """The equivalent of the two `gap_factor`s, for a method that does not factor the gaps out of g."""
         return 1 if self.integral.per_step is None else 1 / self.integral.per_step[0].deviation
 
     def terms(self, offsets: Array, log_g: Array, factors: Array | int) -> Scaled:

@@ -9,6 +9,8 @@ from wedgejax._numerics.special import exponentials
 
 
 class Result(NamedTuple):
+    """One positive number or, with arrays of the same shape, several."""
+
     log: Array
     error: Array  # an estimate of the absolute error in the log
 

@@ -1,8 +1,9 @@
 """Exact draws of the exit from a corridor.
 
-Draw a free path at the knots. Between two of them it is a bridge, and with the time u into a segment of
-length h read as s = u·h/(h - u), a bridge is Brownian motion in a wedge that has no horizon. So one uniform
-number decides whether it leaves, and only the first bridge that does needs a draw from its wedge.
+First a free path is drawn at the knots. Between two knots it is a Brownian bridge. The time change s = u·h/(h
+- u), for the time u into a segment of length h, turns that bridge into Brownian motion in a wedge with an
+infinite horizon. So one uniform number decides whether each bridge exits, and only the first bridge that does
+needs an exit time drawn from its wedge.
 """
 
 import functools
@@ -78,13 +79,13 @@ def _sample(key: Array, shape: Any, monitoring: str, **values: Any) -> Exit:
 class _Fate(NamedTuple):
     """The first knot at or after which a path leaves, and the wedge that it does so from."""
 
-    knot: Array  # -1 if there is none
-    is_cut: Array  # whether it leaves at the knot itself
-    wedge: Lines
+    knot: Array  # (paths,): the knot's index, or -1 if the path never leaves
+    is_cut: Array  # (paths,): whether it leaves at the knot itself
+    wedge: Lines  # (paths,): the wedge of its bridge, after the time change
 
 
 def _follow(key: Array, corridor: Segment, count: int) -> _Fate:
-    """The fate of each of so many free paths."""
+    """Where each of `count` free paths first leaves the corridor."""
 
     def step(state: tuple[Array, _Fate], inputs: tuple[Array, Segment]) -> tuple[tuple[Array, _Fate], None]:
         x, fate = state
@@ -108,7 +109,8 @@ def _follow(key: Array, corridor: Segment, count: int) -> _Fate:
         is_above = has_ceiling & (x >= segment.kept.high)
         is_cut = is_above | has_floor & (x <= segment.kept.low)
         leaves = is_cut | moves & (jax.random.uniform(second_key, x.shape, x.dtype) >= stays)
-        # A path that is cut off starts on the line that cut it.
+        # A path that is cut off gets a wedge in which it starts on the line that cut it, which records its
+        # side.
         on_a_line = wedge._replace(b1=is_above.astype(x.dtype), b2=(~is_above).astype(x.dtype))
         here = _Fate(jnp.full_like(fate.knot, index), is_cut, either(is_cut, on_a_line, wedge))
         return (y, either((fate.knot < 0) & leaves, here, fate)), None
@@ -171,7 +173,11 @@ def _draw_all(
 
 
 def _at_fixed_rank(monitoring: str, time: Array, knot: Array, arrays: Named) -> Array:
-    """The time, with the derivatives of its knot, or else with those that hold its survival fixed."""
+    """The drawn times, with derivatives attached.
+
+    An exit at a knot moves with that knot. Any other moves so that the survival probability at its time stays
+    fixed.
+    """
     knots = np.arange(arrays["times"].shape[-1], dtype=knot.dtype)
     is_own = (knot[..., None] == knots) & (time[..., None] < inf)
     twin = jnp.where(is_own, arrays["times"], 0).sum(-1)

@@ -35,9 +35,9 @@ def _by_name(function: Callable[[Named], _Result], names: tuple[str, ...], *arra
 
 
 def _without_layouts(function: Callable[..., _Result], *arrays: Array) -> _Result:
-    """function(*arrays), traced only at lowering if the arrays' types say where they lie.
+    """function(*arrays). If the arrays' types carry a sharding, it is kept opaque until JAX lowers it.
 
-    JAX would otherwise ask every loop, gather and constant in it to state its own layout.
+    JAX would otherwise require a sharding for every loop, gather and constant in the function.
     """
     if not any(map(has_typed_layout, arrays)):
         return function(*arrays)

@@ -29,13 +29,17 @@ from wedgejax.piecewise._functions import survival
 Boundary = Callable[[Array], Real] | Real
 
 _LEVELS = np.array([3, 4, 6, 8, 12, 16]) / 16  # the numbers of chords, as shares of the largest
-# A chord of length h lies h² off the curve, which moves a density at the boundary by h³ more. Its
-# kinks add h^3.5, the square of that offset over the distance √h that a path diffuses along it.
+# The powers of the chord length h in the error expansion. A chord lies O(h²) off the curve, which gives a
+# density at the boundary a further error of O(h³). The kinks add O(h^3.5): the square of that offset, divided
+# by the distance √h that a path diffuses along one chord.
 _POWERS = np.array([2, 3, 3.5, 4, 4.5])
 _WHOLE_POWERS = np.arange(2, 7)
-_MARGIN = 2  # of the error estimate, over the spread of the extrapolations
-_FEWEST, _MOST, _FOR_EACH_WEIGHT = 96, 288, 64  # chords, by default
-_ROUGH = 5  # divided by `chords`: a share of the last refinement that smooth boundaries disagree by less than
+_MARGIN = 2  # the error estimate is this multiple of the spread of the extrapolations
+# The limits on the default number of chords, and the number for each unit of weight.
+_FEWEST, _MOST, _FOR_EACH_WEIGHT = 96, 288, 64
+# The boundaries count as rough if the estimates disagree by more than _ROUGH/chords times the change that the
+# last refinement made.
+_ROUGH = 5
 # An extrapolation that has failed can leave the range of its quantity.
 _RANGES: dict[str, tuple[float, float]] = dict.fromkeys(
     ["survival", "exit_probability", "position_probability"], (0, 1.0)
@@ -45,7 +49,7 @@ _RANGES |= dict.fromkeys(["exit_density", "position_density", "mean_exit_time", 
 
 
 class Estimate(NamedTuple):
-    """The result of `smooth`."""
+    """The result of `smooth`. Both fields have the shape of the quantity's result."""
 
     value: Array
     error: Array
@@ -66,9 +70,9 @@ def _chords_needed(weights: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _ranks(most: int, chords: Array) -> list[Array]:
-    """The ranks of the knots in the set of each level, and in the finest again, moved by half a chord.
+    """The ranks in [0, 1] of the knots: a set for each level, and then the finest shifted by half a chord.
 
-    The last is repeated up to one length, so that one compiled program serves all sets.
+    Each set is padded to the same length with its last rank, so that one compiled program serves them all.
     """
     index = jnp.arange(most + 3, dtype=chords.dtype)
     sets = [index / jnp.round(chords * float(level)) for level in _LEVELS] + [(index - 0.5) / chords]
@@ -154,7 +158,8 @@ def smooth(
     estimate, is_poor = _extrapolate(most, finest, results)
     if holds_anywhere(is_poor):
         warn(
-            "smooth's error passes a hundredth of its value. Give kinks and jumps as breaks, or raise chords."
+            "smooth's estimated error passes a hundredth of its value. If a boundary has a kink or a jump,"
+            " give its time in breaks. Otherwise increase chords."
         )
     low, high = _RANGES.get(getattr(quantity, "__name__", ""), (-np.inf, np.inf))
     return estimate._replace(value=capped(floored(estimate.value, low), high))
@@ -177,12 +182,13 @@ def _extrapolate(most: int, chords: Array, results: list[Array]) -> tuple[Estima
     first = 0 if is_double else 3
     value = extrapolate(slice(first, None))
     amplified = abs(_weights(counts[first:], _POWERS)).sum() * (1e-12 if is_double else 1e-5)
-    # Any one rival may agree with the value by chance.
+    # The error is estimated from three other extrapolations, as any one may agree with the value by chance.
     rivals = [extrapolate(slice(first + 1, None)), extrapolate(slice(first, -1))]
     rivals.append(extrapolate(slice(first, None), _WHOLE_POWERS))
     spread = abs(jnp.stack(rivals) - value).max(0)
 
-    # On smooth boundaries, neither the order nor the place of the knots matters as much as their number.
+    # For smooth boundaries, changing the order of extrapolation or shifting the knots changes the result much
+    # less than refining does. If it does not, the error expansion cannot be trusted.
     shift, refinement = abs(staggered - finest), abs(finest - values[-2])
     is_rough = jnp.maximum(spread, shift) > _ROUGH / chords.astype(finest.dtype) * refinement
     scatter = abs(value - finest) + 2 * shift + abs(jnp.stack(values) - finest).max(0)

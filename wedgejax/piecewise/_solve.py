@@ -26,7 +26,7 @@ from wedgejax.piecewise._quantities.base import Course, Question
 from wedgejax.piecewise._shards import in_shards
 
 TOLERANCE = {"float64": 1e-10, "float32": 3e-4}  # for a method's estimate of its relative error
-GROUP = 2**25  # about how many numbers describe the corridors that a GPU takes at once
+GROUP = 2**25  # roughly the most numbers that an accelerator holds for one group of corridors
 # Up to these sizes no sum over a corridor's knots, questions or panels is too long for `as_one_function`.
 SCALAR_KNOTS = FEW_ENOUGH // 4 - 2
 SCALAR_QUESTIONS = FEW_ENOUGH // 2 - 1
@@ -42,9 +42,9 @@ class _Task(NamedTuple):
 
 
 class _Answers(NamedTuple):
-    log: Array
-    is_unanswered: Array  # where no method so far was good enough
-    result: Array  # the log or its exponential, as asked; NaN where it is unanswered
+    log: Array  # the result's shape: the log of each answer, or 0 where it is unanswered
+    is_unanswered: Array  # the same shape: where no method so far was accurate enough
+    result: Array  # the same shape: the log or its exponential, as asked; NaN where it is unanswered
 
 
 @shielded
@@ -69,8 +69,8 @@ def _by_each_method(
     known = {name: _arguments.concrete(held(x)) for name, x in arrays.items()}
     answers = None
     has_ties = _ties.may_have_ties(known["times"])
-    # `calibrate` runs a trace step by step, and skips an `each_problem` that has nothing to do. Inside one
-    # `jit` with the rest, a method would be compiled even if it was never needed.
+    # `calibrate` evaluates a traced program one operation at a time, and skips an `each_problem` that has no
+    # work. So traced calls are not wrapped in `jit`, which would compile even a method that is never needed.
     is_in_steps = any_traced(arrays) and not any(map(is_on_mesh, arrays.values()))
     attempt = _try if is_in_steps else _try_at_once
     for stage in _methods.in_turn(known, arrays["times"].shape[-1], is_continuous, panels):
@@ -79,13 +79,14 @@ def _by_each_method(
             is_unanswered = _arguments.holds_anywhere(answers.is_unanswered)
             if is_unanswered is False:
                 return answers.result
-            if is_unanswered is None:  # a traced call compiles all that it tries: one in each stage will do
+            # A traced call compiles every method that it tries, so it takes only one from each stage.
+            if is_unanswered is None:
                 break
     if is_unanswered:
         most = max(panels, _methods.MOST_PANELS)
         raise ValueError(
-            f"panels={most} is too coarse for these boundaries. If one moves far in a very short"
-            " segment, make that a jump, by giving its two knots the same time"
+            f"panels={most} is too coarse for these boundaries. If a boundary moves far in a very short"
+            " segment, make that a jump by giving its two knots the same time. Otherwise increase panels"
         )
     assert answers is not None
     return answers.result
@@ -132,7 +133,8 @@ def _for_all_corridors(task: _Task, arrays: Named) -> Array:
 @functools.partial(jax.jit, static_argnums=0)
 def _to_rows(layout: Layout, arrays: Named) -> tuple[Named, Array | None]:
     """The arguments as rows, and which of those hold a question that is wanted; None if all do."""
-    # XLA would work through all that depends on constant knots while it compiles, and slowly.
+    # Without the barrier, XLA would constant-fold everything that depends on constant knots, which makes
+    # compilation slow.
     rows = layout.rows(lax.optimization_barrier(arrays))
     if "is_wanted" not in rows:
         return rows, None
@@ -150,7 +152,7 @@ def _for_one_corridor(
     given, asked = separate(dict(zip(names, row, strict=True)))
     is_wanted = asked.pop("is_wanted", True)
     is_wrong = _inputs.mistakes(given, asked)
-    # A wrong question may not spoil the others, nor their gradients.
+    # Invalid values are replaced by 0, so that they put no NaN into the other answers or their gradients.
     asked = {name: jnp.where(jnp.isnan(x) | (name == "t" and is_wrong), 0, x) for name, x in asked.items()}
     given = _ties.join_knots(given) if task.has_ties else given
     asked |= {name: _ties.snap(asked[name], given["times"]) for name in ("t", "after") if name in asked}

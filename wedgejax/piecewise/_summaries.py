@@ -123,7 +123,8 @@ def _invert(options: tuple[tuple[str, Any], ...], is_conditional: bool, arrays: 
             found, _ = inversion.search(known, level, last, lambda _: last, noise, last)
         else:
             found, _ = inversion.search_by_calls(known, level, last, noise)
-        # A search that ends at its knot has found a jump, unless p is just what the knot has.
+        # If the search ends at the knot, the probability jumps past p there, unless p equals the probability
+        # at the knot.
         at_knot = jnp.take_along_axis(reached, index[None], 0)[0]
         ends_at_knot = found > last * (1 - 16 * jnp.finfo(last.dtype).eps)
         is_at_knot = (last == 0) | ends_at_knot & (at_knot > level + 2 * noise)
@@ -132,6 +133,7 @@ def _invert(options: tuple[tuple[str, Any], ...], is_conditional: bool, arrays: 
         moving = inversion.as_quantile(law, jnp.where(is_at_knot, 0, found), log_p, *parameters)
         time = jnp.where(is_at_knot, end, moving)
 
-    *edges, _ = inversion.edges(level, reached[-1], end, noise)  # a p at the total has its knot already
+    # The last of the edge cases, p equal to the total, is dropped: the code above has found its time.
+    *edges, _ = inversion.edges(level, reached[-1], end, noise)
     settled, edge = first_of(*edges)
     return jnp.where(settled, edge, time)

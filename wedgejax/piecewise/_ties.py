@@ -1,7 +1,7 @@
-"""Make equal what differs by rounding alone, and leave its derivatives as they are.
+"""Treat values that differ only by rounding as equal, without changing their derivatives.
 
-People write 0.1 + 0.2 for a knot at 0.3. Taken literally, the time between them is a segment, a look is
-missed, and after a kink the density's slope is all but infinite.
+A user may write 0.1 + 0.2 for a knot at 0.3. Taken literally, the difference would make a tiny segment, or
+cause a look to be missed. So soon after a kink, the density's slope would also be almost infinite.
 """
 
 from typing import Any
@@ -35,7 +35,7 @@ def join_knots(given: dict[str, Array]) -> dict[str, Array]:
 def last_where(condition: Array, x: Array, start: Any, reverse: bool = False) -> Array:
     """For each row of x, the last one before it for which the condition holds; else `start`.
 
-    As a loop it compiles sooner than by `cummax` and a gather, and its derivative needs no scatter.
+    This loop compiles faster than `cummax` and a gather would, and its derivative needs no scatter.
     """
 
     def keep(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -50,7 +50,7 @@ def may_have_ties(times: np.ndarray | None) -> bool:
 
 
 def snap(t: Array, times: Array) -> Array:
-    """Each t, or the knot that it misses by a few roundings. A time before 0 may be -inf."""
+    """Each t, replaced by a knot's time if it is within a few roundings of one. A negative t may be -inf."""
     knots, fixed = lax.stop_gradient((times, t))
     nearest = knots[jnp.maximum(count_up_to(knots, fixed + slack(fixed)) - 1, 0)]
     return jnp.where(abs(fixed - nearest) <= slack(nearest), with_derivatives_of(nearest, t), t)

@@ -13,7 +13,7 @@ from wedgejax.piecewise._methods.modes import Modes
 from wedgejax.piecewise._methods.panels import Panels
 
 LEAST_PANELS = 64
-MOST_PANELS = 256  # to which a plain call doubles them
+MOST_PANELS = 256  # a plain call doubles the number of panels up to this limit
 
 
 def in_turn(

@@ -12,7 +12,7 @@ from wedgejax.piecewise._corridor import Segment
 from wedgejax.piecewise._integral import Integral
 from wedgejax.piecewise._result import Result
 
-AT_ONCE = 256  # integrals about one corridor, outside scalar code
+AT_ONCE = 256  # the most integrals of one corridor that `vmap` evaluates together
 
 _Paths = TypeVar("_Paths")
 _Result = TypeVar("_Result")
@@ -27,7 +27,7 @@ class Method(Protocol):
 
     @property
     def interpolates(self) -> bool:
-        """Whether g is an interpolant, whose error a density must cancel soon after a knot."""
+        """Whether g is an interpolant. A density soon after a knot must then correct for its error."""
 
     @property
     def size(self) -> int:
@@ -61,7 +61,10 @@ def for_each(is_scalar: bool, function: Callable[..., _Result], *trees: Any) -> 
 def knot_by_knot(
     step: Callable[[_Paths, Segment, Array, Array], _Paths], start: _Paths, corridor: Segment, last: Array
 ) -> _Paths:
-    """The paths at each knot, by step(paths, segment, index, is_used). An unused step need only be finite."""
+    """The paths that arrive at each knot, by repeating step(paths, segment, index, is_used).
+
+    Where `is_used` is false the step's result is discarded, and only needs to be finite.
+    """
 
     def turn(paths: _Paths, inputs: tuple[Segment, Array]) -> tuple[_Paths, _Paths]:
         segment, index = inputs

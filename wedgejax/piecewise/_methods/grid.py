@@ -1,8 +1,9 @@
 """Armitage's recursion: Gauss-Legendre nodes on equal pieces at each knot, and a sum from each to the next.
 
-The nodes at one knot give g anywhere at the next, so nothing is interpolated. The terms are positive, but
-paths far from 0 and steps of many deviations are left out. So the error in g is absolute, and far tails are
-left to the next method. So are steps that are very short, for which equal pieces would be too many.
+The nodes at one knot give g at any position at the next, so nothing is interpolated. The terms are positive,
+but paths far from 0 and steps of many standard deviations are left out. The error in g is therefore absolute,
+and questions about far tails pass to the next method. So do corridors with a very short step, which would
+need too many equal pieces.
 """
 
 import dataclasses
@@ -28,32 +29,35 @@ from wedgejax.piecewise._result import Result
 
 NODES = 24  # in a piece
 PIECES = 48  # the most at a knot, and the most in an integral
-MOST_KNOTS = 64  # between lines. A step's cost grows as the root of their number, and then passes the panels'
+# The most knots with continuous monitoring. A step's cost grows like the square root of the number of knots,
+# and beyond this the panels are cheaper.
+MOST_KNOTS = 64
 REACH = {"float64": 9.5, "float32": 7.0}  # deviations, beyond which paths and steps are left out
-# The least share of the whole time that a step may take. A derivative's rounding grows as its power -3/2.
+# The least share of the whole time that a step may take. The rounding error of a derivative grows like this
+# share to the power -3/2.
 SHORTEST = {"float64": 1e-4, "float32": 2e-3}
 
 
 class Sources(NamedTuple):
-    """The paths at one knot, by the nodes at the knot before and the segment between the two."""
+    """The paths at one knot, represented by the nodes at the previous knot and the segment between them."""
 
-    masses: Array  # (piece, node): g times the node's weight, over √(2π)·deviation
-    pieces: Array  # how many are in use; 0 if this method has failed
-    span: Span  # of the nodes
-    gaps: Span  # from its ends to the lines
-    has_line: Span
-    lines: Span  # at the end of the segment
-    time: Array  # at its end
-    length: Array
-    past: Array  # the share of that time which came before the segment
-    deviation: Array  # of the position at its start, given that at its end
-    rate: Array  # of a layer at a line
-    steps: Array  # so far
+    masses: Array  # (PIECES, NODES): g times the node's weight, divided by √(2π)·deviation
+    pieces: Array  # (): how many pieces are in use; 0 if this method has failed
+    span: Span  # (): the interval that the nodes cover
+    gaps: Span  # (): the distances from its ends to the lines
+    has_line: Span  # (): whether the segment has each line
+    lines: Span  # (): the lines' positions at the end of the segment
+    time: Array  # (): the corridor's time at the end of the segment
+    length: Array  # (): the segment's duration
+    past: Array  # (): the share of `time` that came before the segment
+    deviation: Array  # (): the standard deviation of a free path at the segment's start, given its end
+    rate: Array  # (): the exponential rate of a boundary layer at a line
+    steps: Array  # (): the number of steps so far
 
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    lines: int = 2  # the most that act between knots: 0 for looks. Two take the longest to compile
+    lines: int = 2  # the most lines in a segment: 0 for discrete monitoring. 2 compiles slowest
 
     follows_jumps = True
     interpolates = False
@@ -193,7 +197,7 @@ def _step(lines: int, sources: Sources, segment: Segment, _: Array, is_used: Arr
 
 
 def _error_at(sources: Sources, y: Array) -> Array:
-    """A bound on the absolute error in g: a rounding of 1, and all that the steps so far have left out."""
+    """A bound on the absolute error in g: machine epsilon, plus all that the steps so far have truncated."""
     reach = REACH[y.dtype.name]
     spread = jnp.sqrt(sources.time / sources.length)
     left_out = sources.steps * spread * jnp.exp(jnp.minimum(y**2 / sources.time - reach**2, 0) / 2)
@@ -238,7 +242,8 @@ def _integrate(lines: int, sources: Sources, integral: Integral) -> Result:
 
     value, missed = sum_over(sum_in, count)
     missed = lax.stop_gradient(missed) + math.sqrt(jnp.finfo(value.dtype).tiny)
-    # A value that is lost in its error stands in as a bound, which may still be negligible in a sum.
+    # A value that is smaller than twice its error is replaced by that bound. Its relative error then stays
+    # below 1, so that a sum in which it is negligible can still be accepted.
     value = at_least(value, 2 * missed)
     error = jnp.where(count > 0, missed / lax.stop_gradient(value), jnp.inf)
     return Result(jnp.log(value), error)

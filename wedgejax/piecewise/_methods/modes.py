@@ -1,12 +1,14 @@
 """The fastest method: the density at each knot as a short sine series, times the exponential of a parabola.
 
-In a segment of length h, from the share w of the width L0 to the share u of L1, surviving paths have density
+Take a segment of length h, whose width goes from L0 to L1. The transition density of surviving paths, from
+the fraction w of the way across at its start to the fraction u at its end, is
 
     exp(A(w) + C(u))/√(hγ) · Σ sin(nπw)·sin(nπu)·exp(-π²n²/(8γ)),    γ = L0·L1/(4h),
 
-with parabolas A and C. On nodes at fixed shares the sines are one constant matrix, for every segment of every
-corridor. The terms have both signs, so the error is absolute. A bound on it goes through the same steps as
-the density, and so counts only as much as the places where it arose matter to the answer.
+where A and C are quadratics. On nodes at fixed fractions of the width, the sines form one constant matrix for
+every segment of every corridor. The terms have both signs, so the error is absolute and not relative. A bound
+on the error is propagated through the same steps as the density. An error therefore counts only as far as the
+place where it arose contributes to the answer.
 """
 
 import dataclasses
@@ -39,24 +41,26 @@ from wedgejax.piecewise._nodes import Nodes, Ramp, widest
 from wedgejax.piecewise._result import Result, log_scaled
 
 NODES, MODES = 48, 32
-STEEPEST = 40  # change in the log of an exponential factor across the corridor, for the nodes to follow it
-WIDEST = 20  # deviations of a step across the corridor. Beyond about 14 the bound on the error soon gives up
+STEEPEST = 40  # the largest change across the corridor in the log of a factor that the nodes can resolve
+# The greatest width of a corridor, in standard deviations of a step. Beyond about 14, the error bound soon
+# exceeds the tolerance.
+WIDEST = 20
 
 
 class Series(NamedTuple):
     """The paths at one knot."""
 
-    time: Array
-    span: Span
-    scale: Array  # the log of a factor
-    tilt: Span  # C(u) = (tilt[0] + tilt[1]·u)·u
-    coefficients: Array
-    inherited: Array  # the sine coefficients of the bound on the error from earlier steps
-    noise: Array  # the error of the last step, anywhere but near the lines
-    waves: Array  # about how many modes matter
-    curvature: Array  # the most that the density's log can have
-    rate: Array  # the steepest slope of that log, in a layer at a line
-    is_valid: Array
+    time: Array  # (): the corridor's time at the knot
+    span: Span  # (): the positions of the two lines there
+    scale: Array  # (): the log of a factor common to all terms
+    tilt: Span  # (): the two coefficients of C(u) = (tilt[0] + tilt[1]·u)·u
+    coefficients: Array  # (MODES,): the sine coefficients
+    inherited: Array  # (MODES,): the sine coefficients of the bound on the error from earlier steps
+    noise: Array  # (): the error that the last step added. Near the lines it is smaller
+    waves: Array  # (): roughly how many modes matter
+    curvature: Array  # (): a bound on the curvature of the density's log
+    rate: Array  # (): the steepest slope of that log, in a boundary layer at a line
+    is_valid: Array  # (): whether the modes could serve every step so far
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +102,7 @@ def _rule(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.cache
 def sines(dtype: np.dtype) -> np.ndarray:
-    """sin(nπu) for each mode and node, to a rounding. Whole half turns come off in exact arithmetic."""
+    """sin(nπu) as (mode, node), to within a rounding. The argument is reduced in exact arithmetic."""
     table = np.empty((MODES, NODES), dtype)
     for mode, node in np.ndindex(table.shape):
         turns = (mode + 1) * Fraction(float(_rule(dtype)[0][node]))
@@ -107,7 +111,7 @@ def sines(dtype: np.dtype) -> np.ndarray:
 
 
 class _Step(NamedTuple):
-    """A segment, in the terms of the formula at the top of this file."""
+    """A segment, in the terms of the formula at the top of this file. Every array is a scalar."""
 
     time: Array  # at its end
     span: Span  # at its end
@@ -124,10 +128,10 @@ class _Step(NamedTuple):
 class _Sums(NamedTuple):
     """The paths at the start of a step, summed against each of its sines."""
 
-    scale: Array
-    values: Array
-    errors: Array
-    mass: Array  # that rounding acts on
+    scale: Array  # (): the log of a common factor
+    values: Array  # (MODES,): the sum against each sine
+    errors: Array  # (MODES,): the same sums for the error bound
+    mass: Array  # (): the size of the terms, to which their rounding error is proportional
     is_valid: Array
 
 
@@ -135,7 +139,8 @@ def _as_step(segment: Segment, index: Array) -> _Step:
     """The segment with this index as a `_Step`, which is finite even if the modes cannot serve it."""
     is_valid = segment.carries_paths & segment.has_line.low & segment.has_line.high
     is_valid &= segment.start.width * segment.end.width < WIDEST**2 * segment.length
-    # Nodes at fixed shares cannot follow a jump, nor the derivative of one that has no height.
+    # Nodes at fixed fractions of the width cannot follow a jump. Even a jump of height 0 is refused, as the
+    # derivative in its height would be wrong.
     is_valid &= (segment.time == 0) | (segment.previous == index - 1)
     one = jnp.ones_like(segment.time)
     start, end = (span.where(is_valid, Span(-one, one)) for span in (segment.start, segment.end))
@@ -229,7 +234,7 @@ def _follow(corridor: Segment, last: Array) -> Series:
     at_start = _sums_at_start(opening)
     zeros = jnp.zeros(MODES, one.dtype)
 
-    @jax.checkpoint  # to store all that a derivative needs would take longer than to find it again
+    @jax.checkpoint  # recomputing the intermediate values for a derivative is faster than storing them
     def advance(series: Series, segment: Segment, index: Array, is_used: Array) -> Series:
         def take_step() -> Series:
             step = _as_step(segment, index)
@@ -255,7 +260,7 @@ def _follow(corridor: Segment, last: Array) -> Series:
 
 
 def _pieces(series: Series, integral: Integral) -> tuple[list[Array], Span, Array]:
-    """The ends in Z of the pieces, whether they stop short of each limit, and whether the nodes will do."""
+    """The pieces' ends in Z, whether they stop short of each limit, and whether the nodes resolve them."""
     series, fixed = lax.stop_gradient((series, integral))
     frame, outline, width = fixed.frame, fixed.outline, series.span.width
     share = (frame.centre - series.span.low) / width
@@ -293,7 +298,7 @@ def _integrate(series: Series, integral: Integral) -> Result:
     errors = _in_first_kind(lax.stop_gradient(series.inherited))
 
     def sum_in(piece: Span, ends_early: Span) -> tuple[Array, Array, Array]:
-        """An exponent, and the factors that go with it for the sum over one piece and for its error."""
+        """The sum over one piece and its error bound, as a shared exponent and a factor for each."""
         nodes = Nodes.place(integral, piece.low, Span(0 * piece.low, piece.width), NODES)
         middle = Ramp.level(jnp.full_like(width, 0.5))
         shares = (either(is_usable, nodes.gap_to(i, series.span[i]).times(1 / width), middle) for i in (0, 1))
@@ -303,7 +308,8 @@ def _integrate(series: Series, integral: Integral) -> Result:
 
         nearer = jnp.where(below < above, below, above)
         cosine = sinpi((above - below) / 2)
-        # sin(πu) comes as the two gaps times a smooth rest, so that `gap_factor` can do its work.
+        # sin(πu) is written as the product of the two gaps and a smooth factor. The gaps then keep their
+        # relative accuracy, and `gap_factor` can scale them for an exit density.
         sine = jnp.where(is_usable, sinpi_over_x(nearer) / (1 - nearer), 1) * (low_gap * high_gap)
         log_g = jnp.where(is_usable, free**2 + _parabola_at(series.tilt, below), 0)
         exponent, terms = nodes.terms(offsets, log_g, sine)
@@ -313,7 +319,8 @@ def _integrate(series: Series, integral: Integral) -> Result:
         ends = lax.stop_gradient(abs(integrand))
         own_error = fixed.noise * jnp.minimum(1 / nearer, math.pi * fixed.waves) / 2
         bound = abs(chebyshev(errors, cosine)) + own_error
-        # The node at an early end stands for a deviation or less of what lies beyond.
+        # Where the interval stops short of a limit, the omitted tail is estimated as the integrand at the
+        # last node times one standard deviation.
         leak = jnp.where(ends_early.low, ends[0], 0) + jnp.where(ends_early.high, ends[-1], 0)
         missed = nodes.sum(terms * bound) + leak / integral.sharpness**0.5
         return exponent, nodes.sum(integrand), lax.stop_gradient(missed)

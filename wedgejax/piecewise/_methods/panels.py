@@ -1,8 +1,9 @@
 """The general method: each step finds as many panels for log g as it needs, and where it needs them.
 
-A step tiles the span at the next knot. It tries a panel, by one integral for each of its Chebyshev
-points, and takes a narrower one if the series does not converge. A segment costs about the logarithm of how
-short it is. The search has no derivative: that comes from the same integrals on the panels that it found.
+A step covers the span at the next knot with panels, from the bottom up. It tries a panel by computing one
+integral for each Chebyshev point, and tries a narrower one if the series does not converge. The cost of a
+segment grows roughly like the log of 1/length. The search is not differentiated: derivatives come from the
+same integrals on the panels that it found.
 """
 
 import dataclasses
@@ -27,7 +28,7 @@ from wedgejax.piecewise._methods.profile import Profile, log_integral, relative_
 from wedgejax.piecewise._result import Result
 
 POINTS = {"float64": 32, "float32": 16}  # on a panel, ends included
-TRIES = 3  # the most that a step makes, for each panel that it has room for
+TRIES = 3  # a step may try this many panels for each one that it has room for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,11 +60,11 @@ class Panels:
 class _Tiling(NamedTuple):
     """The panels that a step has found so far."""
 
-    edges: Array
-    coefficients: Array
-    panels: Array
-    widest: Array  # that the next panel may be, by how the last try went
-    tries: Array
+    edges: Array  # (capacity + 1,): their edges, padded with the upper end of the span
+    coefficients: Array  # (capacity, terms): the series of log g on each
+    panels: Array  # (): how many have been accepted
+    widest: Array  # (): the greatest width for the next panel, judged by the last try
+    tries: Array  # (): how many have been tried
 
 
 class _Options(NamedTuple):
@@ -107,7 +108,10 @@ def _at_points(
     is_outer: Span,
     *arrays: Array,
 ) -> Array:
-    """function(integral, *elements of the arrays), with the integral for g at each of a panel's points."""
+    """The results of `function` at each Chebyshev point of a panel.
+
+    It is given the integral for g at that point, and then the point's element of each of the `arrays`.
+    """
     span, dtype = segment.landing, edges.low.dtype
     shares = lobatto_shares(POINTS[dtype.name]).astype(dtype)
     is_per_gap = Span(*map(jnp.logical_and, segment.has_line, is_outer))
@@ -124,7 +128,7 @@ def _at_points(
 
 
 def _log_units(segment: Segment, is_outer: Span) -> Array:
-    """The log of the factor from an integral per gap in deviations of the step to one per gap."""
+    """The log of the factor that converts g/gap from gaps in deviations of the step to unscaled gaps."""
     pairs = zip(segment.has_line, is_outer, strict=True)
     gaps = sum((has_line & outer).astype(segment.length.dtype) for has_line, outer in pairs)
     return -gaps * jnp.log(segment.length) / 2

@@ -1,7 +1,8 @@
 """Which panel to try next in a step, and whether it will do.
 
-Where g may have a thin layer, panels start small and grow geometrically. A test of the values alone would not
-be enough: a derivative can have a layer where g has none, as it does after a needless knot.
+Where g may have a thin boundary layer, panels start small and grow geometrically. Testing the convergence of
+the values would not be enough: a derivative can have a layer where g has none, as it does after a knot at
+which the boundary does not bend.
 """
 
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ from jax import Array
 from wedgejax.piecewise._corridor import INWARD, REACH, Segment, Span
 
 TOLERANCE = {"float64": 2e-11, "float32": 3e-6}  # for the last two coefficients of log g
-BEYOND_PARABOLA = 2  # the most that the terms after the first three may add up to, as those place the nodes
+# The most that the coefficients after the first three may add up to. The quadrature nodes are placed by those
+# three alone, so log g must be close to a parabola.
+BEYOND_PARABOLA = 2
 FINEST = 6  # the width of the panel at a layer, in thicknesses of the layer
 GROWTH = 5  # the most that a panel's width may be, over its distance from a layer
 
@@ -18,7 +21,8 @@ GROWTH = 5  # the most that a panel's width may be, over its distance from a lay
 def layers(segment: Segment) -> tuple[Array, Array]:
     """The places where g may have a thin layer after this segment, and the width of a panel for each.
 
-    One lies at each line. Another is the shadow of where the paths ended at the start, as seen from time 0.
+    On each side, one layer lies at the line. Another comes from the edge of the paths at the segment's start.
+    It lies where the ray from the origin through that edge is at the segment's end.
     """
     end_time = segment.time + segment.length
     stretch = end_time / jnp.where(segment.time > 0, segment.time, end_time)
@@ -37,7 +41,7 @@ def layers(segment: Segment) -> tuple[Array, Array]:
 
 
 def _narrowest(place: Array) -> Array:
-    """The width below which the rounding of a panel's points would be a good part of it."""
+    """The panel width below which the rounding error of its points would be a large part of the width."""
     return 64 * float(jnp.finfo(place.dtype).eps) * abs(place)
 
 
@@ -53,7 +57,7 @@ def next_edge(low: Array, widest: Array, places: Array, widths: Array, segment: 
     limits = jnp.where(ahead < 0, leaving, jnp.where(ahead <= widths, widths, nearing))
     width = jnp.maximum(jnp.minimum(limits.min(), widest), _narrowest(low))
     rest = span.high - low
-    # A sliver at the line would leave the panel before it too close to the singularity of log g there.
+    # A very thin last panel would leave the one before it too close to the singularity of log g at the line.
     margin = jnp.where(segment.has_line.high, jnp.minimum(rest / (1 + GROWTH), clear), 0)
     return jnp.where(width >= rest, span.high, jnp.minimum(low + width, span.high - margin))
 
@@ -70,7 +74,7 @@ def converges(values: Array, coefficients: Array, edges: Span) -> Array:
 
 
 def is_lost_at_line(values: Array, edges: Span, span: Span) -> Array:
-    """Whether a panel is in a layer too thin for floats to resolve, which then holds next to no paths."""
+    """Whether a panel is in a boundary layer too thin for floats to resolve. It holds almost no paths."""
     narrowest = _narrowest(jnp.maximum(*map(abs, edges)))
     gap = jnp.minimum(edges.high - span.low, span.high - edges.low)
     return (gap <= 8 * narrowest) & jnp.isfinite(values).all()

@@ -22,7 +22,7 @@ from wedgejax.piecewise._integral import Integral, Parabola
 from wedgejax.piecewise._nodes import Nodes
 from wedgejax.piecewise._result import log_scaled
 
-NODES = {"float64": 44, "float32": 28}  # of Gauss and Legendre, on each piece of an integral
+NODES = {"float64": 44, "float32": 28}  # Gauss-Legendre nodes on each piece of an integral
 THIN = 4  # a layer at a line gets a piece of its own if it is this many times thinner than the kernel
 LAYER = 70  # the width of that piece, in thicknesses of the layer
 
@@ -30,13 +30,14 @@ LAYER = 70  # the width of that piece, in thicknesses of the layer
 class Profile(NamedTuple):
     """The paths at one knot."""
 
-    edges: Array  # of the panels, and then the last again to fill the capacity
-    coefficients: Array  # (panel, degree)
-    panels: Array  # how many are in use
-    heights: Array  # log g at each edge that has a panel on both sides, and otherwise -inf
-    # Whether g vanishes at each end, or None between looks. The panel there then holds g over the gap.
+    edges: Array  # (capacity + 1,): the panels' edges, padded with the last
+    coefficients: Array  # (capacity, terms): the Chebyshev series of log g on each panel
+    panels: Array  # (): how many panels are in use
+    heights: Array  # (capacity,): log g at each panel's lower edge; -inf unless that lies between two panels
+    # (): whether g vanishes at each end of the span; None with discrete monitoring. Where it does, the
+    # outermost panel holds log(g/gap), as log g is singular there.
     vanishes: Span | None
-    error: Array  # 0, or inf if there were ever too few panels
+    error: Array  # (): 0, or inf if this step or an earlier one had too few panels
 
     def span_of(self, panel: Array) -> Span:
         """The edges of the panel with this index."""
@@ -64,12 +65,16 @@ def log_integral(profile: Profile, integral: Integral) -> Array:
 
 
 def relative_integral(log: Array, profile: Profile, integral: Integral) -> Array:
-    """The integral over exp(log). If `log` is the integral's own, this has the derivatives of its log."""
+    """The integral divided by exp(log).
+
+    If `log` is the log of the integral, held constant, the result is 1 and its derivative is that of the log.
+    """
     count, piece = _in_pieces(profile, integral)
 
     def share(index: Array) -> Array:
         part = piece(index)
-        # Beside a near-jump the logs are so large that the rounding of their difference could overflow.
+        # Where a boundary moves far in a very short segment, the logs are huge. The rounding error in their
+        # difference could then make a plain exp overflow.
         return part.factor * finite_exp(part.exponent - log)
 
     return sum_over(share, jnp.where(log > -jnp.inf, count, 0))
@@ -89,7 +94,8 @@ def _in_pieces(profile: Profile, integral: Integral) -> tuple[Array, Callable[[A
 
     def piece(index: Array) -> Scaled:
         cuts, panel = _cuts(fixed_profile, fixed, breaks, first, index)
-        # Only the limits move. A cut that stays where it is in Z adds nothing to a derivative.
+        # Only the limits of integration are differentiated. The cuts between pieces are held fixed in Z, as
+        # the integral does not depend on where they lie.
         span = Span(*map(integral.frame.limits.clip, cuts))
         within = jnp.clip(cuts.low, *hull) / 2 + jnp.clip(cuts.high, *hull) / 2
         return _sum_in_panel(profile, panel, integral, span, within)
@@ -108,7 +114,11 @@ def _parabola(coefficients: Array, edges: Span, integral: Integral) -> Parabola:
 
 
 def _peak(profile: Profile, integral: Integral) -> Array:
-    """About where the integrand is highest. As its log is concave, that is beside the highest inner edge."""
+    """Roughly where in Z the integrand is highest.
+
+    Its log is concave, so the peak lies in one of the two panels beside the inner edge with the highest
+    value.
+    """
     frame = integral.frame
     heights = profile.heights + integral.rough_log(frame.z_of(profile.edges[:-1]))
     above = jnp.argmax(heights).astype(np.int32)
@@ -124,7 +134,7 @@ def _peak(profile: Profile, integral: Integral) -> Array:
 
 
 def _breaks(integral: Integral, peak: Array, hull: Span) -> list[Array]:
-    """The places in Z where a piece must end for the kernel's sake. Those that are not needed are inf."""
+    """The places in Z where the kernel changes scale, so that a piece must end. Unneeded ones are inf."""
     breaks = []
     outline = integral.outline
     if integral.rates is not None:
@@ -146,9 +156,9 @@ def _cuts(
     """The ends in Z of the piece with this index, and the panel that holds it."""
     places = first + jnp.maximum(index + np.arange(-len(breaks), 2, dtype=np.int32), 0)
     cuts = integral.frame.z_of(profile.edges.at[places].get(mode="clip", wrap_negative_indices=False))
-    # The outermost edges are no cuts: they could miss the limits by a rounding error.
+    # The outermost edges are replaced by ±inf, since rounding could put them just inside the limits.
     cuts = jnp.where(places == 0, -jnp.inf, jnp.where(places >= profile.panels, jnp.inf, cuts))
-    for place in breaks:  # this inserts it among the sorted cuts, and drops the first and the last
+    for place in breaks:  # each pass inserts a break among the sorted cuts, and drops the first and last
         cuts = jnp.clip(place, cuts[:-1], cuts[1:])
     low, high = once(cuts)
     passed = sum((x <= low).astype(np.int32) for x in breaks)
@@ -168,7 +178,7 @@ def _sum_in_panel(profile: Profile, panel: Array, integral: Integral, piece: Spa
         is_outer = panel == 0, panel == profile.panels - 1
         ramps += [nodes.gap_factor(i, edges[i], profile.vanishes[i] & is_outer[i]) for i in (0, 1)]
     offsets, share, *gaps = nodes.along(*ramps)
-    # Rounding may put a node outside a very thin panel, where the series would be wild.
+    # Rounding may put a node outside a very thin panel, where the Chebyshev series grows rapidly.
     place = share - 1 - lax.stop_gradient(share - jnp.clip(share, 0, 2))
     # The constant term stays out of the nodes' logs, whose rounding would otherwise grow with it.
     series = chebyshev(jnp.where(np.arange(len(coefficients)) > 0, coefficients, 0), place)

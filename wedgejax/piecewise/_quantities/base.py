@@ -31,7 +31,7 @@ class Course(NamedTuple):
     method: Method
     is_continuous: bool
     may_jump: bool
-    is_scalar: bool  # the flag of `each_problem`
+    is_scalar: bool  # whether `each_problem` runs this as scalar code
 
     def segment(self, knot: Array) -> Segment:
         return _at(knot, self.corridor)
@@ -42,7 +42,8 @@ class Course(NamedTuple):
     def locate(self, t: Array, after_cuts: bool) -> Array:
         """The index of the segment in which each time lies. At a knot that is the segment which ends there.
 
-        But `after_cuts` it is the one which starts there, if the knot is a look or cuts paths off.
+        With `after_cuts`, a time at a knot that is a look or cuts paths off gets the segment that starts
+        there.
         """
         corridor, t = lax.stop_gradient((self.corridor, jnp.maximum(t, 0)))
         knot = count_up_to(corridor.source.time, t) - 1
@@ -77,6 +78,6 @@ class Question(NamedTuple):
     """
 
     is_probability: bool = True
-    new_knot: str | None = None  # the argument at whose time it needs a knot
+    new_knot: str | None = None  # the name of the argument at whose time a knot must be added, if any
     with_knot: Callable[[Named, Array, bool], Named] | None = None
-    """The corridor's arguments with that knot, from its time and whether monitoring is continuous."""
+    """A function that adds the knot, given the corridor's arguments, the time and `is_continuous`."""

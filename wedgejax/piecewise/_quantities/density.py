@@ -1,4 +1,4 @@
-"""The density of the paths at a point, and that of their exits, which is half its slope at a line."""
+"""The density of the surviving paths, and the exit density, which is half the former's slope at a line."""
 
 import functools
 import math
@@ -15,10 +15,10 @@ from wedgejax.piecewise._inputs import Named
 from wedgejax.piecewise._quantities.base import Course, Integrate, Question
 from wedgejax.piecewise._result import Result, total
 
-SOON = 1 / 16  # the share of the segment before, within which a time counts as soon after a knot
+SOON = 1 / 16  # a time is soon after a knot if it is within this share of the previous segment's length
 
 _Density = Callable[[Array, Segment, Array, Array], Result]
-"""From a knot, a segment that starts there, the time elapsed, and whether the density is wanted."""
+"""A density as a function of a knot, a segment that starts there, the time elapsed, and `is_wanted`."""
 
 
 def _log_free_density(y: Array, time: Array) -> Array:
@@ -65,11 +65,12 @@ def _at_point(
 def _steadied(
     course: Course, density: _Density, knot: Array, t: Array, is_wanted: Array, may_run_on: Array
 ) -> Result:
-    """The density at t, rid of the error of interpolation that would swamp its derivatives soon after a knot.
+    """The density at t, corrected for the interpolation error that would swamp its derivatives after a knot.
 
-    The derivative in a short time e takes a second difference of g over the distance √e. So let the segment
-    before run on through the knot, and find that density twice: from this knot, and in one long step from the
-    knot before. Their ratio would be 1 but for the same error, and so cancels it.
+    At a short time e after a knot, the derivative in time amounts to a second difference of g over the
+    distance √e, which magnifies the error of the interpolant. To measure that error, the previous segment is
+    extended through the knot, and its density is computed twice: from this knot, and in one long step from
+    the previous knot. The two differ only by that error, so multiplying by their ratio cancels it.
     """
     segment = course.segment(knot)
     elapsed = segment.elapsed_at(t)
@@ -130,7 +131,8 @@ def _position_density(course: Course, asked: Named, is_wanted: Array) -> Result:
         y = x - segment.source.shift - segment.source.drift * (t - segment.source.time)
         is_kept = cutting.is_open & (cutting.kept.low < y) & (y < cutting.kept.high)
         is_wanted &= (knot_after_cuts == knot) | is_kept
-        # Only the paths that a look keeps are known, so near its bounds the segment before cannot run on.
+        # g is known only where a look keeps the paths. So near that look's bounds the previous segment cannot
+        # be extended, and `_steadied` must make no correction.
         reach = 2 * REACH * jnp.sqrt(lax.stop_gradient(segment.elapsed_at(t)))
         is_clear = (segment.kept.low + reach < y) & (y < segment.kept.high - reach)
         density = functools.partial(_at_point, integrate, course.is_continuous, y)

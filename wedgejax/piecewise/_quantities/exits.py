@@ -23,10 +23,12 @@ from wedgejax.piecewise._quantities.knots import split
 from wedgejax.piecewise._quantities.wedges import FirstPart, receding_speeds
 from wedgejax.piecewise._result import Result, log_scaled, total, zero_unless
 
-SLOPE_SLACK = 100  # how many times the error of a value a derivative may have
+SLOPE_SLACK = 100  # a derivative's error may be this many times the tolerance for a value
 
 
 class _Exit(NamedTuple):
+    """An exit through one line of a wedge. Every array is a scalar."""
+
     wedge: FirstPart
     is_upper: Array
     start: Array  # the user's time at the start of the wedge
@@ -34,7 +36,10 @@ class _Exit(NamedTuple):
 
 
 def _through_line(is_timed: bool, nodes: Nodes, way: _Exit) -> Scaled:
-    """The kernel of `_in_wedge`: each node's chance of that exit, or if `is_timed` the moment of its time."""
+    """The kernel of `_in_wedge`: the probability of this exit from each node.
+
+    If `is_timed` it is E[τ; this exit], with τ in the user's time.
+    """
     lines = way.wedge.seen_from(nodes).mirrored(~way.is_upper)
     logs = one_side.log_upper_exit(lines)
     if is_timed:
@@ -45,7 +50,10 @@ def _through_line(is_timed: bool, nodes: Nodes, way: _Exit) -> Scaled:
 def _in_wedge(
     segment: Segment, elapsed: Array, is_upper: Array, is_timed: bool, is_wanted: Array
 ) -> Integral:
-    """The integral for the exits through one line soon after the knot, or for the sum of their times."""
+    """The integral for the probability of an exit through one line within `elapsed` of the knot.
+
+    If `is_timed`, each exit is weighted by its time.
+    """
     is_wanted &= segment.is_open & segment.has_line.on_side(is_upper) & (elapsed > 0)
     has_both = segment.has_line.low & segment.has_line.high
     closing = -segment.slope.width
@@ -54,7 +62,8 @@ def _in_wedge(
     meeting_time = segment.start.width / jnp.where(meets, closing, 1)
     duration = lax.stop_gradient(jnp.where(meets, meeting_time, elapsed))
 
-    # Paths exit if the line sweeps over them. If it recedes they can catch it, against exponential odds.
+    # The kernel is near 1 for starts that an approaching line sweeps over. For a receding line, it decays
+    # exponentially with the starting gap.
     sign = jnp.where(is_upper, 1, -1).astype(elapsed.dtype)
     speeds = receding_speeds(segment)
     edge = segment.start.on_side(is_upper) - sign * abs(segment.slope.on_side(is_upper)) * duration
@@ -125,8 +134,8 @@ def _in_segment(
 class _Entries(NamedTuple):
     """Each knot of a corridor, once for each side that any question is about."""
 
-    knot: Array
-    is_upper: Array
+    knot: Array  # (sides·knots,): the index of the knot
+    is_upper: Array  # (sides·knots,): the side
 
     @classmethod
     def of(cls, knots: int, side: Array | None) -> "_Entries":
@@ -141,7 +150,7 @@ class _Entries(NamedTuple):
 def _times_of_exits(
     course: Course, entries: _Entries, at_knots: Result, between: Result
 ) -> tuple[Result, Result]:
-    """The exits at knots and at looks, weighted by their times. Those through a line are so already."""
+    """The exits at knots and at looks, weighted by their times. Exits through a line are already weighted."""
     corridor = course.corridor
     at_knots = at_knots._replace(log=log_scaled(at_knots.log, entries.spread(corridor.user_start)))
     if course.is_continuous:
@@ -151,7 +160,7 @@ def _times_of_exits(
 
 
 def _answer(is_timed: bool, course: Course, asked: Named, is_wanted: Array) -> Result:
-    """The chance of an exit in (after, t], or the sum of the times of those exits."""
+    """The probability of an exit in (after, t] or, if `is_timed`, E[τ; after < τ ≤ t]."""
     t = course.times(asked, is_wanted)
     side = asked.get("side")
     times = course.given["times"]
@@ -167,7 +176,8 @@ def _answer(is_timed: bool, course: Course, asked: Named, is_wanted: Array) -> R
     starts, ends = entries.spread(times), entries.spread(jnp.append(times[1:], times[-1]))
     at_knots = course.for_each(functools.partial(_cut_off, course, integrate), every, is_upper, every <= last)
 
-    # Each question also needs the start of its last segment. In one loop with the rest, that compiles once.
+    # Each question also needs the exits in its last segment up to its time t. These join the loop over whole
+    # segments, so that the integral is compiled only once.
     parts: list[Array] = [every, jnp.full_like(starts, jnp.inf), is_upper, every < last]
     if course.is_continuous:
         sides = jnp.array([False, True]) if side is None else side[:, None] == 1
@@ -188,7 +198,8 @@ def _answer(is_timed: bool, course: Course, asked: Named, is_wanted: Array) -> R
             zero_unless(t > after, latest),
         )
         whole = total(jax.tree.map(lambda *x: jnp.concatenate(x), *parts))
-        # However little the latest exits add to the value, they are all of its derivative in t.
+        # The exits in the last segment may add little to the value, but they determine its derivative in t.
+        # So their own relative error must be small too.
         return Result(whole.log, jnp.maximum(whole.error, parts[2].error.max(initial=0) / SLOPE_SLACK))
 
     side = None if side is None else jnp.broadcast_to(side, t.shape)
@@ -209,10 +220,11 @@ def _with_lag(
     side: Array | None,
     is_wanted: Array,
 ) -> Result:
-    """A window's chance, with its derivative in `after` where that shares the knot that ends this segment.
+    """The probability of a window, with its derivative in `after` corrected where `after` is on a knot.
 
-    Elsewhere `after` has a knot of its own, which moves with it. Here the exits between the two are the lag,
-    which is 0, times the density in the middle.
+    Elsewhere `after` gets a knot of its own, which moves with it. If it coincides with the knot that ends
+    this segment, the two can move apart. The exits between them are subtracted as the lag times the density
+    at their midpoint. The lag is 0, but its derivative is not.
     """
     segment = course.segment(knot)
     is_wanted &= after == row_of(course.given["times"], knot + 1)

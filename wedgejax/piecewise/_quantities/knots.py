@@ -8,7 +8,7 @@ from wedgejax.piecewise._inputs import PER_SEGMENT, Named
 
 
 def _knot_at(given: Named, time: Array, later: Array, is_continuous: bool) -> Named:
-    """The knot that changes nothing at this time, in the segment that ends at the knot `later`."""
+    """A knot at this time that leaves the boundaries unchanged, in the segment that ends at knot `later`."""
     first, last = row_of(given["times"], later - 1), row_of(given["times"], later)
     share = (time - first) / jnp.where(last > first, last - first, 1)
 
@@ -16,7 +16,7 @@ def _knot_at(given: Named, time: Array, later: Array, is_continuous: bool) -> Na
         ends = row_of(bound, later - 1), row_of(bound, later)
         has_line = jnp.isfinite(ends[0]) & jnp.isfinite(ends[1]) & is_continuous
         start, end = (jnp.where(has_line, x, 0) for x in ends)
-        # From the nearer end, so that a level line stays exactly level.
+        # Interpolate from the nearer end, so that both ends are exact and a level line stays exactly level.
         on_line = jnp.where(share < 0.5, start + (end - start) * share, end - (end - start) * (1 - share))
         return jnp.where(has_line, on_line, jnp.where(time == last, ends[1], absent))
 
@@ -51,7 +51,8 @@ def cut_short(given: Named, time: Array, is_continuous: bool) -> Named:
     index = jnp.arange(len(given["times"]))
     first, last = (times < time).sum(), (times <= time).sum() - 1  # of the knots at it
     end = _knot_at(given, time, jnp.clip(first, 1, len(times) - 1), is_continuous)
-    # A boundary that ends at a knot moves with the time, unless it is about to jump.
+    # The final knot slides along the boundary as the time changes, even if the time is that of an existing
+    # knot. The later knots of a jump at that time keep their own positions.
     is_end = (index >= first) & (time > 0) & ((index == first) | (last <= first))
     final = jnp.maximum(last, first)
     knots = {}

@@ -1,4 +1,4 @@
-"""The start of a segment as a wedge, for the functions that the rest of the library has for one."""
+"""The first part of a segment as a wedge, so that the library's formulas for a wedge apply to it."""
 
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ from wedgejax.piecewise._nodes import Nodes
 class FirstPart(NamedTuple):
     """A segment from its start, for a given length."""
 
-    has_line: Span
-    slope: Span
-    length: Array
+    has_line: Span  # (): whether each line is present
+    slope: Span  # (): the lines' slopes
+    length: Array  # (): the duration, in the corridor's time
 
     @classmethod
     def of(cls, segment: Segment, elapsed: Array) -> "FirstPart":
@@ -25,7 +25,8 @@ class FirstPart(NamedTuple):
     def seen_from(self, nodes: Nodes) -> Lines:
         """The wedge for a path that starts at each node."""
         gaps = nodes.along(nodes.gap(0), nodes.gap(1))
-        # At inf, a line's gap in deviations of a short time would overflow in a derivative.
+        # An absent line gets a large finite gap. An infinite one, divided by the standard deviation of a
+        # short time, would overflow in a derivative.
         far = lax.stop_gradient(ABSENT * jnp.sqrt(self.length) + abs(self.slope.width) * self.length)
         below, above = (
             jnp.where(has, gap, jnp.where(far > 0, far, 1))
