@@ -1,4 +1,4 @@
-"""The module names in pickles: new ones hold public names, and the private names in old ones still load."""
+"""Module names for pickles. New pickles name public modules, and old ones with private names still load."""
 
 import sys
 
@@ -19,7 +19,10 @@ _FORMER_MODULES = {
 
 
 def publish(package: str) -> None:
-    """Make each function and class in the package's `__all__` name the package, and not a private file."""
+    """Set `__module__` to the package for each function and class in its `__all__`.
+
+    The package's former private modules become aliases of it.
+    """
     module = sys.modules[package]
     for name in module.__all__:
         if callable(value := getattr(module, name)):

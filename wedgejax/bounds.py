@@ -196,7 +196,7 @@ def plan(dtype: DTypeLike) -> Plan:
 
 
 def _crossing(bound: Callable[..., _Numbers], terms: int, tolerance: float) -> float:
-    """The γ at which one of our bounds equals `tolerance`, on the side where it is within it."""
+    """The γ at which one of our bounds equals `tolerance`, erring to the side where the bound is smaller."""
     within, beyond = (100.0, 1e-3) if bound is image_remainder else (1e-3, 100.0)
     for _ in range(60):  # bisection, because importing scipy.optimize would take longer than a compilation
         middle = (within + beyond) / 2

@@ -65,9 +65,10 @@ def anderson(a1: Real, b1: Real, a2: Real, b2: Real, t: Real, *, terms: int) -> 
 def alternative(a1: Real, b1: Real, a2: Real, b2: Real, t: Real, *, terms: int) -> Array:
     r"""The paper's alternative series for $P(\tau > t)$ in its real form, for slopes of any sign.
 
-    Terms as large as $e^{2\gamma}$ may cancel. Its integrals are taken by Gauss–Legendre quadrature, over the
-    end points that paths can reach: about 9 standard deviations. That leaves the limit as it is, but in a
-    wider wedge a partial sum that is still far from it differs from the paper's.
+    Terms as large as $e^{2\gamma}$ may cancel. The integrals are taken by Gauss–Legendre quadrature, over
+    only the end points that paths can reach: about 9 standard deviations. This truncation does not change the
+    sum of the whole series. But in a wedge wider than that, a partial sum that has not yet converged differs
+    from the paper's.
 
     Examples:
         >>> print(f"{wedgejax.series.alternative(0.25, 0.75, 0.5, 1.25, 2.0, terms=5):.6f}")
@@ -81,7 +82,11 @@ def _by_quadrature(wedge: Wedge, terms: int) -> Array:
 
 
 def _by_faddeeva(wedge: Wedge, terms: int) -> Array:
-    """∫ sin(nπu)·exp(-κu²/2 + L1·m1·u) du in closed form, with each exponential joined to its erfc."""
+    """Survival by the sine series, with each ∫ sin(nπu)·exp(-κu²/2 + L1·m1·u) du in closed form.
+
+    Each product of an exponential and an erfc is evaluated as one Faddeeva function, so that neither
+    overflows.
+    """
     modes = sines.Modes(wedge.start, wedge.end_width, terms)
     n = column(np.arange(1, terms + 1), wedge.end_width)
     spread = wedge.lower_slope + wedge.upper_slope
@@ -152,7 +157,7 @@ def _sine_bridge(start: Gaps, end: Gaps, terms: int) -> Array:
 
 
 def _density(bridge: Callable[[Gaps, Gaps, int], Array], terms: int, *arguments: Real) -> Array:
-    """A density of the paths by this series for a bridge, from (a1, b1, a2, b2, t, x, x0)."""
+    """The density of the surviving paths, from a series for a bridge and (a1, b1, a2, b2, t, x, x0)."""
     one = jnp.ones_like(jnp.asarray(arguments[0]))
     return elementwise(
         Partial(_density_kernel, bridge, terms), edges.position_density, *arguments, one, 0 * one
@@ -171,9 +176,10 @@ def wedge_density_images(
 ) -> Array:
     """The density at `x` of the paths from `x0` that are still in the wedge, from images.
 
-    The paper's sum over n runs from -`terms` to `terms`, in the wedge turned so that the start is nearer to
-    the lower line. If `x` is nearer to the other line it ends one sooner. The partial sum then vanishes on
-    the line that is nearer to each point, and keeps its relative accuracy there.
+    The wedge is first mirrored, if need be, so that the start is nearer to the lower line. The paper's sum
+    over n then runs from -`terms` to `terms`, or ends one term sooner if `x` is nearer to the upper line.
+    With these limits the partial sum vanishes as either point approaches its nearer line, and keeps its
+    relative accuracy there.
 
     Examples:
         >>> density = wedgejax.series.wedge_density_images(0.25, 0.75, 0.5, 1.25, 2, 0.5, x0=0.25, terms=3)

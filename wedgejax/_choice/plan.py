@@ -8,7 +8,7 @@ from jax import Array
 from wedgejax import bounds
 from wedgejax._formulas.wedge import Wedge, rewind
 
-ROUNDS = 2  # of images, down to `Plan.two_rounds_from`
+ROUNDS = 2  # the rounds of images that suffice for γ down to `Plan.two_rounds_from`
 
 _plan = functools.cache(bounds.plan)
 
@@ -23,15 +23,17 @@ def least_gamma(rounds: int, like: Array) -> float:
 
 
 def least_unscaled(like: Array) -> float:
-    """The least sum whose lesser terms do not underflow."""
+    """The smallest sum that needs no scaling: none of its terms that matter can underflow."""
     return float(jnp.finfo(like.dtype).tiny / jnp.finfo(like.dtype).eps ** 2)
 
 
 def rewound(wedge: Wedge, power: int) -> tuple[Wedge, Array, int]:
-    """The wedge up to when its survival is tolerance**power; that share of its time; and its rounds.
+    """The wedge cut short once almost no path survives, the share of its time kept, and the rounds needed.
 
-    One side's sine series has no closed integral, and is not needed: by the time that γ has fallen to 0.03,
-    less than a rounding error is left to exit, and 13 rounds of images reach that far.
+    The cut is at the time when the bound on survival falls to tolerance**power, if it does. This lets images
+    serve at any γ for the exits through one side, whose sine series has no closed-form integral. By the time
+    that γ has fallen to 0.03, less than a rounding error is left to exit, and 13 rounds of images reach that
+    far.
     """
     gamma, rounds = _last_gamma_and_rounds(plan_for(wedge.gamma).tolerance, power)
     return *rewind(wedge, gamma), rounds

@@ -16,12 +16,12 @@ from wedgejax._numerics.floats import capped
 
 
 def log_probability(lines: Lines, low: Array, high: Array) -> Array:
-    """The log mass of the paths that survive and end in (low, high]. For t = inf those must be infinite."""
+    """The log probability of surviving and ending in (low, high]. If t = inf, the limits must be infinite."""
     return elementwise(_kernel, edges.log_position_probability, *lines, low, high)
 
 
 class _Slice(NamedTuple):
-    """A `Wedge`, and the limits at its end."""
+    """A `Wedge`, and the limits on the end point in its units. All the arrays have one shape."""
 
     wedge: Wedge
     low: Array

@@ -18,11 +18,11 @@ from wedgejax._formulas.wedge import Lines, root_of_time, scale_finite
 from wedgejax._numerics.floats import at_least
 from wedgejax._numerics.special import log
 
-_ROUNDS = 2 * ROUNDS  # which reach down to a quarter of the usual γ
+_ROUNDS = 2 * ROUNDS  # twice the rounds suffice down to a quarter of the usual least γ
 
 
 def log_exit(lines: Lines, length: Array) -> Array:
-    """The log chance of an exit in the window, which may open before time 0, and be endless."""
+    """The log probability of an exit in the window, which may start before time 0 and may be infinite."""
     return elementwise(_log_exit_kernel, edges.log_window, *lines, length)
 
 
@@ -34,8 +34,8 @@ def log_mean_density(lines: Lines, length: Array) -> Array:
 def log_weighted_density(lines: Lines, length: Array, k: Array, *ends: Array) -> Array:
     """The log of the mean of the exit density times a weight, over a window within [0, inf).
 
-    The weight is a product of factors that are linear in time/(1 - k·time). The `ends` are the first value
-    and the last of each factor in turn.
+    The weight is a product of factors, each linear in s/(1 - k·s), where s is the time. `ends` holds two
+    arrays for each factor in turn: its values at the start and at the end of the window.
     """
     return elementwise(_log_weighted_kernel, edges.log_window_mean, *lines, length, k, *ends)
 
@@ -46,7 +46,9 @@ def log_discounted_exit(lines: Lines, length: Array, rate: Array) -> Array:
 
 
 class _Window(NamedTuple):
-    lines: Lines  # whose time opens the window
+    """A window of time, and the lines that paths leave through. All the arrays have one shape."""
+
+    lines: Lines  # lines.t is the start of the window
     length: Array
     others: tuple[Array, ...] = ()  # the parameters of a weight or of a discount
 
@@ -91,7 +93,7 @@ def _by_images(rounds: int, is_mean: bool, window: _Window) -> Array:
 
 
 def _by_one_piece(is_mean: bool, window: _Window) -> Array:
-    """The log of the window's mass or mean, by one short Gauss-Legendre rule; NaN where that will not do."""
+    """The log of the window's mass or mean, by one Gauss-Legendre rule; NaN unless `march.is_short`."""
     value = march.log_short_mean(window.lines, window.length, plan_for(window.start).sine_terms)
     value = value if is_mean else value + log(window.length)
     return jnp.where(march.is_short(window.lines, window.length), value, jnp.nan)
@@ -166,6 +168,6 @@ def _log_discounted_kernel(program: Program, *arguments: Array) -> Array:
 
 
 def _where_any_exit(program: Program, window: _Window, kernel: Callable[[_Window], Array]) -> Array:
-    """kernel(window) for the elements that have exits, and NaN for the others, which so skip the march."""
+    """kernel(window) for the elements that have exits. The others skip the kernel, and get NaN."""
     review = Review(lambda _, x: [_has_exits(x)], [Regime(kernel, has_axis=True)])
     return by_regime(program, window, Regime(_unknown), review)

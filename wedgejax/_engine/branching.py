@@ -1,6 +1,6 @@
-"""A condition for `lax.cond` that `vmap` leaves as one flag.
+"""A condition for `lax.cond` that stays a single flag under `vmap`.
 
-On a condition with a mapped axis, JAX would run both branches for every element.
+If the condition had a mapped axis, JAX would run both branches for every element.
 """
 
 import jax

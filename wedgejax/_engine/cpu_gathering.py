@@ -1,7 +1,8 @@
 """Run each of several kernels on just the elements that chose it, within one block of a CPU's loop.
 
-These are loops over single elements, as one would write them in C. They cost a few nanoseconds for each
-chosen element, because they are compiled into one function with the kernels, where a scatter cannot go.
+The gathering and scattering are loops over single elements, as one would write them in C. They are compiled
+into one function with the kernels, where XLA's scatter is not available, and cost a few nanoseconds for each
+chosen element.
 """
 
 import functools
@@ -14,8 +15,9 @@ from jax import Array, lax
 
 from wedgejax._engine.task import Arrays, Kernels
 
-BLOCK = 2080  # elements. Arrays whose lengths are round in binary would contend for the same cache sets
-HUGE_BLOCK = 8352  # in which a rare regime finds enough elements to fill a chunk
+# The elements in a block. It is not a power of two, or the arrays would contend for the same cache sets.
+BLOCK = 2080
+HUGE_BLOCK = 8352  # long enough for a rare regime to fill a chunk
 CHUNK = 96  # elements that a vectorised kernel takes at a time
 WORD = 32  # flags in an integer. A block is a whole number of words
 
@@ -36,11 +38,12 @@ def overwrite_chosen(
 
 @jax.jit
 def _places(choice: Array, number: Array) -> Arrays:
-    """A list that begins with the places where `choice` is this number, and how many those are.
+    """An array that begins with the indices at which `choice` equals `number`, and their count.
 
-    Each place gets a flag. Packed into words, the false flags cost next to nothing.
+    The comparisons are packed as bits into words, and the loop visits only the bits that are set. So elements
+    that were not chosen cost almost nothing.
     """
-    rows = choice.reshape(WORD, -1)  # a column makes a word, so that all the words are packed in vectors
+    rows = choice.reshape(WORD, -1)  # each column becomes a word, so the packing vectorises across words
 
     def add_row(words: Array, row: Array) -> tuple[Array, None]:
         return 2 * words + (row == number).astype(np.uint32), None
@@ -56,7 +59,8 @@ def _places(choice: Array, number: Array) -> Arrays:
 
         return lax.while_loop(lambda state: state[0] != 0, take_lowest, (get(words, index), *found))[1:]
 
-    unwritten = jnp.full_like(choice, number, np.uint16)  # with zeros, XLA would make one list and copy it
+    # Filled with `number`, because with zeros XLA would make one array for all the kernels and copy it.
+    unwritten = jnp.full_like(choice, number, np.uint16)
     return _repeat(jnp.int32(len(words)), read_word, (unwritten, jnp.int32(0)))
 
 
@@ -79,7 +83,7 @@ def _in_chunks(results: Arrays, places: Array, count: Array, kernel: Kernels, ar
     def fill(index: Array, results: Arrays) -> Arrays:
         start = index * CHUNK
         length = jnp.minimum(count - start, CHUNK)
-        ranks = jnp.minimum(np.arange(CHUNK, dtype=np.int32), length - 1)  # the last fills a short chunk
+        ranks = jnp.minimum(np.arange(CHUNK, dtype=np.int32), length - 1)  # pad by repeating the last
         own = _take(places, start + ranks)
         parts = kernel(*(_take(x, own) for x in arguments))
         return _repeat(length, functools.partial(scatter, start, parts), results)

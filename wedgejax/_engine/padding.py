@@ -1,9 +1,10 @@
 """Run a task on concrete arrays, with no new compilation for a new shape, and on every core.
 
-Each program is compiled for one length. On a CPU its loop stops after the last real element, and NumPy does
-the padding and slicing, because JAX would compile each of those for each length too. XLA runs a program on
-one core, so a long batch is cut into parts for threads to take. An accelerator pads its own arrays, and
-compiles the kernel anew only for a batch that is longer than `LENGTH`.
+Each program is compiled for one fixed length, and the arguments are padded to it. On a CPU the loop stops
+after the last real element. NumPy does the padding and slicing there, because JAX would compile those
+operations anew for each length. XLA runs a program on one core, so a long batch is cut into parts that run in
+separate threads. On an accelerator the arrays are padded on the device, and only a batch longer than `LENGTH`
+compiles the kernel for its own shape.
 """
 
 import functools
@@ -24,10 +25,10 @@ from wedgejax._engine.task import Arrays, Program, Task
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.primitives import Target
 
-FEW = 2 * programs.SMALL  # the most elements of a small batch in a plain call, which has more overhead
-HANDFUL = 8  # elements, for which even unoptimised code takes less time than the call
+FEW = 2 * programs.SMALL  # the largest small batch; a plain call has more overhead than a traced one
+HANDFUL = 8  # up to this many elements, even unoptimised code takes less time than the call's overhead
 LENGTH = 8 * BLOCK  # elements in one call of the large program
-HUGE_LENGTH = 8 * HUGE_BLOCK  # and of the huge one, which serves batches of two calls or more
+HUGE_LENGTH = 8 * HUGE_BLOCK  # the same for the huge program, which serves batches of at least twice this
 ALIGNMENT = 64  # bytes, for JAX to take over NumPy's memory without a copy
 
 Bind = Callable[[Task, Sequence[Array]], Arrays]
@@ -55,7 +56,7 @@ def run(task: Task, arguments: Sequence[Any], bind: Bind) -> Arrays:
 
 
 def _flat(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """x as a vector with an element for each of this shape's, or with one for all."""
+    """x broadcast to this shape and flattened; or a vector of length 1, if x has only one element."""
     return x.ravel() if x.size in (1, math.prod(shape)) else np.broadcast_to(x, shape).ravel()
 
 
@@ -89,7 +90,8 @@ def _in_parts(task: Task, program: Program, size: int, flat: list[np.ndarray]) -
         def argument(x: np.ndarray) -> Any:
             if len(x) > 1:
                 return _padded(x[start : start + count], count, length)
-            # Each pattern of scalars and vectors is another program, which only a huge batch repays.
+            # Each combination of scalar and vector arguments compiles another program. Only a huge batch
+            # repays that, so in any other a scalar is expanded to a vector.
             return x[0] if program.is_huge else _padded(x, count, length)
 
         return np.int32(count), *map(argument, flat)
@@ -110,7 +112,8 @@ def _in_parts(task: Task, program: Program, size: int, flat: list[np.ndarray]) -
             fill(functools.partial(_up_to, task, program), start)
         return results
 
-    # JAX's settings belong to a thread. So this one compiles, and hands on those that still matter.
+    # JAX's settings are local to a thread, and the workers do not inherit them. So the calling thread
+    # compiles the program, and each worker sets the few that matter at run time.
     compiled = _up_to.lower(task, program, *part(0)).compile()
     has_x64 = jax.enable_x64.value
 
@@ -118,7 +121,7 @@ def _in_parts(task: Task, program: Program, size: int, flat: list[np.ndarray]) -
         with jax.enable_x64(has_x64), jax.debug_nans(False), jax.transfer_guard_host_to_device("allow"):
             fill(compiled, start)
 
-    with ThreadPoolExecutor(2 * _cores()) as threads:  # a spare one for each core, while another copies
+    with ThreadPoolExecutor(2 * _cores()) as threads:  # two for each core: one computes while one copies
         list(threads.map(fill_in_a_thread, starts))
     return results
 
@@ -147,7 +150,10 @@ def _home(placements: set[jax.sharding.Sharding]) -> Any:
 
 
 def _padded(x: np.ndarray, count: int, length: int) -> np.ndarray:
-    """`count` elements and then zeros, which are an edge case of every kernel, and so cheap."""
+    """The first `count` elements, padded with zeros to `length`.
+
+    Zeros are an edge case of every kernel, and so cost little.
+    """
     if len(x) == length:
         return x
     padded = np.empty(length, x.dtype)
@@ -162,5 +168,5 @@ _up_to_a_handful = hurried_jit(programs.loop, static_argnums=(0, 1))
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _as_it_is(task: Task, bind: Bind, *arguments: Array) -> Arrays:
-    """The task's results, by a program for just these shapes."""
+    """The task's results, from a program compiled for exactly these shapes, without padding."""
     return bind(task, arguments)

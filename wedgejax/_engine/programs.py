@@ -34,7 +34,8 @@ def run(task: Task, target: Target, *arguments: Array) -> Arrays:
         target,
         in_rows=is_symbolic or task.needs_rows or not target.is_one_cpu,
         is_small=size == 1 or is_within(size * task.weight, SMALL),
-        # A huge batch's kernel may call another on one block, which would otherwise lose its shortcuts.
+        # A huge batch's kernel may call another kernel on one of its blocks. That call must count as huge
+        # too, or it would lose its shortcuts. Hence the test for a multiple of HUGE_BLOCK.
         is_huge=not is_symbolic and (size >= HUGE or size % HUGE_BLOCK == 0),
     )
     if program.in_rows:
@@ -78,5 +79,9 @@ def _kernel(task: Task, program: Program, *arguments: Array) -> Arrays:
 
 
 def _unwritten(task: Task, shape: tuple[int, ...], arguments: Arrays) -> Arrays:
-    """Arrays for the results. If they were equal, XLA would fill one and copy it, which is slower."""
+    """Arrays for the results to be written into.
+
+    Each is filled with a different number. If they were equal, XLA would fill one and copy it, which is
+    slower.
+    """
     return tuple(jnp.full(shape, i, dtype) for i, dtype in enumerate(task.result_types(arguments[0].dtype)))

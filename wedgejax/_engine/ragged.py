@@ -17,7 +17,10 @@ from wedgejax._numerics.special import log_add
 def log_sum_of_terms(
     program: Program, log_term: Callable[..., Array], counts: Array, *fields: Array
 ) -> Array:
-    """log Σ exp(log_term(rank, *fields)) over 0 ≤ rank < counts. Only the elements with a term compute it."""
+    """log Σ exp(log_term(rank, *fields)) over 0 ≤ rank < counts, for each element.
+
+    The term of each rank is computed only for the elements that have one.
+    """
 
     def kernel(*arguments: Array) -> Arrays:
         return (log_term(*arguments),)
@@ -27,7 +30,11 @@ def log_sum_of_terms(
         return _accumulate(program, kernel, 0, counts, fields)
 
     def rule(arguments: Arrays, tangents: Sequence[Any]) -> tuple[Arrays, Arrays]:
-        """The sum and its tangent. The loop has no reverse mode, so each term brings its own partials."""
+        """The sum and its tangent.
+
+        A `while_loop` has no reverse mode, so the loop accumulates each term's partial derivatives with its
+        value.
+        """
         changes = {i: x for i, x in enumerate(without_zeros(tangents)) if x is not None}
         extended = with_partials(kernel, [*changes], "reverse")
         results = _accumulate(program, extended, len(changes), arguments[0], arguments[1:])
@@ -50,7 +57,8 @@ def _accumulate(program: Program, kernel: Kernels, partials: int, counts: Array,
 
     def next_rank(state: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
         rank, totals = state
-        # Short chunks spare a CPU the padding of the last. A GPU needs long ones, to launch few kernels.
+        # On a CPU, `has_axis` asks for short chunks, so that little work is wasted on padding the last one. A
+        # GPU needs long chunks, so that it launches few kernels.
         regime = Regime(lambda *arguments: add_term(rank, arguments), has_axis=program.target.is_cpu)
         return rank + 1, overwrite(program, totals, [rank < counts], [regime], (*totals, *fields))
 

@@ -1,7 +1,7 @@
-"""Give each element of a batch the kernel of its own regime, and let it pay for no other.
+"""Evaluate each element of a batch by the kernel of its own regime, without running the others on it.
 
-The scalar program simply branches. The others gather the elements of each regime into dense chunks: a CPU's
-loop by `cpu_gathering`, and a program that has the whole batch by `rows`.
+The scalar program simply branches. The other programs gather the elements of each regime into dense chunks:
+`cpu_gathering` does so within a CPU's loop over blocks, and `rows` for a program that has the whole batch.
 """
 
 import functools
@@ -22,20 +22,25 @@ from wedgejax._numerics.floats import once
 
 class Regime(NamedTuple):
     kernel: Callable[..., Any]
-    # Whether it lays terms or nodes along an axis. That axis fills a CPU's vectors, so the kernel can take
-    # one element at a time. Its reverse mode would compile slowly, and need a `sum`.
+    # Whether the kernel lays its terms or nodes along an axis. A CPU vectorises over that axis, so such a
+    # kernel is given one element at a time. It is differentiated in forward mode, because its reverse mode
+    # would compile slowly and need a `sum`.
     has_axis: bool = False
 
 
 class Review(NamedTuple):
-    """A check of the values so far. The first of conditions(value, point) that holds picks a new regime."""
+    """A check of the values so far, which may send elements on to other regimes.
+
+    conditions(value, point) gives one mask for each regime. An element goes to the first whose mask is true,
+    and keeps its value if there is none.
+    """
 
     conditions: Callable[..., Sequence[Array]]
     regimes: Sequence[Regime]
 
 
 def by_regime(program: Program, point: Any, first: Regime, *reviews: Review) -> Array:
-    """Each element's value: that of the last regime which a review picks for it, or else of the first.
+    """Each element's value from the last regime that a review picks for it, or from `first` if none does.
 
     Each kernel takes `point`, a tree of arrays with one shape, and returns one array.
     """
@@ -65,8 +70,8 @@ def _each_by_itself(
 ) -> Kernels:
     """The function evaluate(regimes, ...), whose derivatives come from differentiating each regime alone.
 
-    JAX could not do it for the whole. A loop over chunks has no reverse mode, and under a mask the NaN of an
-    element outside a regime would leak into that element's derivative.
+    JAX could not differentiate the whole function. A loop over chunks has no reverse mode. And under a mask,
+    a kernel that gives NaN for an element outside its regime would make that element's derivative NaN.
     """
 
     def rule(arguments: Arrays, tangents: Sequence[Any]) -> tuple[Arrays, Arrays]:
@@ -95,7 +100,7 @@ def overwrite(
     for number, condition in reversed([*enumerate(conditions, 1)]):
         choice = jnp.where(condition, number, choice)
     if program.is_scalar:
-        # Without `jit`, which remembers the first time, `switch` would differentiate each branch twice.
+        # `switch` differentiates each branch twice. With `jit`, the second time comes from the cache.
         branches = [functools.partial(jax.jit(regime.kernel), *arguments) for regime in regimes]
         return lax.switch(choice, [lambda: results, *branches])
     if not program.in_rows:

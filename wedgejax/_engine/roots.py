@@ -16,23 +16,24 @@ from wedgejax._numerics.floats import at_least, at_most, once
 from wedgejax._numerics.special import exp, log, log1m
 
 MAX_STEPS = 150  # enough to cross the whole range of float64 and then bisect to its last digit
-ROUGH_STEPS = 3  # which leave less error than a rough model has itself
+ROUGH_STEPS = 3  # secant steps in `improve`; they leave less error than its cheap model has itself
 
 
 class Search(NamedTuple):
-    """The state of a search for the x at which a rising residual is 0.
+    """The state of a search for the x at which an increasing residual is 0.
 
-    `start` one, and `advance` it while it `goes_on`.
+    Make one with `start`, and call `advance` while it `goes_on`. `steps` is a scalar, and every other field
+    has the shape of the batch.
     """
 
-    point: Array
-    low: Array
+    point: Array  # the x to try next, or the root once `done`
+    low: Array  # the bracket is [low, high]
     high: Array
     seen_low: Array  # whether the residual was negative at `low`
     seen_high: Array  # whether it was positive at `high`
-    last_step: Array
+    last_step: Array  # in log x
     last_value: Array  # of the residual, before the last step
-    last_slope: Array
+    last_slope: Array  # of the residual in log x, before the last step
     done: Array
     steps: Array
 
@@ -42,7 +43,7 @@ class Search(NamedTuple):
 
     @property
     def trial(self) -> Array:
-        """Where to evaluate the residual next. NaN is the cheapest for an element that is done."""
+        """Where to evaluate the residual next. A finished element gets NaN, which costs least to evaluate."""
         return jnp.where(self.done, jnp.nan, self.point)
 
     @property
@@ -54,8 +55,9 @@ class Search(NamedTuple):
 def straighten(deficit: Array) -> tuple[Array, Array]:
     """log(log(1 + 1/deficit)), and its derivative in -log(deficit). A deficit is minus a probability's log.
 
-    In time or in size, a deficit falls like a power at first and like the exponential of a power later.
-    Newton's method would crawl on one or the other. The result is nearly linear in the log of either.
+    As a function of time or of the wedge's size, a deficit falls like a power at first, and like the
+    exponential of a power later. Newton's method on the deficit, or on its log, would converge slowly in one
+    of the two ranges. The transformed value is nearly linear in the log of the unknown in both.
     """
     deficit = at_least(deficit, 0)
     softened = once(log1m(-1 / deficit))
@@ -63,7 +65,7 @@ def straighten(deficit: Array) -> tuple[Array, Array]:
 
 
 def sharpness_at(target: Array) -> Array:
-    """The factor by which `straighten` sharpens the bends of a log probability, far in a tail."""
+    """The factor by which `straighten` increases the curvature of a log probability, far in a tail."""
     return at_least(exp(abs(target)) / 8, 1)
 
 
@@ -103,10 +105,11 @@ def start(guess: Array, low: Array, high: Array, wanted: Array) -> Search:
 
 
 def _newton_step(search: Search, value: Array, slope: Array, sharpness: Array) -> tuple[Array, Array]:
-    """The step in log x, and whether it ends within rounding of the root.
+    """The step in log x, and whether it ends within rounding error of the root.
 
-    The cubic through this point and the last gives the curvature. With it, the error that is left is about
-    the square of this step times that of the last, and no evaluation is spent just to confirm the root.
+    The cubic Hermite interpolant through this point and the last gives the curvature, which corrects Newton's
+    step. The remaining error is then about the square of this step times the square of the last. That
+    estimate decides when to stop, so no evaluation is spent just to confirm the root.
     """
     eps = float(jnp.finfo(value.dtype).eps)
     back = search.last_step
@@ -116,16 +119,20 @@ def _newton_step(search: Search, value: Array, slope: Array, sharpness: Array) -
     is_smooth = (abs(bend) < 0.25) & (abs(newton) < abs(back))
     step = jnp.where(is_smooth, newton * (1 - bend + 2 * bend**2), newton)
 
-    # A steep residual changes its shape over a short distance, so a step counts as no less than its effect.
+    # A steep residual changes shape over a short distance, so a small step alone does not show convergence.
+    # The size of a step is therefore taken to be at least the residual times the sharpness.
     size = jnp.maximum(abs(newton), sharpness * abs(value))
     last_size = jnp.maximum(abs(back), sharpness * abs(search.last_value))
-    is_final = (abs(newton) < eps**0.55) & (abs(value) < eps**0.6)  # even for Newton's own step
+    is_final = (abs(newton) < eps**0.55) & (abs(value) < eps**0.6)  # enough for a plain Newton step
     is_final |= is_smooth & (size < eps ** (1 / 3)) & (size * last_size < eps**0.5)
     return jnp.where(value == 0, 0, step), is_final | (value == 0)
 
 
 def advance(search: Search, value: Array, slope: Array, sharpness: Array) -> Search:
-    """The search after one more residual and its derivative in log x. NaN means that x is too large."""
+    """The search after one step, given the residual at `trial` and its derivative in log x.
+
+    A residual of NaN is taken to mean that x is too large.
+    """
     point = search.point
     eps = float(jnp.finfo(value.dtype).eps)
     value = once(value)
@@ -149,7 +156,8 @@ def advance(search: Search, value: Array, slope: Array, sharpness: Array) -> Sea
     has_no_room = ~is_final & ((high <= low * (1 + 4 * eps)) | (following == 0) | (following == jnp.inf))
     following = jnp.where(has_no_room & ~(seen_low & seen_high), jnp.nan, following)
 
-    # The next point is negated if it is the last. For a separate flag, XLA would compute all the above again.
+    # The sign of the next point carries the flag `done`: it is negative when the search has ended. If the
+    # flag were a separate result, XLA would compute all of the above a second time for it.
     signed = once(jnp.where(search.done, -point, jnp.where(is_final | has_no_room, -following, following)))
     return Search(
         point=abs(signed),
@@ -174,8 +182,9 @@ def as_root(
 ) -> Array:
     """`root`, with the derivatives that follow from function(root, *parameters) = level.
 
-    inverse_slope(value, root, *parameters) is 1 over the function's derivative in the root. Give it where
-    there is a better formula than the chain rule's. Where that derivative is 0, the root does not move.
+    inverse_slope(value, root, *parameters) is the reciprocal of the function's derivative in the root. Give
+    it if there is a better formula than automatic differentiation finds. Where the function's derivative is
+    0, the root's derivatives are taken to be 0.
     """
     return with_rule(Partial(_implicit_rule, function, inverse_slope), root, level, *parameters)
 
@@ -187,17 +196,22 @@ def _implicit_rule(
     inputs: Sequence[Array],
     tangents: Tangents,
 ) -> Array:
-    """The change in the root: that in the level, less what the parameters bring, over the slope."""
+    """The root's tangent, by the implicit function theorem.
+
+    It is the level's tangent, less the function's tangent from the parameters, divided by the function's
+    slope.
+    """
     point = [root, *inputs[1:]]
     zero = jnp.zeros_like(root)
     if inverse_slope is not None:
         value, gain = jvp(function, point, [None, *tangents[1:]])
         run = inverse_slope(value, *point)
-    else:  # one linearisation gives both, and so one kernel is compiled
+    else:  # one linearisation gives the slope and the parameters' part, so only one kernel is compiled
         changes = {i: x for i, x in enumerate(tangents) if i and x is not None}
         moving = [point[i] for i in changes]
         _, linear = jax.linearize(holding(function, point, [0, *changes]), root, *moving)
-        growth = linear(root, *map(jnp.zeros_like, moving))  # in the log of the root, which cannot overflow
+        # This is the slope in the log of the root. The slope in the root itself could overflow.
+        growth = linear(root, *map(jnp.zeros_like, moving))
         gain = linear(zero, *changes.values()) if changes else zero
         run = root / jnp.where(growth == 0, jnp.inf, growth)
     return (-gain if tangents[0] is None else tangents[0] - gain) * run

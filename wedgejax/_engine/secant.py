@@ -1,7 +1,7 @@
 """The root of one equation in one unknown of any sign, by secant steps within a bracket.
 
-The search in `roots` is for batches, and needs the function's derivative. Where the function is a whole
-recursion, that would be a second program to compile.
+The search in `roots` is for batches, and needs the function's derivative. When the function is a whole
+recursion, its derivative would be a second large program to compile, so this search does without.
 """
 
 from collections.abc import Callable
@@ -15,27 +15,32 @@ from wedgejax._engine.roots import as_root
 from wedgejax._jax.rules import Partial, differentiated_as
 from wedgejax._jax.tracing import hoist
 
-MAX_STEPS = 200  # at worst a search bisects in every other one
-_ROUGH = 3e-5  # a secant step of this size leaves about its power 1.6, and the next one its power 2.6
+MAX_STEPS = 200  # at worst, every second step is a bisection
+# The step size at which a rough search stops. After a secant step of size h the error is about h^1.6, and
+# after the next step, which needs no further evaluation, about h^2.6.
+_ROUGH = 3e-5
 
 _Rest = TypeVar("_Rest")  # arrays of one shape
 
 
 class _Search(NamedTuple):
-    point: Array  # the last that was tried
-    results: list[Array]  # there
+    """The state of the search. All fields are scalars, except for the function's second result."""
+
+    point: Array  # the last point that was tried
+    results: list[Array]  # the leaves of the function's results at that point, with the residual first
     low: Array
     high: Array
     step: Array  # to the next point
-    last_step: Array
+    last_step: Array  # the step that led to `point`
     steps: Array
 
 
 def root(residual: Callable[[Array], Array], guess: Array, slope: Any, low: Any, high: Any) -> Array:
-    """Where a rising function is 0, with derivatives in all that it closes over; NaN if the search fails.
+    """The root of an increasing function in [low, high]; NaN if the search fails.
 
-    If it has no root between the limits, the result is the nearer limit. The unknown and the `slope`, a guess
-    at the function's, should be about 1 in size.
+    The root is differentiable in everything that the function closes over. If there is no root between the
+    limits, the result is the nearer limit. `slope` is a guess at the function's slope. Scale the problem so
+    that both it and the unknown are of order 1.
     """
     return root_and_rest(lambda x: (residual(x), ()), guess, slope, low, high)[0]
 
@@ -50,8 +55,9 @@ def root_and_rest(
 ) -> tuple[Array, _Rest]:
     """The `root` of a function's first result, and its second result there.
 
-    Calling the function at the root would compile it a second time. If the second result `is_rough`, it may
-    come from the point before the last step, which saves two calls of a function that is nearly straight.
+    The search returns the second result because calling the function again at the root would compile it a
+    second time. If `is_rough`, the search stops sooner, and the second result comes from the point before the
+    last step. That saves two calls of a function that is nearly linear.
     """
     hoisted, constants, shapes = hoist(function, guess)
     fixed, guess, slope, low, high = lax.stop_gradient((constants, guess, slope, low, high))
@@ -99,6 +105,6 @@ def _other_results(function: Callable[..., list[Array]], _: Array, *arguments: A
 
 
 def _inverse_slope(function: Callable[..., list[Array]], _: Array, point: Array, *constants: Array) -> Array:
-    """1 over the slope of the function's first result; 0 where that is level, so that the root stays put."""
+    """The reciprocal of the first result's slope; 0 if the slope is 0, so that the root has no tangent."""
     slope = jax.jvp(lambda x: function(x, *constants)[0], [point], [jnp.ones_like(point)])[1]
     return 1 / jnp.where(slope == 0, jnp.inf, slope)

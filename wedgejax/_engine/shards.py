@@ -1,7 +1,7 @@
 """Run a function on each device's shard of a batch, where the arrays' types tell how the batch is split.
 
-The devices then exchange nothing, and a CPU device gets the same fast program as a lone one. Where the types
-do not tell, XLA's partitioner splits the program of `rows`.
+The devices then exchange no data, and each CPU device gets the same fast program as a single CPU would. If
+the types do not give the layout, XLA's partitioner splits the program from `rows` instead.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,7 +34,7 @@ def _broadcast(arrays: Sequence[Array]) -> list[Array]:
 def known_layout(arrays: Sequence[Array], batch_ranks: Sequence[int]) -> NamedSharding | None:
     """How the batch is split over devices, or None if only the compiler will know.
 
-    `batch_ranks` counts the first axes of each array that broadcast to the batch.
+    `batch_ranks` gives, for each array, the number of its leading axes that broadcast to the batch.
     """
     if not any(map(is_on_mesh, arrays)):
         return None
@@ -59,10 +59,10 @@ def on_each_shard(
 ) -> Any:
     """function(*arrays), for a batch of independent results that has this `known_layout`.
 
-    The function no longer sees the mesh axes that split the batch, nor those in `repeat_over`.
+    It runs under `shard_map`, over the mesh axes that split the batch and those in `repeat_over`.
     """
     batch_rank = max(batch_ranks)
-    axes = [*layout.spec, *[None] * batch_rank][:batch_rank]  # of the mesh, for each of the batch
+    axes = [*layout.spec, *[None] * batch_rank][:batch_rank]  # the mesh axis for each batch axis
 
     def spec_of(x: Array, rank: int) -> PartitionSpec:
         own = zip(x.shape[:rank], axes[len(axes) - rank :], strict=True)

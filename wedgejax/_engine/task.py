@@ -21,8 +21,8 @@ class Program(NamedTuple):
     """The circumstances in which a kernel is compiled. Only kernels with several regimes need them."""
 
     target: Target
-    in_rows: bool  # the kernel gets the whole batch, as rows. Otherwise a CPU's loop hands it parts
-    is_small: bool  # so few elements that the wait for the compiler is all that counts: take no shortcuts
+    in_rows: bool  # the kernel gets the whole batch, as rows, and not parts of it from a CPU's loop
+    is_small: bool  # so few elements that only compile time counts, so shortcuts are left out
     is_huge: bool  # so many elements that a shortcut repays some seconds of compiling
 
     @property
@@ -48,7 +48,7 @@ class Task(Protocol):
 
     @property
     def weight(self) -> int:
-        """How much one element counts towards the size of a batch that repays compiling vector code."""
+        """The cost of one element, as a factor on the batch size when deciding whether a batch is small."""
 
     @property
     def needs_rows(self) -> bool:

@@ -1,7 +1,8 @@
 """Image series for the mass between two limits, in time or in position.
 
-Each image's share is a difference of two tails, and what both limits have in common drops out exactly. The
-rest may still cancel. So each function returns a log that is NaN where too few digits are left.
+Each image contributes a difference of two tails. The terms that are the same at both limits are left out, so
+they cancel exactly. The remaining terms may still cancel in floating point, so each function returns a log
+that is NaN where too few digits are left.
 """
 
 from typing import NamedTuple
@@ -21,11 +22,14 @@ LOSS = {"float64": 256, "float32": 16}  # the most that cancellation may magnify
 
 
 class _Parts(NamedTuple):
-    """An image's chance of having passed the line, as tail + overtaken."""
+    """An image's probability of having passed the line, as tail + overtaken, in the notation of `images`.
 
-    tail: Array  # the part that vanishes with the density E
-    size: Array  # of the numbers that were rounded to find the tail
-    overtaken: Array  # the image's chance of ever passing, or 0 until the line's speed has overtaken it
+    Every field has the shape of the batch.
+    """
+
+    tail: Array  # the part that is proportional to the density E
+    size: Array  # the magnitude of the terms in `tail`, which sets its rounding error
+    overtaken: Array  # the image's probability of ever passing if |m2| > c, and otherwise 0
 
 
 def _log_unless_lost(total: Array, size: Array) -> Array:
@@ -38,9 +42,11 @@ def _parts(image: images.Passage) -> _Parts:
 
 
 def _late_parts(image: images.Passage) -> _Parts:
-    """An image's `_Parts`, also long after it is overtaken, when its two Mills ratios all but cancel.
+    """An image's `_Parts`, accurate also where |m2| is much larger than c.
 
-    Their derivatives still do, but those of E are larger by the square of the speed.
+    There the tail is a difference of two nearly equal Mills ratios, which `mills_drop` gives without
+    cancellation. The derivatives of that difference still cancel. That is harmless, because the derivatives
+    of the factor E are larger by the square of the speed.
     """
     near = magnitude(image.speed - image.distance)
     far = image.distance + image.speed
@@ -54,10 +60,13 @@ def _late_parts(image: images.Passage) -> _Parts:
 
 
 def log_exit_between(first: Wedge, last: Wedge, from_zero: Array, rounds: int) -> Array:
-    """The log chance of an upper exit between the times of two wedges, or `from_zero` up to the last."""
+    """The log probability of an upper exit between the times of two wedges.
+
+    Where `from_zero` holds, the window starts at time 0 and the first wedge is ignored.
+    """
     first_on_line, first_ever = images.leading_exponents(first)
     last_on_line, last_ever = images.leading_exponents(last)
-    # This exponent comes out of every term, or those of a far tail would underflow.
+    # exp(common) is factored out of every term, or the terms would underflow far in a tail.
     common = jnp.where(last.upper_lead > 0, last_ever, last_on_line)
     common = once(jnp.where((first.upper_lead > 0) & ~from_zero, first_on_line, common))
     parts_of = _late_parts if rounds == 1 else _parts  # late windows in wide wedges are the common case
@@ -71,7 +80,8 @@ def log_exit_between(first: Wedge, last: Wedge, from_zero: Array, rounds: int) -
 
         before = _Parts(*(jnp.where(from_zero, 0, x) for x in parts_at(first, first_on_line, first_ever)))
         after = parts_at(last, last_on_line, last_ever)
-        # If the image is overtaken at both times, that part drops out. A difference would leave its rounding.
+        # If the image is overtaken at both times, its chance of ever passing appears in both and is left out.
+        # Subtracting the two would leave their rounding errors.
         passing = jnp.where(before.overtaken > 0, 0, after.overtaken)
         return (1 - 2 * odd) * (passing + after.tail - before.tail), passing + after.size + before.size
 
@@ -80,7 +90,7 @@ def log_exit_between(first: Wedge, last: Wedge, from_zero: Array, rounds: int) -
 
 
 def log_mass_between(ends: Ends, rounds: int) -> Array:
-    """The log mass of the surviving paths that have these ends.
+    """The log probability that a path survives and ends within the interval `ends`.
 
     The arrays in here have an axis for the images, and then one for the two limits.
     """
@@ -91,7 +101,10 @@ def log_mass_between(ends: Ends, rounds: int) -> Array:
     n = column(np.arange(rounds), position)
 
     def beyond(gap: Array, other: Array, end: Array, x: Array) -> tuple[Array, Array]:
-        """The log densities of the images past a line, over the source's; and how far the limits are."""
+        """For the images beyond one line: their log densities relative to the source's, and distances.
+
+        Both are taken at each of the two limits.
+        """
         reflected = (gap + n * start_width) * (end + n * end_width)
         shifted = (n + 1) * ((n * start_width + other) * end_width + end * start_width)
         distances = x + 2 * (gap + n * start_width), x + 2 * (n + 1) * start_width
@@ -104,7 +117,9 @@ def log_mass_between(ends: Ends, rounds: int) -> Array:
     z = jnp.concatenate([x[None], lower_z, -upper_z])
     signs = [1] + ([-1] * rounds + [1] * rounds) * 2
 
-    # Each limit gives the tail on its far side from the image. Between those lies the image's mass.
+    # At each limit, take the Gaussian tail that points away from the image's centre. The image's mass between
+    # the limits is the difference of the two tails, or its whole mass less both if the centre lies between
+    # them.
     tails = exp(logs) * mills(magnitude(z))
     signed = jnp.where(z < 0, -tails, tails)
     holds_centre = (z[:, 0] < 0) & (z[:, 1] >= 0)

@@ -9,14 +9,15 @@ from wedgejax._numerics.floats import at_least, at_most, once
 from wedgejax._numerics.special import ROOT_TWO_PI, exp, log, mills
 
 ROUNDS = 5  # of Doob's formula
-LEAST_SURVIVAL = 1e-3  # down to which they keep nine digits
+LEAST_SURVIVAL = 1e-3  # the survival down to which these rounds give nine digits
 
 
 def exit_probability(lines: Lines) -> Array:
-    """The exit probability of an endless wedge whose lines, each alone, are met as often as these.
+    """An estimate of the exit probability, from Doob's formula for t = inf.
 
-    It is exact for one line and for a batch in which all t are inf. Otherwise it is mostly within a few
-    percent below a half.
+    Each line is replaced by one that, taken alone, is as likely to be met at any time as the original is by
+    t. The estimate is exact for one line, and for a batch in which every t is inf. Otherwise, for
+    probabilities below a half, it is mostly within a few percent.
     """
     a1, b1, a2, b2, t = lines.finite
     is_endless = lines.t == jnp.inf
@@ -33,7 +34,7 @@ def exit_probability(lines: Lines) -> Array:
 
 
 def _depth(slope: Array, gap: Array, is_endless: Array) -> Array:
-    """Minus the log of the chance of meeting one line, without the care that `images` takes over digits."""
+    """Minus the log probability of meeting a single line. Unlike `images`, it ignores cancellation."""
     behind = gap - abs(slope)
     ever = 2 * at_least(slope, 0) * gap
     outer = mills(gap + abs(slope))

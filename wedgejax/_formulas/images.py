@@ -1,10 +1,13 @@
 """The image series, which converges like exp(-2·j²·γ) in the number j of reflections.
 
-Seen from the upper line, the images lie at the distances c = p2, p2 + 2·p1, p2 + 2·L0, ..., with
-alternating signs. Write e = c - p2 for an image's offset from the start, and h = e(c + p2)/(2·L0) for its
-depth. Its density on the line at the end is E = φ(q2)·exp(-L1·h), and it has passed the line by then
-with probability E·(M(c + |m2|) + M(c - |m2|)), where M is the Mills ratio. Anderson's series is one minus
-these terms for both lines.
+Time is scaled to 1. The lower and upper line have the slopes m1 and m2, and the gaps p1 and p2 at the start.
+The upper gap at the end is q2, and the wedge's width is L0 at the start and L1 at the end.
+
+Seen from the upper line, the images lie at the distances c = p2, p2 + 2·p1, p2 + 2·L0, ..., with alternating
+signs. Write e = c - p2 for an image's offset from the start, and h = e(c + p2)/(2·L0) for its depth. Its
+density on the line at the end is E = φ(q2)·exp(-L1·h), and it has passed the line by then with probability
+E·(M(c + |m2|) + M(c - |m2|)), where M is the Mills ratio. Anderson's series is one minus these terms for both
+lines. An image is called overtaken if c < |m2|.
 """
 
 import functools
@@ -36,14 +39,17 @@ from wedgejax._numerics.special import ROOT_TWO_PI, Scaled, exp, gauss_legendre,
 
 
 class Passage(NamedTuple):
-    """What images contribute at the upper line."""
+    """The terms that images contribute at the upper line, in the notation of the module's docstring.
+
+    `speed` has the wedge's shape. The other fields have that shape broadcast with the shape of the offsets.
+    """
 
     distance: Array  # c
     speed: Array  # |m2|
     density: Array  # E
     outer: Array  # E·M(c + |m2|)
-    tail: Array  # the part of `inner` that vanishes with E
-    overtaken: Array  # the rest, which makes up Doob's formula
+    tail: Array  # the part of `inner` that is proportional to E
+    overtaken: Array  # the rest: the image's term in Doob's formula if it is overtaken, and otherwise 0
 
     @property
     def inner(self) -> Array:
@@ -68,8 +74,8 @@ def passage(
 ) -> Passage:
     """What the images at `offset` contribute at the upper line.
 
-    `leading` takes the place of `leading_exponents`, to leave a common factor out, and `lead` that of
-    `wedge.upper_lead`.
+    If given, `leading` replaces `leading_exponents(wedge)`, which lets the caller leave out a common factor.
+    Likewise `lead` replaces `wedge.upper_lead`.
     """
     on_line, ever = leading_exponents(wedge) if leading is None else leading
     speed = magnitude(wedge.upper_slope)
@@ -78,7 +84,9 @@ def passage(
     lead = wedge.upper_lead if lead is None else lead
     density = exp(on_line - wedge.end_width * depth) / ROOT_TWO_PI
 
-    # M(-z) = 1/φ(z) - M(z), and E/φ(z) is the image's probability of ever passing, a modest exponential.
+    # For an overtaken image the argument of M is negative, and M could overflow. So use the reflection
+    # M(-z) = 1/φ(z) - M(z). The product E/φ(z) is the image's probability of ever passing, and is computed as
+    # a single exponential.
     behind = offset - lead
     overtaken = behind < 0
     ever = ever - wedge.end_width * depth + offset * (offset / 2 - lead)
@@ -92,12 +100,12 @@ def offset_of(wedge: Wedge, even: ArrayLike, odd: ArrayLike) -> Array:
     return even * wedge.start_width + 2 * odd * wedge.lower_gap
 
 
-Term = Callable[[Array], Array]  # of an image's offset
-Summation = Callable[[Wedge, Term, int], Array]  # of the terms in so many rounds, with their signs
+Term = Callable[[Array], Array]  # a term of the series, as a function of an image's offset
+Summation = Callable[[Wedge, Term, int], Array]  # the signed sum of the terms in a number of rounds
 
 
 def _reflections(rounds: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sign of each image of these rounds, and the even and the odd part of its reflections."""
+    """For each image in these rounds: its sign, and its number of reflections split as even + (0 or 1)."""
     count = np.arange(2 * rounds)
     return 1 - 2 * (count % 2), count - count % 2, count % 2
 
@@ -117,7 +125,11 @@ def paired_sum(add: Adder, wedge: Wedge, term: Term, rounds: int) -> Array:
     nodes, weights = gauss_legendre(5 if step.dtype == np.float64 else 3)
 
     def part(even: Array, node: Array) -> Array:
-        """One node's derivative, or at the node 0 the start, which has no partner beside the upper line."""
+        """Minus the term's derivative at one quadrature node between a pair of images.
+
+        The node 0 is special. It stands for the term of the start itself, which belongs to no pair if the
+        start is close to the upper line.
+        """
         between = (even + jnp.where(by_lower, 0.0, 2.0)) * wedge.start_width + node * step
         offset = jnp.where(node == 0, 0, between)
         value, derivative = jax.jvp(term, (offset,), (jnp.broadcast_to(step, offset.shape),))
@@ -148,7 +160,10 @@ def _probability(images: Passage) -> Array:
 
 
 def _with_partials(wedge: Wedge, reflections: int, image: Passage) -> tuple[Array, ...]:
-    """An image's chance of having passed, and its derivatives in m1, p1, m2 and p2. They need no exp or M."""
+    """An image's probability of having passed, and its derivatives in m1, p1, m2 and p2.
+
+    The derivatives reuse the fields of `image`, and need no further exponential or Mills ratio.
+    """
     total = once(_probability(image))
     gap = wedge.upper_gap
 
@@ -197,10 +212,11 @@ def upper_exit(wedge: Wedge, images: int, with_density: int) -> Array:
 def _upper_exit_rule(
     images: int, with_density: int, primals: tuple[Wedge], tangents: tuple[Wedge]
 ) -> tuple[Array, Array]:
-    """The probability, and its tangent by hand-made partials, which share the value's exp and M."""
+    """The probability and its tangent, from explicit partials that reuse the value's exp and M."""
     (wedge,) = primals
     (change,) = tangents
-    # XLA gives each exp and M a loop of its own, and without `once` each loop would work these out again.
+    # XLA gives each exponential and Mills ratio a loop of its own. Without `once`, each of those loops would
+    # recompute these shared values.
     shared = jax.tree.map(once, (leading_exponents(wedge), wedge.upper_lead))
     passages = [_image(wedge, j, j < with_density, *shared) for j in range(images)]
     rows = [_with_partials(wedge, j, image) for j, image in enumerate(passages)]
@@ -227,7 +243,10 @@ def compact_exit_probability(add: Adder, wedge: Wedge, rounds: int) -> Array:
 
 
 def one_line_exit_probability(wedge: Wedge) -> Array:
-    """The sum of each line's chance alone, with normal tails only for the line that ends nearer."""
+    """The sum of the two single-line exit probabilities.
+
+    The line that ends farther away contributes only its term in Doob's formula, without normal tails.
+    """
     near = wedge.mirrored(wedge.lower_end < wedge.upper_end)
     return capped(upper_exit(near, 1, 1) + upper_exit(near.mirrored(), 1, 0), 1)
 
@@ -235,8 +254,8 @@ def one_line_exit_probability(wedge: Wedge) -> Array:
 def log_one_line_remainder(outline: Outline) -> Array:
     """The log of a bound on the error of `one_line_exit_probability`.
 
-    That drops the far line's normal tails, and counts twice the paths that meet both lines. There are no
-    more of those than meet the far line by t.
+    That approximation drops the far line's normal tails, and counts twice the paths that meet both lines. The
+    probability of those paths is at most that of meeting the far line by t.
     """
     lower, upper = ((line.end_depth, line.early_depth) for line in (outline.lower, outline.upper))
     far_end, far_early = either(lower[0] < upper[0], upper, lower)
@@ -244,7 +263,10 @@ def log_one_line_remainder(outline: Outline) -> Array:
 
 
 def log_least_exit(outline: Outline) -> Array:
-    """The log of a lower bound on the exit probability, from each line alone, until that underflows."""
+    """The log of a lower bound on the exit probability, from each line alone.
+
+    It stops falling where the probability underflows, and is no longer a bound there.
+    """
     depth = at_most(outline.lower.early_depth, outline.upper.early_depth)
     return -at_most(depth, -math.log(jnp.finfo(depth.dtype).tiny)) - math.log(100)
 
@@ -253,7 +275,7 @@ def anderson(wedge: Wedge, rounds: int) -> Array:
     """Survival from exactly the images with up to two reflections for each round, as in the paper."""
 
     def through_upper(wedge: Wedge) -> Array:
-        last = passage(wedge, offset_of(wedge, 2 * rounds, 0))  # its reflection is not among them
+        last = passage(wedge, offset_of(wedge, 2 * rounds, 0))  # its own reflection is not included
         unreflected = jnp.where(wedge.upper_slope < 0, last.inner, last.outer)
         paired = alternating_sum(along_an_axis, wedge, lambda x: _probability(passage(wedge, x)), rounds)
         return paired + unreflected

@@ -5,7 +5,8 @@ powers of the time s, the log of the discounted density is
 
     ψ(s) = -(a2·s + b2)²/(2s) - rate·s - π²/(8γ(s)).
 
-That costs a few divisions. It sets the width of each piece, and tells where none is needed.
+ψ costs only a few divisions to evaluate. It sets the width of each piece, and shows where the integrand is
+negligible, so that no piece is needed.
 """
 
 import math
@@ -21,13 +22,13 @@ from wedgejax._numerics.floats import add_in_turn, at_most, column, either, once
 from wedgejax._numerics.special import exp, gauss_legendre, log, log_normal_density
 
 NODES = {"float64": 16, "float32": 12}
-RISE = 20  # of ψ over a piece, which these nodes integrate to rounding
+RISE = 20  # the change in ψ over one piece that these nodes can integrate to rounding error
 SHORT_NODES = 8
-MAX_STEPS = 400  # about twice what an endless window beside a level line takes
+MAX_STEPS = 400  # about twice the steps that an infinite window needs beside a level line
 
 
 class _Shape(NamedTuple):
-    """The function ψ at the top of this file, for given lines and a rate."""
+    """The function ψ of the module's docstring, for given lines and a rate. Arrays have the batch's shape."""
 
     lines: Lines
     rate: Array
@@ -38,7 +39,10 @@ class _Shape(NamedTuple):
         return self.lines.a2**2 / 2 + self.rate
 
     def at(self, s: Array) -> tuple[Array, Array, Array]:
-        """The log of the mass for each e-fold of time; ψ'; and a bound on √|ψ''|."""
+        """The level, the slope ψ' and a bound on √|ψ''|, at time s.
+
+        The level is ψ - log(s)/2, the log of the mass per unit of log(s) up to a constant.
+        """
         a1, b1, a2, b2, _ = self.lines
         width = (b1 + b2) + (a1 + a2) * s
         gap = a2 * s + b2
@@ -56,7 +60,7 @@ class _Shape(NamedTuple):
         return jnp.minimum(b2 / pace, self.lines.meeting_time / 2)
 
     def peak(self, start: Array, end: Array) -> Array:
-        """A level of `at` that is reached between these times, and is not far below the highest there."""
+        """A level (see `at`) that is attained between these times, and is not far below the maximum there."""
         b = self.lines.b2
         eps = float(jnp.finfo(start.dtype).eps)
         falling_from = b / jnp.sqrt(2 * jnp.maximum(self.decay, 0))
@@ -76,12 +80,13 @@ class _Shape(NamedTuple):
 
 
 def is_short(lines: Lines, length: Array) -> Array:
-    """Whether `SHORT_NODES` integrate the density over the window from lines.t to rounding."""
+    """Whether `SHORT_NODES` nodes integrate the density to rounding error over the window from lines.t."""
     end = lines.t + length
     shape = _Shape(lines, jnp.zeros_like(length))
     _, first, _ = shape.at(lines.t)
     _, last, _ = shape.at(end)
-    is_clear = 2 * length <= jnp.minimum(lines.t, (lines.meeting_time - end) / 2)  # of the singularities
+    # The window must be well clear of the singularities at time 0 and where the lines meet.
+    is_clear = 2 * length <= jnp.minimum(lines.t, (lines.meeting_time - end) / 2)
     is_gentle = jnp.maximum(abs(first), abs(last)) * length < 2.5
     is_straight = abs(last - first) * length < 0.25
     return is_clear & is_gentle & is_straight
@@ -104,8 +109,10 @@ def log_short_mean(lines: Lines, length: Array, terms: int) -> Array:
 
 
 class _Progress(NamedTuple):
-    offset: Array  # from the start of the window
-    peak: Array
+    """The state of the march. `steps` is a scalar, and every other field has the shape of the batch."""
+
+    offset: Array  # the time reached, measured from the start of the window
+    peak: Array  # the highest level known so far
     exponent: Array  # the sum so far is total·exp(exponent)
     total: Array
     goes_on: Array
@@ -123,17 +130,18 @@ def log_integral(
 ) -> Array:
     """The log of ∫ exp(-rate·s)·density(s) ds at the upper line, over a window from lines.t.
 
-    It is NaN if the march does not end.
+    It is NaN if the march does not end within `MAX_STEPS`.
 
-    With a `weight`, a function of the share of the window with a `pole` at a later time, it is the weighted
-    mean instead. That is smooth at a length of 0 too.
+    If a `weight` is given, the result is instead the log of the mean of weight times integrand over the
+    window, which is smooth at a length of 0 too. The weight takes the position in the window as a share from
+    0 to 1. It may be singular at the later time `pole`, which the pieces then keep clear of.
     """
     info = jnp.finfo(length.dtype)
     points, weights = gauss_legendre(NODES[length.dtype.name])
     eps = float(info.eps)
     shape = _Shape(*lax.stop_gradient((lines, rate)))
 
-    longest = float(info.max) * eps  # which stands in for an endless window
+    longest = float(info.max) * eps  # a finite stand-in for the length of an infinite window
     start = shape.lines.t
     meeting = shape.lines.meeting_time
     length = at_most(length, longest)
@@ -141,8 +149,9 @@ def log_integral(
     barrier = jnp.minimum(meeting, pole)
 
     peak = shape.peak(start, end)
-    blur = 8 * eps * abs(peak)  # the rounding of a level
-    # For a line that is all but level, the derivative in its slope comes from far later than the value.
+    blur = 8 * eps * abs(peak)  # the rounding error of a level
+    # Times whose level is this far below the peak are skipped. The margin is doubled for an infinite window:
+    # if the line is nearly level, the derivative in its slope comes from far later times than the value does.
     negligible = (10 - math.log(eps)) * jnp.where(length == longest, 2, jnp.ones_like(blur)) + blur
     has_one_peak = (shape.decay >= 0) | (shape.lines.a1 <= -shape.lines.a2)
 
@@ -162,16 +171,18 @@ def log_integral(
         return progress._replace(exponent=exponent, total=total)
 
     def step(progress: _Progress) -> _Progress:
-        """The progress after one more piece, or after a stride over times that hold next to nothing."""
+        """The progress after one more piece, or after skipping an interval of negligible mass."""
         s = start + lax.stop_gradient(progress.offset)
         level, slope, bend = shape.at(s)
         depth = jnp.maximum(progress.peak - level, 0)
-        # Beside a level line ψ rises for ever, but so slowly that the level falls like -log(s)/2.
+        # The march ends when the level is negligible and falling. The test is not slope < 0, because beside a
+        # level line ψ rises for ever, though so slowly that the level falls like -log(s)/2.
         is_over = ~(s < meeting) | (depth > negligible) & (slope * s < 0.25) & has_one_peak
         is_needed = progress.goes_on & ~is_over & ~(depth > negligible + RISE)
         rise = blur + jnp.where(is_needed, RISE + jnp.where(slope < 0, 4 + depth, 0), depth - negligible)
 
-        # A piece is short enough for the slope of ψ, for its bend, and for the singularities at both ends.
+        # The width of a piece is limited by the slope of ψ, by its curvature, and by the distance to the
+        # singularities at time 0 and at the barrier.
         to_barrier = lax.stop_gradient(barrier) - s
         pace = abs(slope) / rise + bend / jnp.sqrt(rise) + 1 / (3 * s) + 1.5 / to_barrier
         stride = jnp.fmax(1 / pace, 4 * eps * s)

@@ -11,11 +11,11 @@ from wedgejax._formulas import images, sines
 from wedgejax._formulas.wedge import Wedge
 from wedgejax._numerics.special import Scaled, mills_drop
 
-POWERS = {"float64": 14, "float32": 7}  # of the Taylor series that serves where `is_pinched`
+POWERS = {"float64": 14, "float32": 7}  # the degree of the Taylor series of G in `pinched`
 
 
 def _duration(image: images.Passage) -> Array:
-    """E·G(c). For a line that is flat or far the difference in G would cancel, so `mills_drop` gives it."""
+    """E·G(c). If the line is nearly level or far away, the difference in G cancels: use `mills_drop`."""
     c, speed = image.distance, image.speed
     is_flat = (speed < c / 2) | (speed < 0.5)
     reach = jnp.where(is_flat, speed, 0)
@@ -35,17 +35,20 @@ def by_images(wedge: Wedge, rounds: int, summation: images.Summation) -> Scaled:
 
 
 def is_pinched(wedge: Wedge, rounds: int) -> Array:
-    """Whether the images lie so close together that G hardly tells them apart."""
+    """Whether the images lie so close together that G is nearly the same for all of them."""
     return 2 * rounds * wedge.start_width * (1 + abs(wedge.upper_slope)) < 1
 
 
 def pinched(wedge: Wedge, rounds: int, summation: images.Summation, terms: int) -> Scaled:
     """The moment for a wedge that `is_pinched`.
 
-    Σ ±c·E then all but cancels. So it is taken from the sines, and only the change in G from images.
+    Write G(c) as its value at the start plus a change. The first part multiplies Σ ±c·E, which nearly cancels
+    in such a wedge, so that sum is taken from the sine series. Only the change in G is summed over the
+    images.
 
-    G(c) is the integral of exp(-cs - s²/2)·2·sinh(ms)/m over s > 0. Its moments in s are the Taylor
-    coefficients, and integration by parts gives them by a recurrence, together with those for the cosh.
+    The change comes from the Taylor series of G about the start. G(c) is the integral of exp(-cs -
+    s²/2)·2·sinh(ms)/m over s > 0, so its derivatives in c are, up to sign, the moments of that integrand in
+    s. Integration by parts gives a recurrence for them, coupled to the moments with cosh in place of sinh.
     """
     common, leading = images.without_common_factor(wedge)
     unit = wedge.start_width

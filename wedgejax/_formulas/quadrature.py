@@ -20,25 +20,30 @@ from wedgejax._formulas.wedge import Wedge, far_away
 from wedgejax._numerics.floats import Adder, add_up, at_least, at_most, column, magnitude, once, weighted_sum
 from wedgejax._numerics.special import Scaled, exp, gauss_legendre, log_normal_density
 
-# Gauss-Legendre nodes that integrate to rounding over all of a Gaussian, and wherever `is_narrow`.
-# tests/test_kernels.py checks both counts. With 22 in float32, XLA would not vectorise their loops.
+# The numbers of Gauss-Legendre nodes that integrate to rounding error: NODES over a whole Gaussian, and
+# NARROW_NODES over a wedge that `is_narrow`. tests/test_kernels.py checks both counts. In float32, XLA would
+# not vectorise a loop over 22 nodes.
 NODES = {"float64": 44, "float32": 24}
 NARROW_NODES = {"float64": 24, "float32": 14}
 
 
 def cutoff(like: Array) -> float:
-    """The fall in log φ past which end points are left out. A margin covers the growth of B."""
+    """How far log φ must fall below its peak for end points to be left out, with a margin for B's growth."""
     return 4 - math.log(jnp.finfo(like.dtype).eps)
 
 
 class Ends(NamedTuple):
-    """The end points that matter. Positions are measured from the peak of φ between the lines."""
+    """The interval of end points over which the integrand is not negligible.
 
-    wedge: Wedge  # turned so that the lower line is the nearer one at the end
+    Positions are measured from the peak, the admissible end point at which φ is largest. Every array has the
+    shape of the batch.
+    """
+
+    wedge: Wedge  # mirrored if need be, so that the lower line is the nearer one at the end
     peak: Array  # x at the peak
-    clearance: Array  # from the lower line up to the peak
-    low: Array
-    length: Array
+    clearance: Array  # the distance from the lower line up to the peak
+    low: Array  # the position of the interval's lower end
+    length: Array  # of the interval
 
     def exponent(self, position: Array) -> Array:
         """log φ at this position, less that at the peak."""
@@ -83,7 +88,7 @@ def survival_by_sines(add: Adder, wedge: Wedge, terms: int, extra_nodes: int = 0
 
 
 def mass_by_sines(add: Adder, ends: Ends, terms: int, extra_nodes: int = 0) -> Scaled:
-    """The mass of the surviving paths with these ends, by so many sines."""
+    """The probability that a path survives and ends within `ends`, from `terms` terms of the sine series."""
     wedge = ends.wedge
     points, weights = gauss_legendre(NODES[ends.low.dtype.name] + extra_nodes)
     modes = Modes(wedge.start, wedge.end_width, terms)
@@ -97,9 +102,9 @@ def mass_by_sines(add: Adder, ends: Ends, terms: int, extra_nodes: int = 0) -> S
 
 
 def _tilt_and_bend(end_width: Array, lower_slope: Array, upper_slope: Array) -> tuple[Array, Array]:
-    """The two numbers for which φ·B is sines times exp(tilt·s - bend·s²), for s from -1 to 1.
+    """The tilt and bend for which φ·B is a sum of sines times exp(tilt·s - bend·s²).
 
-    They are the same in any unit of time.
+    Here s runs from -1 at the lower line to 1 at the upper. Neither number depends on the unit of time.
     """
     return end_width * (lower_slope - upper_slope) / 4, end_width * (lower_slope + upper_slope) / 8
 
@@ -115,7 +120,7 @@ def _narrow_moments(tilt: Array, bend: Array, terms: int, highest: int) -> list[
     points, weights = gauss_legendre(NARROW_NODES[tilt.dtype.name])
     sines = weights * np.sin(np.pi * np.outer(np.arange(1, terms + 1), points))
     table = np.concatenate([sines * (2 * points - 1) ** k for k in range(highest + 1)])
-    # Each row is even or odd about the middle, so half of it will do.
+    # Each row of the table is even or odd in s, so only half of the nodes are needed.
     half = len(points) // 2
     is_even = [(k + n) % 2 == 0 for k in range(highest + 1) for n in range(terms)]
     s = column(2 * points[:half] - 1, tilt)
@@ -145,7 +150,7 @@ def _narrow_rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
 
 
 def narrow_survival(wedge: Wedge, terms: int) -> Scaled:
-    """Survival by sines in a wedge that `is_narrow`. Its nodes are fixed, and so their sines are a table."""
+    """Survival by sines in a wedge that `is_narrow`. The nodes are fixed, so the sines are tabulated."""
     modes = Modes(wedge.start, wedge.end_width, terms)
     tilt, bend = _tilt_and_bend(wedge.end_width, wedge.lower_slope, wedge.upper_slope)
     integral = _narrow_integral(modes.coefficients, once(tilt), once(bend))
@@ -154,14 +159,15 @@ def narrow_survival(wedge: Wedge, terms: int) -> Scaled:
 
 
 def survival_by_images(add: Adder, wedge: Wedge, rounds: int) -> Scaled:
-    """Survival as an integral of images. Anderson's series would leave a small one as a difference."""
+    """Survival as an integral of images. Anderson's series would lose a small survival to cancellation."""
     return mass_by_images(add, _all_ends(wedge), rounds)
 
 
 def mass_by_images(add: Adder, ends: Ends, rounds: int) -> Scaled:
-    """The mass of the surviving paths with these ends, by images.
+    """The probability that a path survives and ends within `ends`, from the image series for B.
 
-    B rises from each line over a distance 1/(2p), which may be thin, so each side has a piece of its own.
+    B rises from 0 at each line over a distance 1/(2p), where p is the start's gap to that line. This boundary
+    layer may be thin, so each end of the interval gets a Gauss-Legendre piece of its own.
     """
     wedge, length = ends.wedge, ends.length
     lower_layer, upper_layer = (

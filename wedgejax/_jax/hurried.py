@@ -1,4 +1,4 @@
-"""Compile a small program of our own in a hurry, without touching the user's flags."""
+"""Compile a small program of our own with less optimisation, without changing the user's XLA flags."""
 
 import functools
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import numpy as np
 from wedgejax._jax.types import is_on_host, is_outside_any_trace
 from wedgejax._jax.versions import HAS_OLD_EMITTERS
 
-SMALL = 10_000  # numbers in all the arguments, up to which unoptimised code runs in about a millisecond
+SMALL = 10_000  # The total size of the arguments up to which unoptimised code runs in about a millisecond.
 
 _OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 if HAS_OLD_EMITTERS:
@@ -21,7 +21,7 @@ _Result = TypeVar("_Result")
 
 
 def _runs_on_a_cpu(arrays: list[Any]) -> bool:
-    """Whether a program of these arrays does. With only NumPy's arrays it runs on the default device."""
+    """Whether a program on these arrays runs on a CPU. If all are NumPy's, the default device decides."""
     if any(isinstance(x, jax.Array) for x in arrays):
         return all(map(is_on_host, arrays))
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -33,8 +33,9 @@ def hurried_jit(
 ) -> Callable[_Parameters, _Result]:
     """`jax.jit` with these options, but with less optimisation for a plain call on a few numbers on a CPU.
 
-    Level 0 compiles in two fifths of the usual time, and loops run five times as long. Level 1 takes three
-    quarters, and runs about as fast. Only an outermost `jit` may set it.
+    `level` is XLA's backend optimisation level. Level 0 compiles in two fifths of the usual time, but its
+    loops take five times as long to run. Level 1 compiles in three quarters of the time, and runs about as
+    fast as usual. Only an outermost `jit` may set the level, so a traced call uses the usual one.
     """
     usual = jax.jit(function, **options)
     compiler_options = _OPTIONS | {"xla_backend_optimization_level": level}

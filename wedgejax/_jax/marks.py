@@ -1,8 +1,9 @@
 """Have XLA compile a piece of a program for the CPU as one function.
 
-Left to itself it makes a separate function of every few operations, at about 20 ms each, and a kernel has
-hundreds. It also runs each turn of a loop through its scheduler, at about a microsecond. For small loops it
-avoids both of its own accord, by a private mark on a call. The same mark serves here.
+By default XLA compiles a separate function for every few operations, at about 20 ms each, and a kernel has
+hundreds. It also runs each iteration of a loop through its scheduler, at about a microsecond. For small loops
+XLA avoids both costs by wrapping the loop in a call with a private attribute. This module puts the same
+attribute, the mark, on our own calls.
 """
 
 import os
@@ -15,9 +16,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from wedgejax._jax.versions import NEEDS_CALL_MARK
 
-# A marked function cannot call out of itself, not even to print. Programs are cached, so this is read once.
+# A marked function cannot call any outside code, not even to print, so debugging turns the mark off. The
+# variable is read only once, because compiled programs are cached.
 IS_DEBUGGING = os.environ.get("WEDGEJAX_DEBUG", "0") not in ("", "0")
-FEW_ENOUGH = 4000  # elements in a `sum` or a `max`, for XLA not to hand it to a library
+FEW_ENOUGH = 4000  # the most elements in a `sum` or a `max` that XLA does not hand to a library
 
 _Result = TypeVar("_Result")
 
@@ -30,8 +32,9 @@ def as_one_function(function: Callable[..., _Result], *arguments: Any) -> _Resul
     """
     if IS_DEBUGGING:
         return function(*arguments)
-    # The compiler aborts if such a function has a parameter that it does not use. So the arguments are passed
-    # back out, and a barrier hides which of them are constants, as those would be moved inside.
+    # The compiler aborts if a marked function has an unused parameter. So the function also returns its
+    # arguments. A barrier hides which of them are constants, or XLA would move those inside the function and
+    # leave their parameters unused.
     call = jax.jit(lambda *arguments: (function(*arguments), arguments))
 
     def hidden(*arguments: Any) -> _Result:
@@ -39,7 +42,7 @@ def as_one_function(function: Callable[..., _Result], *arguments: Any) -> _Resul
 
     def marked(*arguments: Any) -> _Result:
         (first, *others), structure = jax.tree.flatten(hidden(*arguments))
-        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")  # lands on the call
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")  # marks the call
         return jax.tree.unflatten(structure, [first, *others])
 
     if not NEEDS_CALL_MARK:

@@ -1,7 +1,7 @@
 """Define a JAX primitive from ordinary functions of arrays.
 
-A primitive stays closed under `vmap` and differentiation, and its body is traced only at lowering, when the
-whole batch and the devices are known. JAX's public interface has no other way to get either.
+A primitive remains a single operation under `vmap` and differentiation. Its body is traced only at lowering,
+when the whole batch and the devices are known. JAX's public interface offers neither in any other way.
 """
 
 import functools
@@ -17,9 +17,10 @@ from jax.interpreters import ad, batching, mlir
 from wedgejax._jax.settings import shielded
 
 Arrays = tuple[Array, ...]
-Tangents = Sequence[Array | None]  # None for an input that does not move
+Tangents = Sequence[Array | None]  # None for an input that is not being differentiated
 
-# False while a primitive's body is traced for an accelerator. JAX keeps apart the traces for each value.
+# False while a primitive's body is traced for an accelerator. JAX's caches hold a separate trace for each
+# value.
 may_be_for_a_cpu = jax.make_user_context(True)
 
 
@@ -27,7 +28,7 @@ class Target(NamedTuple):
     """What a piece of code is being compiled for."""
 
     is_cpu: bool
-    devices: int = 1  # among which the compiler has yet to split it. Inside `shard_map` that is 1
+    devices: int = 1  # how many the compiler has yet to split the code across; 1 inside `shard_map`
 
     @property
     def is_one_cpu(self) -> bool:
@@ -48,13 +49,13 @@ def define(
 
     Args:
         name: What a jaxpr calls it.
-        result_types: From the types of the arguments.
+        result_types: The types of the results, from those of the arguments.
         run: The results for concrete arguments.
         body: The results for a `Target` and traced arguments.
         differentiate: The results and their tangents, from the arguments and their `Tangents`.
-        batch: The results and their mapped axes, from the arguments and theirs.
-        transpose: The arguments' cotangents, from the results' and from the arguments. Those in which the
-            function is linear are None.
+        batch: The results and their mapped axes, from the arguments and their mapped axes.
+        transpose: The arguments' cotangents, from the results' cotangents and the arguments. The arguments in
+            which the function is linear are passed as None.
 
     Each rule also gets the keywords.
     """
@@ -106,7 +107,8 @@ def _lower(
     # would otherwise reject each loop in the body that starts from a constant.
     given: Any = context.avals_in
     types = [jax.core.ShapedArray(x.shape, x.dtype, sharding=x.sharding) for x in given]
-    # A user's `enable_x64` block inside a jitted function has ended by now.
+    # If the user enabled float64 in a block inside a jitted function, that block has ended by the time of
+    # lowering. So it is enabled again whenever an argument is float64.
     has_x64 = jax.enable_x64.value or any(x.dtype == "float64" for x in types)
     with jax.enable_x64(has_x64), may_be_for_a_cpu(is_cpu):
         lowering = mlir.lower_fun(lambda *arrays: body(target, *arrays, **options))

@@ -1,8 +1,9 @@
 """Derivative rules that hold at every order, inside any loop.
 
-A rule is attached to a finished value by an identity function. From jax 0.12 on that is a `jax.custom_jvp`.
-Earlier versions drop those from the body of a user's `scan` when they differentiate it in reverse, and a
-second derivative is then silently 0. There it is a primitive, which no transformation takes apart.
+The value is computed first, without derivatives, and then passed through an identity function that carries
+the rule. From jax 0.12 on, that function is a `jax.custom_jvp`. Earlier versions drop a `custom_jvp` from the
+body of a user's `scan` when they differentiate it in reverse, and a second derivative is then silently 0. On
+those versions the identity is a primitive, which every transformation preserves.
 """
 
 import functools
@@ -20,7 +21,7 @@ from wedgejax._jax.settings import shielded
 from wedgejax._jax.versions import DROPS_RULES_IN_LOOPS
 
 _Function = Callable[[Array], Array]
-Rule = Callable[[Array, Sequence[Array], Tangents], Array]  # from a value, its inputs and their tangents
+Rule = Callable[[Array, Sequence[Array], Tangents], Array]  # (value, inputs, tangents) to the value's tangent
 
 
 class Partial(functools.partial):
@@ -55,7 +56,7 @@ def with_slope(slope: Callable[[Array, Array], Array]) -> Callable[[_Function], 
 
 
 def with_derivatives_of(value: Array, twin: Array) -> Array:
-    """`value`, with the derivatives of a `twin` of the same shape, such as a rounder form of that number."""
+    """`value`, with the derivatives of `twin`: a same-shaped array, such as a less accurate form of it."""
     return with_rule(_twin_rule, value, twin)
 
 
@@ -90,7 +91,7 @@ def jvp(function: Callable[..., Any], inputs: Sequence[Array], tangents: Tangent
 def holding(
     function: Callable[..., Any], inputs: Sequence[Array], moving: Sequence[int]
 ) -> Callable[..., Any]:
-    """A function of the inputs at the places `moving`, with the others held as they are."""
+    """The function of just the inputs at the indices `moving`, with the other inputs held fixed."""
 
     def of_moving(*values: Array) -> Any:
         replaced = dict(zip(moving, values, strict=True))
@@ -107,7 +108,8 @@ def _attach(rule: Rule, *arrays: Array) -> Array:
 @shielded
 def _differentiate(rule: Rule, primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
     """The value, and its tangent by the rule."""
-    value = _attach(rule, *primals)  # with the bare value, a second derivative would take it for a constant
+    # The rule is attached again, or a second derivative would treat the value as a constant.
+    value = _attach(rule, *primals)
     return value, rule(value, primals[1:], without_zeros(tangents[1:]))
 
 

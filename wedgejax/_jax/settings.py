@@ -30,10 +30,14 @@ def _on_mesh(mesh: jax.sharding.AbstractMesh, function: Callable[[], _Result]) -
 
 
 def shielded(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
-    """The function, free to broadcast across ranks, use NaN as a mark, and send constants to any device.
+    """The function, run under the JAX settings that the library needs, whatever the user has set.
 
-    Its result is still checked for NaN, and a transfer to the host is still guarded. It belongs on each way
-    in: public functions, and the rules that JAX calls after those have returned.
+    Inside it, rank promotion is allowed, `jax_debug_nans` is off (NaN serves as a marker), and constants may
+    be transferred to any device. The result is still checked for NaN if the user asked for that, and
+    transfers to the host are still guarded.
+
+    Every entry point needs this decorator: the public functions, and the rules that JAX calls after those
+    have returned.
     """
 
     @functools.wraps(function)

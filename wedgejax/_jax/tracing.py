@@ -13,16 +13,16 @@ from jax.interpreters import partial_eval
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.types import any_traced
 
-KEPT = 32  # compiled programs
+KEPT = 32  # how many compiled programs the cache keeps
 
 _programs: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
 
 
 def hoist(function: Callable[[Any], Any], argument: Any) -> tuple[Partial, list[Any], Any]:
-    """A copy of the function that closes over nothing; the arrays that it closed over; its result's shapes.
+    """The function without its closure, the arrays that it closed over, and the shapes of its result.
 
-    The copy takes those arrays after the argument, and returns the leaves of the result.
-    `jax.closure_convert` would leave traced integers behind.
+    The new function takes those arrays after the argument, and returns the leaves of the result.
+    `jax.closure_convert` will not do, because it leaves traced integers in the closure.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
     # From jax 0.12 on a jaxpr holds its constants, and would leak any tracers. This drops them.
@@ -42,8 +42,8 @@ def _with_constants_last(jaxpr: Jaxpr, argument: Any, *constants: Any) -> list[A
 def pruned(function: Callable[..., Sequence[Array]], *arguments: Array) -> list[Array]:
     """function(*arguments), without the operations that its results do not need.
 
-    JAX does this for a jitted function, but not for one that is traced at lowering. A derivative leaves
-    behind a whole copy of the function, which would be lowered for nothing.
+    JAX removes dead code from a jitted function, but not from one that is traced at lowering. Differentiation
+    leaves a whole unused copy of the function, which would otherwise be lowered too.
     """
     traced = jax.make_jaxpr(function)(*arguments)
     constants, jaxpr = traced.consts, _jaxpr_of(traced)
@@ -54,10 +54,11 @@ def pruned(function: Callable[..., Sequence[Array]], *arguments: Array) -> list[
 def repeatable(function: Callable[[Any], Any], argument: Any) -> Callable[[Any], Any]:
     """A copy of the function for arguments like this one, which reuses what equal functions have compiled.
 
-    Without it, each `calibrate` in a Python loop would compile its model again. The copy runs operation by
-    operation, so that all functions share those programs. But JAX knows a loop by the identity of its traced
-    body, and each trace makes a new one. A function with a loop is therefore compiled whole, and recognised
-    by its text. The copy has no derivatives.
+    Without it, each `calibrate` in a Python loop would compile its model again. The copy normally runs one
+    operation at a time, and JAX caches the program of each operation across all functions. That fails for a
+    loop: JAX's cache knows a loop by the identity of its traced body, and each trace makes a new one. A
+    function with a loop is therefore compiled whole, and cached by the text of its lowered program. The copy
+    cannot be differentiated.
     """
     hoisted, constants, shapes = hoist(function, argument)
     leaves = jax.tree.leaves(argument)
@@ -96,7 +97,7 @@ def _compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., An
     digest = hashlib.sha256(text.encode()).digest()
     key = digest, jax.tree.structure(arguments), jax.default_device.value, *places
     program = _programs.pop(key) if key in _programs else lowered.compile()
-    _programs[key] = program  # as the newest
+    _programs[key] = program  # inserted last, as the most recently used
     if len(_programs) > KEPT:
         _programs.popitem(last=False)
     return program

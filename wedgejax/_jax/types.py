@@ -10,8 +10,9 @@ from jax.sharding import AbstractMesh, PartitionSpec
 
 NO_MESH = AbstractMesh((), ())
 
-# Not `jax.ensure_compile_time_eval`: that also folds the constants inside any jitted function that is called,
-# and fetches them from the device, which a transfer guard forbids.
+# A context in which operations run eagerly. `jax.ensure_compile_time_eval` will not do: it also folds the
+# constants inside any jitted function that is called, and fetches them from the device, which a transfer
+# guard forbids.
 outside_any_trace = jax.core.eval_context
 
 with outside_any_trace():
@@ -65,9 +66,10 @@ def varying_alike(arrays: Sequence[Array]) -> list[Array]:
 
 
 def as_loop_state(tree: Any) -> Any:
-    """The tree, typed as it will be after a turn of a loop that mixes its leaves.
+    """The tree, with the sharding types that it will have after a loop iteration that mixes its leaves.
 
-    JAX rejects a loop in which a constant comes to vary across devices, or to lie on an explicit mesh.
+    JAX requires a loop's state to keep its type. It rejects a state that starts as a constant and then comes
+    to vary across devices, or to lie on an explicit mesh.
     """
     leaves, structure = jax.tree.flatten(tree)
     if jax.sharding.get_abstract_mesh().explicit_axes:
@@ -81,7 +83,7 @@ def split_over(x: Array) -> set[Any]:
 
 
 def unsplit(x: Any) -> Any:
-    """The array, whole on every device of its explicit mesh."""
+    """The array, replicated on every device of its explicit mesh."""
     return jax.reshard(x, jax.typeof(x).sharding.update(spec=PartitionSpec())) if split_over(x) else x
 
 

@@ -1,4 +1,4 @@
-"""Which workarounds this version of JAX needs. Each goes when we support no version that needs it."""
+"""Which workarounds this version of JAX needs. Remove each when no supported version needs it."""
 
 import jax
 

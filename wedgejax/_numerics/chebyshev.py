@@ -15,14 +15,14 @@ from wedgejax._numerics.special import clenshaw
 
 
 def lobatto_shares(count: int) -> np.ndarray:
-    """The extremes of the Chebyshev polynomial of degree count - 1, in order, as shares of the interval."""
+    """The `count` Chebyshev-Lobatto points (the extrema of T_(count-1)), mapped to [0, 1], ascending."""
     return np.sin(np.linspace(0, np.pi / 2, count)) ** 2
 
 
 @functools.cache
 def _polynomials(count: int) -> np.ndarray:
     """T_n at each of the `lobatto_shares`, as (degree, point)."""
-    # Whole turns come off first, or their rounding would show.
+    # The angle is reduced modulo 2π in integers, because a large angle would have a large rounding error.
     turns = np.outer(np.arange(count), np.arange(count)[::-1]) % (2 * count - 2)
     return np.cos(np.pi * turns / (count - 1))
 
@@ -37,7 +37,8 @@ def from_values(values: Array) -> Array:
     count = len(values)
     halves = np.where(np.arange(count) % (count - 1), 1, 0.5)
     table = 2 / (count - 1) * np.outer(halves, halves) * _polynomials(count).T
-    # Without a constant taken off, its rounding would reach every coefficient.
+    # The middle value is subtracted before the transform and restored after it. Otherwise the rounding error
+    # of a large constant part would reach every coefficient.
     level = lax.stop_gradient(values[count // 2])
     return times_table(values - level, table) + level * (np.arange(count) == 0).astype(values.dtype)
 
@@ -45,7 +46,8 @@ def from_values(values: Array) -> Array:
 def chebyshev(coefficients: Array, x: Array) -> Array:
     """Σ coefficients[n]·T_n(x) at each x.
 
-    The value is one unrolled kernel. Differentiating that would compile a kernel for each coefficient.
+    The value comes from an unrolled recurrence, which XLA compiles as one kernel. The derivatives come from a
+    separate rule, because differentiating the recurrence would compile a kernel for each coefficient.
     """
     return with_rule(_rule, _unrolled(*lax.stop_gradient((coefficients, x))), coefficients, x)
 

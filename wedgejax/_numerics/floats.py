@@ -1,8 +1,8 @@
 """Small tools for floating point and its derivatives.
 
-`abs`, `minimum` and `maximum` average their two derivatives at the kink, where users often sit (a flat
-line, a symmetric wedge). The versions here take one side, which is right wherever the whole formula
-is smooth.
+At their kink, `abs`, `minimum` and `maximum` average the derivatives of their two branches. Common inputs lie
+exactly on such a kink (a flat line, a symmetric wedge). The versions here take one side, which is right
+wherever the whole formula is smooth.
 """
 
 import functools
@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from wedgejax._jax.primitives import may_be_for_a_cpu
 from wedgejax._jax.rules import with_derivatives_of
 
-ROUNDINGS = 4  # by which two numbers may differ, and still count as the same
+ROUNDINGS = 4  # the relative difference, in machine epsilons, up to which two numbers count as equal
 
 _Tree = TypeVar("_Tree")
 
@@ -47,7 +47,10 @@ def as_zero(x: Array) -> Array:
 
 
 def spoilt(is_wrong: Any, x: Any) -> Array:
-    """x, with NaN where it is wrong. With `where` for the product, the derivative there would be 0."""
+    """x, but NaN where `is_wrong`, with NaN derivatives there too.
+
+    It multiplies by NaN, because selecting NaN with `where` would give a derivative of 0.
+    """
     return x * jnp.where(is_wrong, jnp.nan, 1)
 
 
@@ -79,8 +82,9 @@ def floored(x: Array, limit: ArrayLike) -> Array:
 def once(x: Array) -> Array:
     """x, computed once however many results use it.
 
-    On a CPU, XLA gives each result its own loop and repeats in it all the cheap operations that it needs.
-    It does not repeat a division. A GPU's kernel may have many results, and needs no such help.
+    On a CPU, XLA gives each result its own loop, and recomputes in that loop all the cheap operations that
+    the result needs. It does not recompute a division, so x is divided by a 1 that XLA cannot see through. A
+    GPU's kernel may have many results, and needs no such help.
     """
     return _divided_by_one(x) if may_be_for_a_cpu.value else x
 
@@ -104,7 +108,10 @@ _divided_by_one.defjvps(lambda tangent, value, _: tangent / _opaque_one(value))
 
 
 def root_of(x: Array) -> Array:
-    """√x, to divide by. XLA would make the division an `rsqrt`, which it vectorises only with AVX-512."""
+    """√x, for use as a divisor.
+
+    XLA would turn a division by a plain square root into an `rsqrt`, which it vectorises only with AVX-512.
+    """
     return _divided_by_one(jnp.sqrt(x))
 
 
@@ -126,7 +133,9 @@ def _weighted_sum(weights: Array, terms: Array) -> Array:
 
     def by_loop(weights: Array, terms: Array) -> Array:
         start = jnp.broadcast_to(jnp.zeros_like(terms[0]), shape)
-        # A turn loads and stores the totals, so it takes several terms. Any left over would be merged too.
+        # Each iteration loads and stores the totals, so the loop is unrolled to add several terms at a time.
+        # The unrolling must divide the number of terms: leftover terms would lie outside the loop, and XLA
+        # would merge them with the arithmetic that feeds them.
         most = 4 if shape else 16
         divisors = [n for n in range(1, most + 1) if len(terms) % n == 0 and n < len(terms)]
 
@@ -140,14 +149,15 @@ def _weighted_sum(weights: Array, terms: Array) -> Array:
 
 
 def times_table(vector: Array, table: np.ndarray) -> Array:
-    """A vector times a constant matrix. By default a GPU would round both to fewer digits."""
+    """A vector times a constant matrix, in full precision. By default a GPU would use fewer digits."""
     return jnp.matmul(vector, table.astype(vector.dtype), precision="highest")
 
 
 def add_in_turn(term: Callable[..., _Tree], *columns: np.ndarray) -> _Tree:
-    """Σ term(*row) as a loop, which compiles only one term.
+    """Σ term(*row) over the rows of the columns, as a loop, so that only one term is compiled.
 
-    Reverse mode finds each term again: for a block of wedges, to store all that it needs takes twice as long.
+    Reverse mode recomputes each term. Storing its intermediate values takes twice as long on a block of
+    wedges.
     """
     term = jax.checkpoint(term, prevent_cse=False)
     rows = [*map(jnp.asarray, columns)]
@@ -166,12 +176,12 @@ class Adder(Protocol):
 
 
 def along_an_axis(term: Callable[..., Array], like: Array, weights: Any, *columns: Any) -> Array:
-    """An `Adder`'s sum, with the terms along a new axis. They fill vectors, and so this runs fastest."""
+    """An `Adder` that lays the terms along a new axis. It vectorises over them, and runs fastest."""
     return weighted_sum(weights, term(*(column(x, like) for x in columns)))
 
 
 def in_a_loop(term: Callable[..., Array], like: Array, weights: Any, *columns: Any) -> Array:
-    """An `Adder`'s sum, by a loop. The program holds one term, and so this compiles soonest."""
+    """An `Adder` that loops over the terms. The program holds only one, so it compiles fastest."""
     rows = (np.asarray(x, like.dtype) for x in (weights, *columns))
     return add_in_turn(lambda weight, *row: weight * term(*row), *rows)
 
@@ -211,9 +221,10 @@ def _halves(x: Array) -> tuple[Array, Array]:
 
 
 def line_at(t: Array, slope: Array, intercept: Array) -> Array:
-    """slope·t + intercept, with its leading digits intact where the two parts cancel. It has no derivative.
+    """slope·t + intercept, accurate even where the two terms cancel. It is not to be differentiated.
 
-    The partial products are exact (Dekker), so it makes no difference whether XLA fuses them with sums.
+    The factors are split so that the partial products are exact (Dekker). So it makes no difference whether
+    XLA fuses them with the sums.
     """
     slope_high, slope_low = _halves(slope)
     t_high, t_low = _halves(t)

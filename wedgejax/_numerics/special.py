@@ -29,12 +29,12 @@ from wedgejax._numerics.floats import add_up, at_least, at_most, magnitude, weig
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-_LOG_TWO_HEAD = float(np.float32(math.log(2)))  # whose multiples are exact
+_LOG_TWO_HEAD = float(np.float32(math.log(2)))  # so short that its multiples k·log(2) are exact
 _LOG_TWO_TAIL = float(decimal.Context(prec=40).ln(2) - decimal.Decimal(_LOG_TWO_HEAD))
 
 
 class Scaled(NamedTuple):
-    """factor·exp(exponent): a number that may be too small for a float."""
+    """factor·exp(exponent): a number that may be too small for a float. The two fields broadcast."""
 
     exponent: Array
     factor: Array
@@ -69,10 +69,11 @@ def clenshaw(coefficients: Sequence[Array], x: Array | float) -> tuple[Array, Ar
 
 
 def _hazard_ratio(z: Array) -> tuple[Array, Array, Array]:
-    """z, and the numerator and denominator of R(z) = φ(z)/Φ(-z) - z."""
+    """z, capped to avoid overflow, and the numerator and denominator of R(z) = φ(z)/Φ(-z) - z."""
     numerator = HAZARD_NUMERATOR[z.dtype.name]
     denominator = HAZARD_DENOMINATOR[z.dtype.name]
-    # Past this z the polynomials would overflow, and the rounding of z²/2 outweighs all of log M(z).
+    # Past this z the polynomials would overflow. The cap does no harm there: log M(z) is added to -z²/2, and
+    # is smaller than its rounding error.
     z = at_most(z, float(jnp.finfo(z.dtype).max) ** (1 / len(denominator)))
     return z, _polynomial(numerator, z), _polynomial(denominator, z)
 
@@ -90,18 +91,19 @@ def mills(z: Array) -> Array:
 
 @with_slope(lambda z, value: mills(z) + _hazard_ratio(z)[0] * value)
 def _mills_derivative(z: Array) -> Array:
-    """M'(z) = zM - 1, as -RM, which does not cancel."""
+    """M'(z) = z·M(z) - 1, computed as -R(z)·M(z) to avoid cancellation."""
     z, top, bottom = _hazard_ratio(z)
     return -top / (z * bottom + top)
 
 
 @jax.jit
 def mills_drop(low: Array, high: Array) -> Array:
-    """(M(low) - M(high))/(high - low), however close they are, for -1/2 ≤ low ≤ high.
+    """The divided difference (M(low) - M(high))/(high - low), for -1/2 ≤ low ≤ high, however close.
 
-    It is M(low)·M(high) times the slope of z + R(z), and Horner's rule gives a polynomial's slope exactly.
+    It equals M(low)·M(high) times the divided difference of z + R(z). R is rational, and Horner's rule gives
+    the divided difference of a polynomial without subtracting its two values.
     """
-    far = float(jnp.finfo(low.dtype).eps) ** -0.5  # beyond which R is lost beside z
+    far = float(jnp.finfo(low.dtype).eps) ** -0.5  # beyond this, R(z) is below the rounding error of z
     x, y = at_most(low, far), at_most(high, far)
 
     def ends_and_slope(coefficients: Sequence[float]) -> tuple[Array, Array, Array]:
@@ -114,7 +116,8 @@ def mills_drop(low: Array, high: Array) -> Array:
 
     low_top, high_top, top_slope = ends_and_slope(FINER_NUMERATOR[x.dtype.name])
     low_bottom, high_bottom, bottom_slope = ends_and_slope(FINER_DENOMINATOR[x.dtype.name])
-    # JAX's derivative of a quotient multiplies the two polynomials, which overflows in float32.
+    # Multiply by reciprocals: JAX's derivative of a quotient would multiply the two polynomials, which
+    # overflows in float32.
     low_factor, high_factor = 1 / low_bottom, 1 / high_bottom
     first, second = low_top * low_factor, high_top * high_factor
     slope = (top_slope - first * bottom_slope) * high_factor  # with the ends swapped, this would cancel
@@ -137,7 +140,7 @@ def sinpi_over_x(x: Array) -> Array:
 
 
 def _is_for_vectors(x: Array) -> bool:
-    """Whether our exponential is worth it: JAX's is as fast in float32, and compiles sooner for a few."""
+    """Whether to use our exponential. JAX's is as fast in float32, and compiles faster for small arrays."""
     return x.dtype == np.float64 and isinstance(x.size, int) and x.size >= 16
 
 
@@ -148,8 +151,10 @@ def _exp_parts(x: Array) -> tuple[Array, Array]:
     r = (x - k * _LOG_TWO_HEAD) - k * _LOG_TWO_TAIL
     table = EXPONENTIAL["float64"]
     square = r * r
-    beyond = _polynomial(table[::2], square) + r * _polynomial(table[1::2], square)  # two chains run at once
-    # The last bits of 2^52 + n are n, which spares AVX2 a conversion that it lacks.
+    # The even and odd powers are separate Horner chains, which the processor can run in parallel.
+    beyond = _polynomial(table[::2], square) + r * _polynomial(table[1::2], square)
+    # Build 2^-k from its exponent bits. The low bits of the float 2^52 + n are the integer n, which avoids a
+    # conversion from float64 to int64, for which AVX2 has no instruction.
     biased = lax.bitcast_convert_type((2.0**52 + 1023) - at_most(k, 1023), np.int64)
     return r + square * beyond, lax.bitcast_convert_type(biased << 52, np.float64)
 
@@ -183,7 +188,7 @@ def _log(x: Array, excess: Array) -> Array:
 def _binary_parts(x: Array) -> tuple[Array, Array, Array]:
     """The k and the m between 1/√2 and √2 for which x = m·2^k; and whether x is positive.
 
-    Only the bits of a subnormal x are read, as a CPU's arithmetic would take it for 0.
+    A subnormal x is handled through its bits alone, because a CPU's arithmetic would take it for 0.
     """
     info = jnp.finfo(x.dtype)
     integer = np.dtype(f"i{x.dtype.itemsize}")
@@ -213,7 +218,10 @@ def log1m(x: Array) -> Array:
 
 @with_slope(lambda x, _: exp(-x))
 def rise(x: Array) -> Array:
-    """1 - exp(-x). JAX takes the derivative of `expm1` from its value, which loses a small one."""
+    """1 - exp(-x), with an accurate derivative.
+
+    JAX computes the derivative of `expm1` as its value plus 1, which loses all digits where that is small.
+    """
     if not _is_for_vectors(x):
         return -jnp.expm1(-x)
     excess, divisor = _exp_parts(-at_most(x, 40))
@@ -233,7 +241,7 @@ def log_add(x: Array, y: Array) -> Array:
 
 
 def exponentials(logs: Array) -> tuple[Array, Array]:
-    """The largest log along the first axis, and the exponentials with that taken out."""
+    """The maximum of `logs` along the first axis (0 if all are -inf), and exp(logs - maximum)."""
     largest = lax.stop_gradient(logs).max(0)
     largest = jnp.where(largest == -jnp.inf, 0, largest)
     return largest, jnp.exp(logs - largest[None])
@@ -256,11 +264,12 @@ def finite_exp(x: Array) -> Array:
 
 
 def log_weighted(*terms: tuple[Array | float, Array]) -> Array:
-    """log Σ weight·exp(log), which has a derivative in a weight of 0 too."""
+    """log Σ weight·exp(x) over the pairs (weight, x). It is differentiable in a weight even at 0."""
     counted = (jnp.where(weight > 0, x, -jnp.inf) for weight, x in terms)
     largest = functools.reduce(jnp.maximum, counted)
     largest = lax.stop_gradient(jnp.where(largest == -jnp.inf, 0, largest))
-    # A term with no weight may be far the largest, and 0·inf would be NaN.
+    # A term of weight 0 may be far larger than the others. Its exponential is capped, or 0·inf would give
+    # NaN.
     return log_of(largest, add_up(weight * finite_exp(x - largest) for weight, x in terms))
 
 
@@ -273,10 +282,11 @@ def log_normal_tail(z: Array) -> Array:
 
 
 def legendre_budget(count: int) -> float:
-    """The greatest curvature·w²/2 + rate·w for which so many nodes integrate a width w to 1e-12.
+    """The largest curvature·w²/2 + rate·w for which `count` nodes integrate over a width w to 1e-12.
 
-    The integrand's log has that curvature and slope. Its Legendre coefficients then fall like
-    exp(-n²/budget), and the rule is exact for twice as many of them as it has nodes.
+    Here `curvature` and `rate` are the second and first derivative of the integrand's log. The integrand's
+    Legendre coefficients then fall like exp(-n²/budget), and a Gauss rule is exact for twice as many of them
+    as it has nodes.
     """
     return (2 * count - 9) ** 2 / 30
 

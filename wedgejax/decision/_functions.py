@@ -1,4 +1,4 @@
-"""The questions of `wedgejax`, asked of a decision model."""
+"""The public functions of the decision model, which mirror those of `wedgejax`."""
 
 from collections.abc import Callable, Sequence
 from math import inf
@@ -30,9 +30,10 @@ def survival(
 ) -> Array:
     """The probability of no response by `t`.
 
-    Evidence starts at `z·a`, between a lower bound at `collapse·s` and an upper one at `a - collapse·s`. The
-    response follows its exit by a delay. All arguments broadcast. Variability is as in Stan's `wiener`, and
-    costs nothing where it is left at 0. With `sz`, results are good to a relative 1e-8.
+    Evidence starts at `z·a`. At decision time s the lower bound is at `collapse·s` and the upper one at `a -
+    collapse·s`. The decision is made when the evidence reaches a bound, and the response follows after a
+    delay. All arguments broadcast. The variability between trials is as in Stan's `wiener`, and costs nothing
+    where it is left at 0. With `sz`, results have a relative accuracy of 1e-8.
 
     Args:
         v: The mean drift, positive towards the upper bound.
@@ -41,10 +42,11 @@ def survival(
         collapse: The speed at which each bound moves inwards.
         t: The time, delay included.
         sigma: The standard deviation of the evidence after one unit of time.
-        non_decision_time: The least delay.
-        sv: The standard deviation of a normal drift.
-        sz: The start is uniform on z ± sz/2, which must lie within [0, 1].
-        st: The delay is uniform from `non_decision_time` to `non_decision_time + st`.
+        non_decision_time: The shortest delay between the decision and the response.
+        sv: The standard deviation of the drift, which is normally distributed across trials.
+        sz: The width of the range of starts. The start is uniform on z ± sz/2, which must lie within [0, 1].
+        st: The width of the range of delays. The delay is uniform from `non_decision_time` to
+            `non_decision_time + st`.
 
     Examples:
         >>> print(f"{wedgejax.decision.survival(0, 2, 0.5, 0, 1.3, non_decision_time=0.3):.6f}")
@@ -218,15 +220,17 @@ def sample_exit(
 
 
 class _Checked(NamedTuple):
-    model: _model.Model  # turned to the side that is asked for
-    delay: Numbers
+    """The checked arguments of a public function. Every array broadcasts to `shape`."""
+
+    model: _model.Model  # mirrored where needed, so that the requested side is the upper one
+    delay: Numbers  # the non-decision time
     shape: tuple[int, ...]
     dtype: np.dtype
-    after: Numbers | None  # on the model's clock
+    after: Numbers | None  # with the non-decision time subtracted, like the model's time
 
 
 def _check(values: dict[str, Any], side: Any = None) -> _Checked:
-    """The model for a public function's arguments, which are checked first."""
+    """A public function's arguments, checked and turned into a model."""
     values = {name: x for name, x in values.items() if name != "after" or x is not None}
     is_named = _arguments.check_side_name(side)
     arrays, dtype = _arguments.promote(values if is_named else values | {"side": side})
@@ -250,7 +254,7 @@ def _log_survival(model: _model.Model, _: bool) -> Array:
 def _answer(
     law: Callable[[_model.Model, bool], Array], as_log: bool, side: Any = None, **values: Any
 ) -> Array:
-    """The law's log or its exponential, for a public function's arguments."""
+    """The value of `law`, which returns a log, at a public function's arguments; or its log if `as_log`."""
     model, _, _, dtype, after = _check(values, side)
     by_side = side is not None
     logs = law(model, by_side) if after is None else _windows.log_window(model, after, by_side)

@@ -1,4 +1,4 @@
-"""The law of a response, with whichever variabilities a model has."""
+"""The distribution of the response time and side, averaged over whatever varies between trials."""
 
 import functools
 from collections.abc import Callable
@@ -18,16 +18,20 @@ from wedgejax._questions import inversion, sampling
 from wedgejax.decision import _one_start, _starts
 from wedgejax.decision._model import Model
 
-NOISE = {"float64": 1e-9, "float32": 1e-5}  # in the log of a probability, which a quantile need not resolve
+# The numerical error to allow for in the log of a probability. A quantile need not resolve anything smaller.
+NOISE = {"float64": 1e-9, "float32": 1e-5}
 
 
 def _over_starts(law: Callable[[Model], Array], model: Model) -> Array:
-    """The log of a law's mean over the starts, where law(model) is its log for one start."""
+    """The log of a density or probability averaged over the starts. law(model) is its log for one start."""
     return law(model) if model.half_range is None else _starts.log_mean(law, model)
 
 
 def over_sides(law: Callable[[Model], Array], by_side: bool, model: Model) -> Array:
-    """The log of an upper response's law, over all starts; and unless `by_side`, plus that of a lower."""
+    """The log of a density or probability, averaged over the starts.
+
+    law(model) is its log for the upper line and one start. Unless `by_side`, the lower line's part is added.
+    """
     if by_side:
         return _over_starts(law, model.broadcast)
     return log_add(*_over_starts(law, model.both_ways))
@@ -53,7 +57,7 @@ def log_survival(model: Model) -> Array:
 
 
 def _law(structure: jax.tree_util.PyTreeDef, by_side: bool, *leaves: Array) -> inversion.Law:
-    """The law of the responses of the model with this structure and these leaves."""
+    """The distribution of the response time, for a model that is given as a flattened pytree."""
     model = jax.tree.unflatten(structure, leaves)
     return inversion.Law(
         log_probability=lambda t: log_probability(model.until(t), by_side),
@@ -64,16 +68,18 @@ def _law(structure: jax.tree_util.PyTreeDef, by_side: bool, *leaves: Array) -> i
 def _search(
     law: Callable[..., inversion.Law], _: Program, log_p: Array, end: Array, *leaves: Array
 ) -> Arrays:
-    """The quantile of law(*leaves), and the log of that law's total."""
+    """The quantile of law(*leaves), and the log of that law's total probability."""
     lines = Lines(*leaves[:5])
-    guess = lines.b1 * lines.b2 + 0 * add_up(leaves)  # the mean between level bounds; NaN if any leaf is
+    # The guess is the mean exit time between level bounds without drift. The second term makes it NaN if any
+    # parameter is NaN.
+    guess = lines.b1 * lines.b2 + 0 * add_up(leaves)
     noise = NOISE[end.dtype.name] / 1000
     return inversion.search(law(*leaves), log_p, end, lambda _: guess, noise)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def quantile(model: Model, by_side: bool, is_conditional: bool) -> Array:
-    """The time at which the law reaches the probability that holds the place of the model's time."""
+    """The time by which a response has the probability p. The model carries p in place of `lines.t`."""
     model = model.broadcast
     leaves, structure = jax.tree.flatten(model)
     law = Partial(_law, structure, by_side)

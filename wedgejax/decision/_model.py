@@ -14,17 +14,18 @@ VARIABILITIES = "sv", "sz", "st"
 
 
 class Model(NamedTuple):
-    """A decision model in units of sigma, on a clock that starts after the least delay.
+    """A decision model in units of sigma, with time measured from the end of the shortest delay.
 
-    What does not vary is None.
+    All the arrays broadcast to the shape of the batch, and `broadcast` gives each that shape. The field for a
+    quantity that does not vary between trials is None.
     """
 
     lines: Lines  # for the mean drift and the middle start
-    variance: Array | None  # of the drift
-    half_range: Array | None  # of the start
-    delay_range: Array | None
-    opening: Array | None = None  # of a window of decision times that ends at lines.t
-    ramp: tuple[Array, ...] = ()  # the weights at the two ends of that window
+    variance: Array | None  # of the drift across trials
+    half_range: Array | None  # half the width of the uniform range of starts
+    delay_range: Array | None  # the width of the uniform range of delays
+    opening: Array | None = None  # the start of a window of decision times, which ends at lines.t
+    ramp: tuple[Array, ...] = ()  # a weight on that window, as the first and last value of each linear factor
 
     @property
     def k(self) -> Array | int:
@@ -49,7 +50,7 @@ class Model(NamedTuple):
 
 
 def is_zero(value: Any) -> bool:
-    """Whether the value is one zero that is known in advance, and so need cost nothing."""
+    """Whether the value is a scalar zero that is known at trace time, so that its code can be left out."""
     return isinstance(value, np.ndarray) and not value.ndim and not value
 
 
@@ -64,7 +65,10 @@ def as_wedge(arrays: dict[str, Numbers]) -> dict[str, Numbers]:
 
 
 def with_starts_inside(wedge: dict[str, Any]) -> dict[str, Any]:
-    """The arguments, checked for starts beyond a line. They may touch one, to rounding."""
+    """The arguments, after a check that `sz` puts no start beyond a line.
+
+    The range of starts may touch a line, and may pass it by a rounding error.
+    """
     if "sz" not in wedge:
         return wedge
     b1 = wedge["b1"]
@@ -72,10 +76,15 @@ def with_starts_inside(wedge: dict[str, Any]) -> dict[str, Any]:
     x0 = wedge.get("x0", 0)
     with jax.ensure_compile_time_eval():
         gaps = b1 + x0, b2 - x0
-        library = jnp if any(concrete(x) is None for x in gaps) else np  # NumPy compiles nothing
+        library = jnp if any(concrete(x) is None for x in gaps) else np  # NumPy avoids a compilation
         nearest = library.minimum(*gaps)
         room = 2 * nearest / (b1 + b2) + 4 * jnp.finfo(nearest.dtype).eps
-    sz = require_at_most("sz", wedge["sz"], "twice the start's share of the way to a bound", room)
+    sz = require_at_most(
+        "sz",
+        wedge["sz"],
+        "2 * min(z, 1 - z), where z is the mean start as a share of the way from one bound to the other",
+        room,
+    )
     return wedge | {"sz": sz}
 
 

@@ -1,7 +1,8 @@
-"""The law of a response from one start, in closed form over the drift and the delay.
+"""The distribution of a response from one fixed start, averaged over the drift and the delay.
 
-A normal drift with variance k is another wedge: each slope a becomes a - k·b, and each time s becomes
-s/(1 + k·s). A uniform delay averages over a window of decision times.
+Averaging over a normal drift with variance k is the same as solving another wedge with a fixed drift: each
+slope a becomes a - k·b, and each time s becomes s/(1 + k·s). This transformed time is called the wedge's
+clock. Averaging over a uniform delay is an integral over a window of decision times.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from wedgejax.decision._model import Model
 
 
 def _stretch(model: Model, t: Array) -> Array:
-    """1 + k·t, by which a varying drift slows the clock; 1 for a time that is negative or endless."""
+    """1 + k·t, the ratio of a time to the same time on the wedge's clock; 1 if t is negative or inf."""
     return 1 + model.k * jnp.where((t >= 0) & (t < jnp.inf), t, 0)
 
 
@@ -34,13 +35,16 @@ def _wedge_until(model: Model, t: Array) -> Lines:
 
 
 class _Delays(NamedTuple):
-    """The decision times from 0 on that some delay turns into a response at lines.t."""
+    """The window of decision times s ≥ 0 for which some delay gives a response at exactly lines.t.
+
+    Every array has the shape of the batch.
+    """
 
     earliest: Array  # t less the longest delay, which may be negative
-    share: Array  # of all delays
-    lines: Lines  # the wedge, until the first of them
-    length: Array  # on its clock
-    stretch: Array  # the window's own length over that
+    share: Array  # the share of the delays that put the decision at time 0 or later; 1 if t ≤ 0 or t = inf
+    lines: Lines  # the drift-averaged wedge, up to the start of the window
+    length: Array  # of the window, on the wedge's clock
+    stretch: Array  # the window's length in decision time, divided by `length`
 
 
 def _delays(model: Model, st: Array) -> _Delays:
@@ -70,7 +74,8 @@ def log_upper_density(model: Model) -> Array:
 def log_upper_exit(model: Model) -> Array:
     """The log chance of an upper response by t.
 
-    It counts all decisions that even the longest delay leaves in time, and a falling share of the later ones.
+    A decision before t - st gives a response by t whatever its delay. A later decision counts with the
+    probability that its delay is short enough, which falls linearly to 0 at t.
     """
     if model.delay_range is None:
         return one_side.log_upper_exit(_wedge_until(model, model.lines.t))
@@ -82,7 +87,7 @@ def log_upper_exit(model: Model) -> Array:
 
 
 def window_on_clock(model: Model) -> tuple[Lines, Array]:
-    """The wedge until the model's window opens, and the window's length on that wedge's clock."""
+    """The wedge up to the start of the model's window, and the window's length on the wedge's clock."""
     start, end = model.opening, model.lines.t
     assert start is not None
     forever, k = end == jnp.inf, _drift_variance(model)
@@ -97,18 +102,21 @@ def log_upper_window(model: Model) -> Array:
 
 
 def log_upper_ramp(model: Model) -> Array:
-    """The log of the mean over that window of the density times the model's ramp, on the wedge's clock."""
+    """The log of the mean of density times `model.ramp` over the model's window, on the wedge's clock."""
     return window.log_weighted_density(*window_on_clock(model), _drift_variance(model), *model.ramp)
 
 
 def log_survival(model: Model) -> Array:
     """The log chance of no response by t.
 
-    It counts all paths that are still inside, and a rising share of the decisions that a delay may make late.
+    This is the probability that the path is still inside at t, plus that of a decision whose response comes
+    after t. The chance of so long a delay rises linearly to 1 as the decision time nears t.
     """
     inside = either_side.log_survival(_wedge_until(model, model.lines.t))
     a1, b1, a2, b2, t = model.lines
-    is_over = (t == jnp.inf) & (a1 + a2 <= 0) & (b1 + b2 < jnp.inf)  # which rounding of the clock may hide
+    # Between lines that do not diverge, every path leaves in the end. Rounding in the transformed time could
+    # leave a small survival at t = inf, so that case is set exactly.
+    is_over = (t == jnp.inf) & (a1 + a2 <= 0) & (b1 + b2 < jnp.inf)
     inside = jnp.where(is_over & ~jnp.isnan(inside), -jnp.inf, inside)
     if model.delay_range is None:
         return inside

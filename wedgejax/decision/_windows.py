@@ -11,13 +11,15 @@ from wedgejax._numerics.special import log_weighted
 from wedgejax.decision import _law, _one_start
 from wedgejax.decision._model import Model
 
-_SETTLED = (
-    12  # times the width squared, by when all but 1e-25 of the paths have left bounds that do not widen
-)
+# Between bounds that do not widen, all but 1e-25 of the paths have left by the time _SETTLED·width².
+_SETTLED = 12
 
 
 def _ramps(model: Model, by_side: bool, *windows: tuple[Array, ...]) -> list[tuple[Array, Array]]:
-    """∫ ramp·density over each window (start, end, *ramp), as a weight and a log for `log_weighted`."""
+    """∫ ramp·density over each window (start, end, *ramp), as a pair (weight, log) for `log_weighted`.
+
+    The weight is the window's length on the wedge's clock, and the log is that of the integrand's mean.
+    """
     start, end, *ramp = (jnp.stack(jnp.broadcast_arrays(*x)) for x in zip(*windows, strict=True))
     model = model.until(end)._replace(delay_range=None, opening=start, ramp=tuple(ramp))
     logs = _law.over_sides(_one_start.log_upper_ramp, by_side, model)
@@ -25,7 +27,7 @@ def _ramps(model: Model, by_side: bool, *windows: tuple[Array, ...]) -> list[tup
 
 
 def _share(part: Array, st: Array, at_zero: int) -> Array:
-    """part/st, or its limit where the delay does not vary."""
+    """part/st, or `at_zero` where the delay does not vary."""
     return jnp.where(st > 0, part / jnp.where(st > 0, st, 1), at_zero)
 
 
@@ -33,7 +35,8 @@ def _share(part: Array, st: Array, at_zero: int) -> Array:
 def log_window(model: Model, after: Array, by_side: bool) -> Array:
     """The log chance of a response later than `after`, and by the model's time.
 
-    The share of the delays that carry a decision into the window rises, stays level, and falls again.
+    Each decision time is weighted by the probability that its delay puts the response in the window. That
+    weight is a trapezium: it rises linearly, stays level, and falls linearly.
     """
     model = model._replace(opening=jnp.asarray(after)).broadcast
     t, st = model.lines.t, model.delay_range
@@ -50,7 +53,10 @@ def log_window(model: Model, after: Array, by_side: bool) -> Array:
     height = jnp.where(is_narrow, _share(length, st, 1), 1)
 
     def ramp(start: Array, rises: bool) -> tuple[Array, ...]:
-        """The part from time 0 on of a slope that starts here. There is none at an infinite time."""
+        """The trapezium's rising or falling side from `start`, as a window for `_ramps`.
+
+        Any part before time 0 is cut off. The window is empty if `start` is infinite.
+        """
         start = jnp.where(jnp.isinf(start), -1 - st, start)
         first, last = at_least(start, 0), at_least(start + length, 0)
         cut = _share(at_most(first - start, length), st, 0)
@@ -62,7 +68,10 @@ def log_window(model: Model, after: Array, by_side: bool) -> Array:
 
 
 def _last_decision(model: Model) -> Array:
-    """A time after which too few paths leave to move a mean; inf if a varying drift keeps them coming."""
+    """A time after which too few paths leave to affect the mean; inf if there is no such time.
+
+    That can happen between diverging lines, if the drift varies or one line is level.
+    """
     a1, b1, a2, b2, _ = lax.stop_gradient(model.lines)
     slowest = jnp.minimum(abs(a1), abs(a2))
     by_drift = jnp.where(model.k > 0, jnp.inf, (120 / slowest + 4 * (b1 + b2)) / slowest)
@@ -76,13 +85,15 @@ def mean_time(model: Model, by_side: bool) -> Array:
     t, st = model.lines.t, model.delay_range
     delay = jnp.zeros_like(t) if st is None else st
     end = at_most(at_least(t - delay, 0), _last_decision(model))
-    is_endless = end == jnp.inf  # then the exits have a tail like 1/t², or heavier
+    is_endless = end == jnp.inf  # then the density decays like 1/t² or slower, and the mean is infinite
     end = jnp.where(is_endless, 1, end)
     one = jnp.ones_like(t)
 
-    # A decision that every delay leaves in time adds its own time and the mean delay.
+    # A decision before t - st gives a response by t whatever its delay. It contributes its own time plus the
+    # mean delay.
     windows = [(0 * one, end, delay / 2, end + delay / 2, one, one)]
-    if st is not None:  # a later one at s is in time for a falling share of the delays, and adds (s + t)/2
+    # A later decision, at s, gives a response by t with probability (t - s)/st, at the mean time (s + t)/2.
+    if st is not None:
         last = jnp.where(t == jnp.inf, 0, at_least(t, 0))
         first = at_least(last - st, 0)
         windows.append((first, last, (first + last) / 2, last, _share(last - first, st, 1), 0 * one))

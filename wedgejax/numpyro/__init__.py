@@ -15,4 +15,4 @@ from wedgejax.numpyro._wedge import WedgeExit
 
 __all__ = ["WedgeExit", "CorridorExit", "CurvedExit"]
 _names.publish(__name__)
-_Trials.__module__ = __name__  # a pickled support looks for it here
+_Trials.__module__ = __name__  # pickles of a distribution's support refer to it by this module

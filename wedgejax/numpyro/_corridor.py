@@ -19,9 +19,10 @@ _KNOTS = constraints.independent(constraints.greater_than_eq(-inf), 1)
 class CorridorExit(TrialLaw):
     """`WedgeExit` for the boundaries of `wedgejax.piecewise`, with one corridor for each trial.
 
-    The knots lie along the last axis, on a clock that starts after the non-decision time. They must reach as
-    far as each response, unless it may be a guess. A path that is still inside at the last knot counts as no
-    response. The arguments are those of `piecewise.survival` and of `WedgeExit`.
+    The knots lie along the last axis, and their times are measured from the end of the non-decision time. The
+    last knot must be no earlier than the decision of each response, unless `guesses` is given. A path that is
+    still inside at the last knot counts as no response. The arguments are those of `piecewise.survival` and
+    of `WedgeExit`.
 
     Examples:
         >>> from wedgejax.numpyro import CorridorExit
@@ -69,13 +70,15 @@ class CorridorExit(TrialLaw):
         return path | {"t": at_most(jnp.asarray(t), path["times"][..., -1])}
 
     def _log_density(self, path: dict[str, Any], t: Array, side: Side) -> Array:
-        # A response less its delay has the rounding of the response, which may take it past a knot.
+        # Subtracting the delay from a response time leaves a rounding error of the response time's size,
+        # which could move the decision past a knot. So a time within rounding of a knot is moved onto it.
         knots = jnp.asarray(path["times"])
         delay = jnp.asarray(self.non_decision_time, t.dtype)[..., None]
         is_near = abs(t[..., None] - knots) <= slack(knots + delay)
         nearest = jnp.where(is_near, knots, -inf).max(-1)
         t = jnp.where(is_near.any(-1), lax.stop_gradient(nearest) + as_zero(t), t)
-        if self.guesses is not None:  # a guess may come after the last knot, when no path responds any more
+        # A response after the last knot can only be a guess: t = 0 has no density.
+        if self.guesses is not None:
             t = jnp.where(t > knots[..., -1], 0, t)
         return piecewise.log_exit_density(**path, t=t, side=side, panels=self.panels)
 

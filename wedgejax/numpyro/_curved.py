@@ -16,7 +16,7 @@ from wedgejax.numpyro._trials import Constraints, Timing, TrialLaw
 
 
 def _log(x: Array, path: dict[str, Any]) -> Array:
-    """The log in the trial's type. That of 0 is -inf, and adds nothing to a gradient."""
+    """log(x) in the trial's float type. At x = 0 it is -inf, with a derivative of 0."""
     x = x.astype(path["horizon"].dtype)
     return jnp.where(x == 0, -inf, jnp.log(jnp.where(x == 0, 1, x)))
 
@@ -24,9 +24,12 @@ def _log(x: Array, path: dict[str, Any]) -> Array:
 class CurvedExit(TrialLaw):
     """`WedgeExit` for a `Law` of `wedgejax.curved`, or for a batch of them such as `laws[condition]`.
 
-    The law's clock starts after the delay. Its horizon must reach as far as each response, unless that may be
-    a guess. A path that is still inside at the horizon counts as no response. A law's accuracy is absolute,
-    so give a share of `guesses`: a very unlikely trial then has a likelihood that rounding does not decide.
+    The law's time is measured from the end of the delay. Its horizon must be no earlier than the decision of
+    each response, unless `guesses` is given. A path that is still inside at the horizon counts as no
+    response.
+
+    A law's error is absolute, not relative, so the likelihood of a very unlikely trial can be mostly
+    numerical error. Give a positive `guesses` to put a floor under it.
 
     Args:
         law: The result of `wedgejax.curved.solve`.
@@ -72,7 +75,7 @@ class CurvedExit(TrialLaw):
         horizon = path["horizon"]
         earliest = t - path.get("st", 0)
         is_late = earliest > horizon + slack(t + jnp.asarray(self.non_decision_time, t.dtype))
-        if self.guesses is not None:  # a guess may come when no path responds any more
+        if self.guesses is not None:  # a response after the horizon can only be a guess: t < 0 has no density
             t, is_late = jnp.where(is_late, -1, t), jnp.zeros_like(is_late)
         self.law._require_within_horizon(jnp.where(is_late, earliest, 0), "a response, less its delay,")
         if "st" in path:

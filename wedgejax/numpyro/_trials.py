@@ -1,4 +1,4 @@
-"""What the distributions share: trials with a delay, a deadline, guesses, and a side that may not show."""
+"""The base of the distributions, which adds a delay, a deadline, guesses and an unobserved side."""
 
 import inspect
 from collections.abc import Callable
@@ -32,7 +32,7 @@ _ZERO_BY_DEFAULT = "guesses", "sv", "sz", "st"
 
 
 def as_array(name: str, value: Real) -> Array:
-    """The value as floats. A Python number stays weakly typed, to take the precision of its neighbours."""
+    """The value as floats. A Python number stays weakly typed, so other arguments decide the precision."""
     if type(value) is int or type(value) is float:
         return jnp.asarray(float(value))
     array = as_real(name, value)
@@ -40,7 +40,7 @@ def as_array(name: str, value: Real) -> Array:
 
 
 def _is_left_out(name: str, value: Any) -> bool:
-    """Whether an optional parameter has its default: None, or for some a Python 0."""
+    """Whether an optional parameter has its default: None, or a Python 0 for one in `_ZERO_BY_DEFAULT`."""
     return value is None or (name in _ZERO_BY_DEFAULT and type(value) in (int, float) and not value)
 
 
@@ -54,7 +54,8 @@ def _time_and_side(value: Real) -> tuple[Array, Array]:
 def _is_censored(time: Array, deadline: Numbers) -> Array:
     """Whether a time is at or past the deadline, in the coarser of their types.
 
-    0.9 in float32 is below 0.9 in float64, yet stands for that deadline.
+    Otherwise a time of 0.9 in float32, which is below 0.9 in float64, would not count as censored at a
+    deadline of 0.9.
     """
     limit = jnp.asarray(promote({"deadline": deadline})[0]["deadline"])
     coarser = min(time.dtype, limit.dtype, key=lambda kind: kind.itemsize)
@@ -62,9 +63,10 @@ def _is_censored(time: Array, deadline: Numbers) -> Array:
 
 
 class _Trials(constraints.ParameterFreeConstraint):
-    """Pairs of a time and a side code. From the deadline on, any code will do.
+    """The support of a trial: pairs of a time and a side code. At or past the deadline any code is valid.
 
-    Only codes that are ignored depend on the deadline, so components of a mixture may share this support.
+    The deadline only decides whether a side code is ignored, so the components of a mixture may share this
+    support even if their deadlines differ.
     """
 
     event_dim = 1
@@ -88,7 +90,11 @@ class _Trials(constraints.ParameterFreeConstraint):
 
 
 class Constraints(dict[str, Any]):
-    """A class's `arg_constraints`. An instance adds those of the optional parameters that it was given."""
+    """The `arg_constraints` of a distribution, as a descriptor.
+
+    Read from the class, it holds the constraints of the required parameters. Read from an instance, it also
+    holds those of the optional parameters that the instance was given.
+    """
 
     def __init__(self, **own: Any) -> None:
         super().__init__(own, non_decision_time=constraints.nonnegative, deadline=constraints.positive)
@@ -109,7 +115,10 @@ class Constraints(dict[str, Any]):
 
 
 class TrialLaw(Distribution):
-    """The law of a trial. A subclass gives that of the decision, from the parameters of its path."""
+    """The distribution of a trial. A subclass supplies that of the decision, before any delay or guess.
+
+    Its methods get `path`, a dict of the parameters that are not part of the `Timing`.
+    """
 
     pytree_aux_fields: tuple[str, ...] = ("unobserved",)
     guesses = guess_time = unobserved = None
@@ -119,16 +128,17 @@ class TrialLaw(Distribution):
             raise ValueError(f'unobserved must be "upper", "lower" or None, not {unobserved!r}')
         self.unobserved, table = unobserved, type(self).arg_constraints
         for name in table.optional:
-            if _is_left_out(name, given[name]):  # as an array of zeros it would be compiled and computed
+            if _is_left_out(name, given[name]):  # None skips the code that an array of zeros would run
                 setattr(self, name, None)
                 del given[name]
         if "guesses" in given and "guess_time" not in given:
             deadline = as_real("deadline", given["deadline"])
             if not is_hidden(deadline) and first_where(lambda x: x == inf, deadline):
                 raise ValueError(
-                    "guesses are spread over a range of time: give guess_time, or a finite deadline"
+                    "guesses are spread uniformly from time 0 to guess_time, which defaults to the deadline,"
+                    " but the deadline is infinite: give guess_time, or a finite deadline"
                 )
-        with jax.ensure_compile_time_eval():  # a constant stays one under jit, and can still be checked
+        with jax.ensure_compile_time_eval():  # constants stay concrete under jit, so they can be checked
             own = {name: (table | table.optional)[name].event_dim for name in given}
             arrays = {name: _with_rank(as_array(name, x), own[name]) for name, x in given.items()}
             shapes = {name: x.shape[: x.ndim - own[name]] for name, x in arrays.items()}
@@ -141,7 +151,7 @@ class TrialLaw(Distribution):
     def infer_shapes(cls, *shapes: Any, **named: Any) -> tuple[tuple[int, ...], ...]:
         """The batch shape and the event shape, from the shapes of the arguments. None stands for no array."""
         table = cls.arg_constraints | cls.arg_constraints.optional
-        table = table | {"law": constraints.real}  # whose shape is that of its batch
+        table = table | {"law": constraints.real}  # a law's shape is all batch, with no event axis
         given = inspect.signature(cls.__init__).bind_partial(None, *shapes, **named).arguments
         batches = {
             name: tuple(shape[: max(len(shape) - table[name].event_dim, 0)])
@@ -169,13 +179,14 @@ class TrialLaw(Distribution):
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
         with jax.ensure_compile_time_eval():
-            return _Trials(jnp.nanmin(self.deadline, initial=inf))  # one number, to suit values of any shape
+            return _Trials(jnp.nanmin(self.deadline, initial=inf))  # a scalar broadcasts with any value
 
     @property
     def mean(self) -> Array:
         raise NotImplementedError(
-            "A trial is a pair, and may be censored. For the mean time of a response, use"
-            " wedgejax.decision.mean_exit_time(..., side=), or average the draws of sample."
+            "A trial has no mean, because it is a pair (time, side) and may be censored. For the mean time"
+            " of a response, use wedgejax.decision.mean_exit_time(..., side=), or average the times of the"
+            " responses that sample draws."
         )
 
     def _parameters(self, **others: Array) -> tuple[dict[str, Any], "Timing"]:
@@ -230,7 +241,8 @@ class TrialLaw(Distribution):
             missing = self._is_missing(time, side)
             path, timing = self._parameters(time=time)
             time = path.pop("time")
-            # A censored trial gets a harmless time and side. A NaN deadline must not pass for an absent one.
+            # A missing response gets a harmless time and side, since its density is not used. A NaN deadline
+            # must give NaN: no time is past it, so it would otherwise act as no deadline at all.
             elapsed = jnp.where(jnp.isnan(timing.horizon), jnp.nan, time - timing.delay)
             elapsed = jnp.where(missing, 0, elapsed)
             side = jnp.where(missing, 1, side)
@@ -258,18 +270,23 @@ class TrialLaw(Distribution):
 
 
 class Timing(NamedTuple):
-    delay: Numbers
+    """The parameters of a trial that do not concern its path. Each broadcasts to the shape of the batch."""
+
+    delay: Numbers  # the non-decision time
     deadline: Numbers
-    guesses: Numbers | None
-    span: Numbers  # of the guesses
+    guesses: Numbers | None  # the share of the trials that are guesses
+    span: Numbers  # a guess comes at a time that is uniform on [0, span]
 
     @property
     def horizon(self) -> Numbers:
-        """The deadline, on the clock of the decision."""
+        """The deadline less the non-decision time: the latest decision that can give a response."""
         return self.deadline - self.delay
 
     def mixed(self, log_decided: Array, guessed: Callable[[Any], Array]) -> Array:
-        """The log of a probability or a density, from those for a decision and for a guess."""
+        """The log of a probability or density, mixed over decisions and guesses.
+
+        `log_decided` is its log for a decision, and guessed(span) is its value for a guess.
+        """
         if self.guesses is None:
             return log_decided
         share = jnp.asarray(self.guesses)

@@ -30,12 +30,13 @@ class WedgeExit(TrialLaw):
     Args:
         non_decision_time: A delay that is added to every exit time.
         deadline: When a trial is cut off, on the clock that includes the delay.
-        guesses: The share of trials that are guesses, even over both sides and over [0, `guess_time`].
-        guess_time: By default, the deadline.
+        guesses: The share of trials that are guesses. A guess takes either side with equal probability, at a
+            time that is uniform on [0, `guess_time`].
+        guess_time: The latest time of a guess. By default it is the deadline.
         unobserved: `"lower"` or `"upper"` for go/no-go, where an exit on that side counts as no response.
-        sv: The variability of `wedgejax.decision` in the drift.
-        sz: That in the start, as a share of the distance between the lines.
-        st: That in the delay.
+        sv: The standard deviation of the drift across trials, as in `wedgejax.decision`.
+        sz: The width of the uniform range of starts, as a share of the distance between the lines.
+        st: The width of the uniform range of delays, which begins at `non_decision_time`.
         validate_args: Whether NumPyro checks the parameters, and that values are in the support.
 
     Examples:
@@ -123,7 +124,7 @@ class WedgeExit(TrialLaw):
         with jax.ensure_compile_time_eval():
             given = {name: keywords.pop(name) for name in ("v", "a", "z", "collapse")}
             arrays, _ = promote(given)
-            if all(map(is_weak, given.values())):  # then the lines too take the precision of the trials
+            if all(map(is_weak, given.values())):  # stay weakly typed, to take the trials' precision
                 arrays = {name: as_array(name, x) for name, x in given.items()}
             broadcast_shape({name: array.shape for name, array in arrays.items()})
             keywords |= _model.as_wedge(arrays)
