@@ -1,1 +1,1 @@
-"""`calibrate` and `fit`: two goals for one search, with one rule for the derivatives of its result."""
+"""`calibrate` and `fit`, which share their search and the implicit differentiation of its result."""

@@ -11,53 +11,62 @@ from wedgejax._jax.types import as_loop_state
 
 
 class _Turn(NamedTuple):
-    is_held: Array
-    result: Any
-    goes_on: Array
-    downhill: Array  # never read, but `as_loop_state` takes from it how the others vary across devices
+    """The state of the active-set loop in `Box.feasible_step`."""
+
+    is_held: Array  # (parameters,): which parameters the step may not move
+    result: Any  # what `step_without` last returned
+    goes_on: Array  # (): whether a bound blocked that step, so that another turn is needed
+    # (parameters,): never read. It is here so that `as_loop_state` can tell from it how the other fields vary
+    # across devices.
+    downhill: Array
 
 
 class Box(NamedTuple):
     """The least and the greatest value of each parameter."""
 
-    low: Array
-    high: Array
+    low: Array  # (parameters,): -inf for no bound
+    high: Array  # (parameters,): inf for no bound
 
     def clip(self, point: Array) -> Array:
-        """The nearest point inside. Unlike `jnp.clip`, it keeps the whole derivative on a bound."""
+        """The nearest point in the box. Unlike `jnp.clip`, it does not halve the derivative on a bound."""
         return jnp.where(point < self.low, self.low, jnp.where(point > self.high, self.high, point))
 
     def fixing(self, is_fixed: Array, point: Array) -> "Box":
-        """The box that lets these parameters have no value but the one that they have."""
+        """The box with both bounds of each parameter that `is_fixed` set to its value in `point`."""
         return Box(*(jnp.where(is_fixed, lax.stop_gradient(point), bound) for bound in self))
 
     def touches(self, point: Array) -> Array:
         return (point <= self.low) | (point >= self.high)
 
     def blocks(self, point: Array, step: Array) -> Array:
-        """Which parameters lie on a bound that the step does not lead away from, or have no room at all."""
+        """Which parameters lie on a bound that the step does not lead away from, or have equal bounds."""
         at_low = (point <= self.low) & (step <= 0)
         at_high = (point >= self.high) & (step >= 0)
         return at_low | at_high | (self.low == self.high)
 
     def pin(self, known: Array, point: Array) -> Array:
-        """`point`, but with the bound, and so its derivative, wherever the `known` point touches one."""
+        """`point`, with each parameter replaced by its bound where the `known` point lies on that bound.
+
+        Such a parameter then has the derivative of the bound.
+        """
         return jnp.where(known <= self.low, self.low, jnp.where(known >= self.high, self.high, point))
 
     def advance(self, point: Array, step: Array) -> tuple[Array, Array]:
-        """Where the step ends or first meets a bound, which is then met exactly; and whether it met one."""
+        """The end of the step, cut short exactly at the first bound that it meets; and whether it was cut."""
         room = jnp.where(step < 0, self.low - point, self.high - point)
         reach = jnp.where((step == 0) | jnp.isinf(point), jnp.inf, room / step)
         share = jnp.minimum(reach.min(), 1)
-        # Rounding could leave a parameter just short of the bound that it meets, so it is sent far past it.
+        # Rounding could leave a parameter just short of the bound that it meets. So it is sent to infinity,
+        # and then clipped to the bound.
         end = jnp.where(reach <= share, step * jnp.inf, point + share * step)
         return self.clip(end), share < 1
 
     def feasible_step(self, point: Array, downhill: Array, step_without: Callable[[Array], Any]) -> Any:
-        """step_without(is_held), for a choice of held parameters with which no bound blocks the step.
+        """The result of `step_without(is_held)`, with enough parameters held that no bound blocks the step.
 
-        That function returns a tuple which starts with the step. At first those are held for which a bound
-        blocks the way `downhill`. Each further turn holds at least one more, which caps the turns.
+        This is an active-set loop. `step_without` returns a tuple whose first item is a step that leaves the
+        held parameters alone. The loop first holds each parameter whose move `downhill` is blocked by a
+        bound, and then adds those whose step is blocked. None is ever released, so the loop must end.
         """
 
         def hold_more(turn: _Turn) -> _Turn:

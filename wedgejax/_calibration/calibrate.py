@@ -27,11 +27,11 @@ class Calibration(NamedTuple):
     params: Any
     """The best parameters found, in the structure of `init`."""
     converged: Array
-    """Whether every target is met within the tolerance; and with `minimize`, whether that is least too."""
+    """Shape `()`: whether every target is met within the tolerance and, with `minimize`, at a minimum."""
     error: Array
-    """The largest relative miss of a target probability."""
+    """Shape `()`: the largest relative error of any probability against its target."""
     steps: Array
-    """The number of optimiser steps taken."""
+    """Shape `()`: the number of optimiser steps taken."""
 
 
 def _flat_target(target: Any, model: Model, log: bool) -> Array:
@@ -50,7 +50,7 @@ def _flat_target(target: Any, model: Model, log: bool) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _default_tolerance(target: Array, log: bool, dtype: np.dtype) -> Array:
-    """A tolerance of two thirds of the digits, or the rounding of log p where that is more."""
+    """The relative tolerance of each target: eps^(2/3), or the rounding error of log p if that is larger."""
     eps = float(max(jnp.finfo(dtype).eps, jnp.finfo(target.dtype).eps))
     depth = -(target if log else jnp.log(target))
     return jnp.maximum(eps ** (2 / 3), 8 * eps * jnp.where(depth < jnp.inf, depth, 0))
@@ -87,7 +87,8 @@ def _calibrate(
         raise TypeError(f"minimize must return one number, not {problem.objective.shapes}")
     target = _flat_target(target, problem.model, log)
     misfit = _misfit(target, tolerance, log, problem.point.dtype)
-    problem = problem.spoilt_if((target != target).any())  # `jnp.isnan` would compile a program for NumPy's
+    # `jnp.isnan` would compile a program even for a NumPy array, so the test for NaN is `!=`.
+    problem = problem.spoilt_if((target != target).any())
 
     fixed_problem = problem.without_derivatives()
     fixed_misfit = lax.stop_gradient(misfit)
@@ -102,8 +103,9 @@ def _calibrate(
     point, converged, error, is_missed = _verdict(fixed_misfit, point, values, is_least)
     if target.size > point.size and holds_anywhere(is_missed):
         warn(
-            "A target of exactly 0 or 1 cannot be met, and on the scale of log odds it outweighs the others."
-            " For noisy data, use wedgejax.fit."
+            "target holds a probability of exactly 0 or 1 that the model did not reach. Errors are measured"
+            " in log odds, so that target outweighs all the others. Move it inside (0, 1) or, for noisy"
+            " data, use wedgejax.fit."
         )
     params = unflatten(as_solution(problem, misfit, point, multipliers))
     return Calibration(params, converged, error, steps)
@@ -128,20 +130,21 @@ def calibrate(
     tails alike, and starts again from other points if it gets stuck. It works under `jit` and `vmap`.
     Derivatives of `params`, in the target and in whatever `model` closes over, come from the implicit
     function theorem. With more targets than parameters they are those of the best fit. Otherwise they hold
-    only if the targets are met, and are the least change that keeps to them.
+    only if the targets are met, and give the smallest change in `params` that keeps the targets met.
 
     Args:
         model: Maps parameters to one probability, or to an array or a pytree of them.
-        init: The first parameters, as any pytree. Their sizes set the scale of the first steps.
+        init: The starting parameters, as any pytree. Their sizes set the scale of the first steps.
             Functions among its leaves, as in an Equinox module, stay as they are.
         target: The probabilities to reach, shaped like the model's output.
         log: Whether the model and the target are log probabilities.
-        optimizer: An optax optimiser. What it freezes never moves, and has no derivative. The default takes
-            Gauss–Newton steps in a trust region, with a dense Jacobian: use `vmap` for many problems.
-        tolerance: The relative miss to allow. By default 3.7e-11 in float64 and 2.4e-5 in float32, or
+        optimizer: An optax optimiser. A parameter that it freezes never moves, and has no derivative. The
+            default takes Gauss–Newton steps in a trust region, with a dense Jacobian: use `vmap` for many
+            problems.
+        tolerance: The relative error to allow. By default 3.7e-11 in float64 and 2.4e-5 in float32, or
             $8\varepsilon\,|\log p|$ where the rounding error of $\log p$ makes that larger.
         max_steps: The most steps to take.
-        minimize: Maps parameters to one number. The result is then a local minimum of that among the
+        minimize: Maps parameters to one number, the objective. The result is then its local minimum among the
             parameters that meet the targets, and has that minimum's derivatives.
         bounds: `(low, high)`, each a number or a pytree like `init`. The model is never called outside them.
 

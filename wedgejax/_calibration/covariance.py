@@ -10,16 +10,20 @@ from wedgejax._calibration.steps import column_lengths, natural_unit, product, r
 
 
 class Inverse(NamedTuple):
-    """The inverse of JᵀJ. Its entries are `matrix` over the products of `sizes`, which may not be floats."""
+    """The inverse of JᵀJ for a Jacobian J, in factored form.
 
-    matrix: Array  # as far as J determines it
-    sizes: Array  # of J's columns
-    infinite_signs: Array  # of the entries that are infinite, and else 0
-    rank: Array
+    Entry (i, j) is `matrix[i, j] / (sizes[i] * sizes[j])`. The factors are kept apart because that quotient
+    may overflow or underflow.
+    """
+
+    matrix: Array  # (parameters, parameters): the scaled inverse, over the directions that J determines
+    sizes: Array  # (parameters,): the norm of each column of J, or 1 for a column of zeros
+    infinite_signs: Array  # (parameters, parameters): ±1 where J's null space makes an entry infinite, else 0
+    rank: Array  # (): the numerical rank of J
 
 
 def inverse_of_square(jacobian: Array, is_free: Array) -> Inverse:
-    """The rows and columns of a parameter that is not free are 0."""
+    """The inverse of JᵀJ for the Jacobian J. A parameter that is not free has a row and column of zeros."""
     jacobian = jnp.where(is_free, jacobian, 0)
     # The basis is held fixed, because a singular value decomposition has no derivative at a repeated value.
     fixed = jnp.nan_to_num(lax.stop_gradient(jacobian), posinf=0, neginf=0)
@@ -31,7 +35,8 @@ def inverse_of_square(jacobian: Array, is_free: Array) -> Inverse:
     basis = jnp.where(is_determined & is_free[:, None], right.T / natural_unit(singular), 0)
 
     whitened = product(jacobian / sizes, basis)
-    gram = product(whitened.T, whitened) + jnp.diag((~is_determined).astype(jacobian.dtype))  # about 1
+    # Close to the identity.
+    gram = product(whitened.T, whitened) + jnp.diag((~is_determined).astype(jacobian.dtype))
     inverse = product(basis, jnp.linalg.solve(gram, basis.T))
 
     null = jnp.where(is_determined | ~is_free[:, None], 0, right.T)

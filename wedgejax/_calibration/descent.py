@@ -1,12 +1,13 @@
 """Lower an objective along the surface on which the targets are met.
 
-Each step runs along the tangent to that surface, within a trust region, and Newton's method then leads back
-to the surface. So every point that is accepted meets the targets, even if the search is cut short, and the
-objective alone decides between two. The curvature along the surface is learnt by symmetric rank-one updates,
-which spares compiling the model's second derivatives.
+This is a feasible-point method for equality constraints. Each step lies in the tangent space of the surface,
+within a trust region, and Newton corrections then lead back to the surface. So every accepted point meets the
+targets, even if the search is cut short, and two points can be compared by their objective alone. The Hessian
+of the Lagrangian along the surface is estimated by symmetric rank-one (SR1) updates, so the model's second
+derivatives need not be compiled.
 
-Optimistix 0.1 has no constraints. `slsqp-jax` has, but SLSQP meets them only in the limit, and would be a
-second search beside the one that copes with flat starts.
+Optimistix 0.1 has no constraints. `slsqp-jax` has them, but SLSQP meets them only at convergence, and it
+would not replace `search`, which copes with starts at which the model is flat.
 """
 
 import functools
@@ -26,22 +27,26 @@ from wedgejax._calibration.trust_region import POOR, REPAIRS, resized
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._numerics.floats import either
 
-NUDGE = 0.01  # the length of the first step, in a fixed direction. It leaves a maximum or a symmetric start
+# The length of the first step, which goes in a fixed direction. Without it, a descent that starts at a
+# maximum or at a point of symmetry would find no gradient there, and stay.
+NUDGE = 0.01
 FIRST_RADIUS = 0.1
-FADING = 30  # the most by which one step may lessen a parameter's effect, lest it land on a plateau
+# The largest factor by which one step may reduce a parameter's effect on the targets. Without this limit a
+# step could land on a plateau.
+FADING = 30
 FUTILE = 30  # steps in a row that gain nothing, after which the search ends
 
 
 class Visit(NamedTuple):
-    """The problem at one point. Gradients and moves are in units of each parameter."""
+    """The problem linearised at one point. Derivatives and moves are scaled by `Descent.unit`."""
 
-    point: Array
-    values: Array
-    objective: Array  # to first order, what it will be after the correction
-    gradient: Array  # of the objective
-    normals: Array  # the Jacobian of the targets' residual
-    correction: Array  # Newton's step to the surface
-    multipliers: Array  # Lagrange's, for the parameters that lie on no bound
+    point: Array  # (parameters,)
+    values: Array  # (targets,): the model's values
+    objective: Array  # (): a first-order estimate of the objective after the correction
+    gradient: Array  # (parameters,): the gradient of the objective
+    normals: Array  # (targets, parameters): the Jacobian of the targets' residual
+    correction: Array  # (parameters,): the Newton step back to the surface
+    multipliers: Array  # (targets,): Lagrange multipliers, fitted over the parameters that lie on no bound
 
     @property
     def slope(self) -> Array:
@@ -52,7 +57,7 @@ class Visit(NamedTuple):
 
     @property
     def effects(self) -> Array:
-        """Each parameter's greatest effect on any target, relative to the others'."""
+        """Each parameter's largest effect on any target, as a share of the largest effect on that target."""
         greatest = natural_unit(abs(self.normals).max(1, keepdims=True))
         return (abs(self.normals) / greatest).max(0)
 
@@ -65,33 +70,33 @@ class Visit(NamedTuple):
 class Descent(NamedTuple):
     """The state of a descent, between two samples of the model."""
 
-    point: Array  # the next to be tried
-    base: Visit  # the last that was accepted
-    unit: Array  # of length, for each parameter
-    first_objective: Array  # at the first point that was accepted
-    hessian: Array  # of the Lagrangian, along the surface
-    radius: Array  # of the trust region
-    step: Array  # along the tangent, from the base
-    is_cut: Array  # whether a bound cut it short
-    accepted: Array  # the number of points so far
-    repairs: Array  # corrections of this step so far
-    last_move: Array  # the length of the step or of its last correction
-    futile: Array  # steps in a row that gained nothing
-    converged: Array
-    steps: Array
-    done: Array
+    point: Array  # (parameters,): the next point to try
+    base: Visit  # the last point that was accepted
+    unit: Array  # (parameters,): the scale in which each parameter's moves are measured
+    first_objective: Array  # (): the objective at the first point that was accepted
+    hessian: Array  # (parameters, parameters): the estimated Hessian of the Lagrangian, along the surface
+    radius: Array  # (): the trust-region radius
+    step: Array  # (parameters,): the step on trial, from the base along the tangent
+    is_cut: Array  # (): whether a bound cut that step short
+    accepted: Array  # (): the number of points accepted so far
+    repairs: Array  # (): the number of Newton corrections of this step so far
+    last_move: Array  # (): the length of the step, or of its last correction
+    futile: Array  # (): the number of steps in a row that gained nothing
+    converged: Array  # (): whether the base is a minimum
+    steps: Array  # (): the number of steps so far, including those of earlier searches
+    done: Array  # ()
 
     @property
     def eps(self) -> float:
         return float(jnp.finfo(self.step.dtype).eps)
 
     def move_to(self, point: Array) -> Array:
-        """The move from the base to this point, in units."""
+        """The move from the base to this point, scaled by `unit`."""
         return jnp.where(jnp.isinf(point), 0, point - self.base.point) / self.unit
 
 
 def descend(problem: Problem, misfit: Misfit, start: Sample, steps: Array) -> Descent:
-    """The finished descent from a sample that meets the targets, which took so many steps to find."""
+    """The final state of a descent from a sample that meets the targets. Steps count on from `steps`."""
     box = problem.box.fixing(problem.is_frozen, start.point)
     first = _start(misfit, problem.point, start, steps)
     return iterate(problem.model_and_objective, _advance, first, misfit, box, problem.max_steps)
@@ -108,7 +113,9 @@ def _start(misfit: Misfit, init: Array, sample: Sample, steps: Array) -> Descent
     base = Visit(point, values, zero, vector, normals, vector, normals[:, 0])
     # A parameter may have come close to 0 by chance, and in units of its own size it would then barely move.
     unit = jnp.maximum(natural_unit(point), NUDGE * natural_unit(init))
-    if jacobian is not None:  # a start so small that it has no effect says no more of its scale than 0 does
+    # A parameter may be so small that a change of its own size has almost no effect. Its size then says as
+    # little about its scale as 0 would, so its unit is raised, to 1 at most.
+    if jacobian is not None:
         effects = column_lengths(jacobian).astype(point.dtype) * unit
         is_idle = (effects > 0) & (effects < float(jnp.finfo(point.dtype).eps) ** (1 / 3) * effects.max())
         unit = jnp.where(
@@ -134,7 +141,7 @@ def _start(misfit: Misfit, init: Array, sample: Sample, steps: Array) -> Descent
 
 
 def _inverse(normals: Array, is_held: Array) -> Array:
-    """The pseudo-inverse of the normals in the free parameters. Targets that repeat each other count once."""
+    """The pseudo-inverse of the constraint Jacobian in the free parameters. Redundant targets count once."""
     free = jnp.nan_to_num(jnp.where(is_held, 0, normals), posinf=0, neginf=0)
     sizes = natural_unit(abs(free).max(1))
     rounding = float(jnp.finfo(free.dtype).eps) ** 0.75
@@ -142,7 +149,7 @@ def _inverse(normals: Array, is_held: Array) -> Array:
 
 
 def _tangent(normals: Array, is_held: Array) -> Array:
-    """The projection on the moves that keep to the targets and leave the held parameters alone."""
+    """The projector onto the moves that keep the targets met, to first order, and move no held parameter."""
     free = jnp.where(is_held, 0, np.eye(is_held.size, dtype=normals.dtype))
     return free - product(free, _inverse(normals, is_held), normals, free)
 
@@ -168,7 +175,8 @@ def _advance(descent: Descent, sample: Sample, misfit: Misfit, box: Box, max_ste
     is_met = misfit.is_met(visit.values)
     is_finite = jnp.isfinite(visit.objective) & jnp.isfinite(visit.normals).all()
 
-    # Corrections go on while they shrink. Once the targets are met, they must shrink fast to be worth a step.
+    # Newton corrections go on for as long as each is shorter than the last. Once the targets are met, a
+    # correction is worth another sample only if it is under a quarter of the last.
     size = length_of(visit.correction)
     is_closing = is_finite & (size < descent.last_move * jnp.where(is_met, 0.25, 1)) & (size > 0)
     needs_more = is_closing & (descent.repairs < REPAIRS) & (~is_met | (size > descent.eps**0.75))
@@ -185,28 +193,29 @@ def _gain(descent: Descent, visit: Visit) -> Array:
     """How far the objective is lower at the visit than at the base."""
     base = descent.base
     by_values = base.objective - visit.objective
-    # Near a flat minimum the objective's rounding hides the gain, which the slopes still show.
+    # Near a flat minimum the difference of the objectives is lost in rounding. The trapezoidal rule on the
+    # gradients of the Lagrangian still resolves it.
     by_slopes = -product(base.slope + visit.slope, descent.move_to(visit.point)) / 2
     return jnp.where(abs(by_values) > base.rounding, by_values, by_slopes)
 
 
 def _rank_one_update(descent: Descent, visit: Visit, is_usable: Array) -> Array:
-    """What to add to the Hessian, for it to give the change in slope from the base to the visit."""
+    """The SR1 update: the term that makes the Hessian satisfy the secant equation from base to visit."""
     move = descent.move_to(visit.point)
     surprise = visit.slope - descent.base.slope - product(descent.hessian, move)
     overlap = product(surprise, move)
-    # If the two are nearly at right angles, the update would be huge, and mostly noise.
+    # If `surprise` and `move` are nearly orthogonal, the update would be huge, and mostly noise.
     is_telling = is_usable & (abs(overlap) > descent.eps**0.5 * length_of(surprise) * length_of(move))
     return jnp.where(is_telling & (descent.accepted > 0), jnp.outer(surprise, surprise / overlap), 0)
 
 
 def _judge(descent: Descent, visit: Visit, is_on_surface: Array, box: Box) -> Descent:
-    """The descent with the visit accepted or rejected, its curvature learnt, and the region resized."""
+    """The descent with the visit accepted or rejected, and the Hessian and trust-region radius updated."""
     base, step, eps = descent.base, descent.step, descent.eps
     gain = _gain(descent, visit)
     has_faded = (FADING * visit.effects < base.effects) & (base.effects > eps**0.5)
     is_usable = is_on_surface & ~has_faded.any()
-    is_unjudged = descent.accepted < 2  # the start and the nudge need gain nothing
+    is_unjudged = descent.accepted < 2  # the start and the nudge are accepted even without a gain
     is_accepted = is_on_surface & is_unjudged | is_usable & (gain > 0)
 
     forecast = -product(base.slope + product(descent.hessian, step) / 2, step)
@@ -219,7 +228,8 @@ def _judge(descent: Descent, visit: Visit, is_on_surface: Array, box: Box) -> De
 
     new_base = either(is_accepted, visit, base)
     hessian = descent.hessian + _rank_one_update(descent, visit, is_usable)
-    # As the surface turns, curvature that was learnt across it would swamp that of a flat direction along it.
+    # Project the Hessian onto the new tangent space. Otherwise, as the surface turns, curvature estimated
+    # normal to it would swamp the small curvature of a flat direction along it.
     tangent = _tangent(new_base.normals, box.low == box.high)
     return descent._replace(
         base=new_base,
@@ -240,18 +250,23 @@ def _nudge(descent: Descent, tangent: Array, slope: Array) -> Array:
 
 
 def _tangent_step(descent: Descent, is_held: Array) -> tuple[Array, Array, Array]:
-    """The step within the region; the whole way to the quadratic model's least; and the tangent slope."""
+    """The trust-region step in the tangent space, a full Newton step, and the projected gradient.
+
+    The Newton step serves only to measure the distance to the minimum, so its sign does not matter.
+    """
     base, radius, eps = descent.base, descent.radius, descent.eps
     tangent = _tangent(base.normals, is_held)
     slope = product(tangent, base.slope)
     hessian = product(tangent, descent.hessian, tangent)
 
-    # The other directions get a curvature of their own, so that none is taken for a flat one.
+    # The projected Hessian is 0 outside the tangent space. Those directions get a curvature of 1, or they
+    # would be confused with flat directions inside it.
     size = natural_unit(jnp.maximum(abs(hessian).max(), abs(slope).max() / radius))
     across = np.eye(is_held.size, dtype=slope.dtype) - tangent
     curvatures, axes = jnp.linalg.eigh(hessian / size + across)
     slopes = product(slope, axes)
-    # Along a flat axis, a slope that is only rounding would draw the whole step.
+    # Along an eigenvector with no curvature, a slope that is only rounding error would take up the whole
+    # step.
     rounding = 16 * eps * length_of(jnp.where(is_held, 0, base.slope))
     slopes = jnp.where(abs(slopes) > rounding, slopes / size, 0)
 
@@ -268,7 +283,8 @@ def _next_step(descent: Descent, box: Box) -> Descent:
     point, is_cut = box.advance(base.point, unit * (step + base.correction))
     step = jnp.where(is_cut, descent.move_to(point), step)
 
-    # At a minimum either the quadratic model's is close by, or steps fail on a slope that is only noise.
+    # There are two signs of a minimum: the full Newton step is tiny, or the radius has shrunk because steps
+    # fail on a gradient that is only noise.
     distance = abs(whole * unit / jnp.maximum(natural_unit(base.point), unit)).max()
     has_shrunk = descent.radius <= eps**0.25
     is_noise = (length_of(slope) <= eps**0.6 * abs(base.gradient).sum()) & has_shrunk

@@ -34,25 +34,28 @@ _OUTPUT = "the model's output"
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """The result of `fit`. It is a pytree, but no tuple."""
+    """The result of `fit`. It is a pytree, but not a tuple, so it cannot be unpacked."""
 
     params: Any
     """The best parameters found, in the structure of `init`."""
     standard_errors: Any
-    """The roots of the covariance's diagonal, in the structure of `init`."""
+    """The square roots of the covariance's diagonal, in the structure of `init`."""
     converged: Array
-    """Whether `params` is a local optimum, however large the residuals."""
+    """Shape `()`: whether `params` is a local optimum, however large the residuals."""
     covariance: Array
-    """Of the flattened parameters. What the data cannot determine has a variance of inf."""
+    """Shape `(parameters, parameters)`: the covariance of the flattened parameters.
+
+    A parameter that the data cannot determine has a variance of inf.
+    """
     residuals: Any
-    """The model less the observations, in the structure of `observed`."""
+    """The model's values minus the observations, in the structure of `observed`."""
     steps: Array
-    """The number of optimiser steps taken."""
+    """Shape `()`: the number of optimiser steps taken."""
     status: Any = None
-    """Why the search ended, as a small integer that is 0 if it converged. `message` says it in words."""
+    """Shape `()`: why the search ended, as an integer that is 0 if it converged. See also `message`."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle may come from a release that had no `status`."""
+        """Restore a pickle. If it comes from a release that had no `status`, infer that from `converged`."""
         vars(self).update({"status": _implied_status(state["converged"])} | state)
 
     @property
@@ -89,10 +92,12 @@ def fit(
 
     Args:
         model: Maps parameters to real numbers: one, or an array or a pytree of them.
-        init: The first parameters, as for `calibrate`.
-        observed: The data, shaped like the model's output, or with repeats along further axes in front.
-        noise: The observations' standard deviations, which broadcast. inf leaves one out, even a NaN. By
-            default all count alike, and their variance is estimated from the residuals.
+        init: The starting parameters, as for `calibrate`.
+        observed: The data, shaped like the model's output, or with extra leading axes for repeated
+            measurements.
+        noise: The observations' standard deviations, which broadcast. A noise of inf leaves its observation
+            out, even if that is NaN. By default all have equal weight, and their variance is estimated from
+            the residuals.
         bounds: `(low, high)`, each a number or a pytree like `init`. The model is never called outside them.
         optimizer: An optax optimiser, as for `calibrate`.
         max_steps: The most steps to take.
@@ -142,7 +147,7 @@ def _status(goal: Squares, sample: Sample, box: Box, init: Array, is_out_of_step
 
 
 def _repeated(model: Model, observed: list[Any]) -> Model:
-    """The model, with each output broadcast to its observations if there are several of it."""
+    """The model, with each output broadcast to the shape of its observations, which may repeat it."""
     outputs, structure = jax.tree.flatten(model.shapes)
     places = []
     shapes = []
@@ -153,7 +158,10 @@ def _repeated(model: Model, observed: list[Any]) -> Model:
             places.append(np.broadcast_to(own, part.shape if part.size >= own.size else own.shape))
         except ValueError:
             if part.size != own.size or np.squeeze(own).shape != tuple(n for n in part.shape if n != 1):
-                raise ValueError(f"observed has shape {part.shape}, but {_OUTPUT} has {own.shape}") from None
+                raise ValueError(
+                    f"observed has shape {part.shape}, but {_OUTPUT} has {own.shape}. Give it the same shape,"
+                    " with any repeated measurements along extra leading axes"
+                ) from None
             places.append(own.reshape(part.shape))
         shapes.append(jax.ShapeDtypeStruct(places[-1].shape, output.dtype))
         start += output.size
@@ -167,7 +175,7 @@ def _taken(function: Callable[..., Array], index: np.ndarray, *arguments: Array)
 
 
 def _squares(model: Model, observed: list[Any], noise: Any) -> tuple[Squares, Any]:
-    """The checked data, and whether they are wrong. That is an error unless they are traced."""
+    """The goal for these data, and whether they are invalid. Invalid data raise an error unless traced."""
     shapes = [x.shape for x in jax.tree.leaves(model.shapes)]
     values = flatten("observed", observed, shapes, _OUTPUT, model.dtype)
     parts = leaves_like("noise", 1.0 if noise is None else noise, model.shapes, "observed")
@@ -187,7 +195,7 @@ def _squares(model: Model, observed: list[Any], noise: Any) -> tuple[Squares, An
 def _summary(
     estimates_noise: bool, goal: Squares, sample: Sample, box: Box, init: Array, status: Array
 ) -> tuple[Array, ...]:
-    """The parameters, their standard errors and covariance, the misses, the status, and whether that is 0."""
+    """The parameters, standard errors, covariance, residuals and status, and whether the fit converged."""
     dtype = sample.point.dtype
     jacobian = goal.over_noise(sample.jacobian.astype(sample.values.dtype).T).T.astype(dtype)
     matrix, sizes, infinite, rank = inverse_of_square(
@@ -202,7 +210,8 @@ def _summary(
         matrix *= ((residual / largest) ** 2).sum() / jnp.maximum(spare, 1)
         units = largest / sizes
 
-    # The units come in last, as float32 can hold many a standard error whose square it cannot.
+    # Scale by the units only after the square root: in float32 a variance can overflow or underflow although
+    # its standard error does not.
     variances = jnp.diag(matrix)
     errors = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0) * units
     matrix = matrix * units[:, None] * units

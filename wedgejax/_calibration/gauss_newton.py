@@ -1,9 +1,10 @@
-"""One descent of a sum of squares in the trust region, and the units in which it measures its steps.
+"""One trust-region descent of a sum of squares, and the scaling of its parameters.
 
-It first tries whole Gauss–Newton steps, and keeps to them for as long as the model proves to be linear. They
-depend on no unit or origin. After that a step may change each parameter by a share of its size at the start.
-Measuring by the columns of the Jacobian alone (Moré, 1978) would carry four of NIST's regressions to worse
-minima. But a size that says nothing of its parameter would hold the search back, so such a size grows.
+The descent first tries full Gauss–Newton steps, which depend on no parameter's unit or origin, and keeps to
+them for as long as the model behaves linearly. After that the trust region is scaled by each parameter's size
+at the start. Scaling by the column norms of the Jacobian alone (Moré, 1978) would carry four of NIST's
+regressions to worse minima. But a starting size may be far too small for its parameter, which would hold the
+search back, so such a size is increased.
 """
 
 from typing import NamedTuple
@@ -19,19 +20,22 @@ from wedgejax._calibration.squares import Reduced
 from wedgejax._calibration.steps import natural_unit, product
 from wedgejax._numerics.floats import either
 
-REACH = 0.1  # the share of its size by which the first short step may change each parameter
-STARVED = 10  # how many times more a parameter could gain alone than a step did, for its size to grow
+REACH = 0.1  # the first restricted step may change each parameter by this share of its size
+# A parameter's size is increased if moving it alone promises this many times the gain that the last step
+# promised.
+STARVED = 10
 
 
 class Descent(NamedTuple):
-    """A descent between two trials. Gains are shares of the sum of squares."""
+    """The state of a descent, between two trials. A gain is a relative reduction of the sum of squares."""
 
-    region: trust_region.State  # in which residuals are in units of the base's length
-    base: Reduced  # at the last point that was accepted
-    sizes: Array  # (parameter,)
-    is_whole: Array  # whether the step on trial is a whole one
-    failed_gain: Array  # that was promised by the last step that clearly went uphill; inf after progress
-    gain: Array  # that the step on trial promises
+    region: trust_region.State  # the trust region, with residuals divided by their norm at the base
+    base: Reduced  # the linearisation at the last point that was accepted
+    sizes: Array  # (parameters,): the scale of each parameter in the trust region
+    is_whole: Array  # (): whether the step on trial is a full Gauss–Newton step
+    # (): the least gain predicted for a step that clearly went uphill; reset to inf by progress.
+    failed_gain: Array
+    gain: Array  # (): the predicted gain of the step on trial
 
 
 def start(point: Array) -> Descent:
@@ -44,12 +48,12 @@ def start(point: Array) -> Descent:
 
 
 def _length(base: Reduced, trial: Reduced) -> Array:
-    """The unit of residuals."""
+    """The norm by which residuals are divided: that at the base, or at the trial if there is no base yet."""
     return natural_unit(jnp.where(base.length < np.inf, base.length, trial.length))
 
 
 def _is_linear(descent: Descent, trial: Reduced, linear: Linear) -> Array:
-    """Whether the step gained what it promised, and left the Jacobian as it was."""
+    """Whether the step achieved its predicted gain and kept the Jacobian's column norms, both within 1%."""
     before = descent.region.base
     has_gained = before.loss - linear.loss >= 0.99 * descent.gain - before.loss_rounding
     return has_gained & (abs(trial.norms - descent.base.norms) <= 0.01 * descent.base.norms).all()
@@ -64,7 +68,11 @@ def _failed_gain(descent: Descent, linear: Linear) -> Array:
 
 
 def _units(base: Reduced, length: Array, sizes: Array, is_whole: Array) -> Array:
-    """The sizes, unless a parameter's effect would then be lost in the rounding of the others'."""
+    """The scale of each parameter for the next step.
+
+    For a full step it gives the Jacobian columns of equal norm. Otherwise it is `sizes`, raised wherever a
+    scaled column would be lost in the rounding error of the largest.
+    """
     effects = sizes * (base.norms / length)
     effects = jnp.maximum(effects, float(jnp.finfo(effects.dtype).eps) ** 0.5 * effects.max())
     return jnp.where(base.norms > 0, jnp.where(is_whole, 1, effects) * (length / base.norms), sizes)
@@ -82,7 +90,8 @@ def update(descent: Descent, trial: Reduced, box: Box) -> tuple[Array, Descent, 
     base = either(is_accepted, trial, descent.base)
     failed_gain = _failed_gain(descent, linear)
 
-    # A step that was too short for its gain to show must grow, or the region could never recover.
+    # If a step was so short that rounding hides its gain, enlarge the radius. The usual test of the gain
+    # would see only noise, and the radius might never grow again.
     has_prospects = (base.residual[:-1] ** 2).sum() > region.base.loss_rounding + eps
     is_unhindered = is_accepted & (failed_gain == np.inf) & has_prospects
     is_too_short = is_unhindered & (region.damping > eps) & (descent.gain <= region.base.loss_rounding + eps)
@@ -98,7 +107,7 @@ def update(descent: Descent, trial: Reduced, box: Box) -> tuple[Array, Descent, 
         region._replace(base=base.in_units_of(length), unit=unit, radius=radius), box
     )
 
-    # Within the rounding error, steps go on for as long as their gains keep halving.
+    # Once the predicted gain is below the rounding error, go on only while it halves at each step.
     gain, blur = region.base.gain(region.step), region.base.rounding**2
     is_level = (gain <= eps**1.2) | (gain <= blur) & (descent.gain <= blur) & (gain > descent.gain / 2)
     may_grow = is_unhindered & (region.damping > eps) & (radius < 1 / eps)

@@ -20,16 +20,16 @@ class Goal(Protocol):
         """Whether `judge` needs the sample's Jacobian."""
 
     def residual(self, values: Array) -> Array:
-        """The vector whose squares make up the loss, with the penalty."""
+        """The residual vector. The loss is the sum of its squares, plus the `penalty`."""
 
     def lost(self, values: Array) -> Array:
-        """The number of values that say nothing of where to go."""
+        """The number of values, such as NaN, that give the search no direction."""
 
     def penalty(self, values: Array) -> Array:
         """What the loss adds to the squares, for values that leave the search with no gradient."""
 
     def is_met(self, values: Array) -> Array:
-        """Whether these values are good enough, whatever others there may be."""
+        """Whether these values meet the goal outright, with no need to compare them with other points."""
 
     def judge(self, sample: Sample, box: Box, init: Array) -> tuple[Array, Array]:
         """Whether the sample counts as converged, and whether no further step could improve it."""
@@ -42,18 +42,21 @@ def loss_of(goal: Goal, values: Array) -> Array:
 
 
 def is_no_worse(loss: Array, other: Array, rounding: Any = 0) -> Array:
-    """Whether loss ≤ other, to rounding. An exact test would hide the last half of a minimum's digits."""
+    """Whether loss ≤ other, to within rounding.
+
+    The loss is quadratic near a minimum, so an exact comparison would locate it to only half the digits.
+    """
     return loss <= other * (1 + float(jnp.finfo(loss.dtype).eps) ** 0.75) + rounding
 
 
 class Linear(NamedTuple):
     """A goal, linearised at a point."""
 
-    point: Array
-    residual: Array
-    jacobian: Array
-    penalty: Array
-    rounding: Array  # the length of the residual's rounding error, where that can limit the search
+    point: Array  # (parameters,)
+    residual: Array  # (residuals,)
+    jacobian: Array  # (residuals, parameters): the Jacobian of the residual
+    penalty: Array  # (): what the loss adds to the sum of squares
+    rounding: Array  # (): the norm of the residual's rounding error, or 0 if the search ignores that
 
     @classmethod
     def of(cls, goal: Goal, sample: Sample) -> "Linear":
@@ -79,6 +82,6 @@ class Linear(NamedTuple):
         return -(self.residual[:, None] * self.jacobian).sum(0)
 
     def gain(self, step: Array) -> Array:
-        """The forecast of how far `step` lowers the loss."""
+        """The reduction of the loss that the linearisation predicts for `step`."""
         change = (self.jacobian * step).sum(1)
         return -(change * (2 * self.residual + change)).sum()

@@ -19,12 +19,13 @@ from wedgejax._jax.rules import Partial, jvp, with_rule
 from wedgejax._jax.types import any_traced
 
 _Function = Callable[[Array], Array]
-# What is 0 at a solution, from the model, the goal, which parameters are free, the point and the multipliers.
+# A function that is 0 at a solution. It takes the model, the goal, a mask of the free parameters, the point
+# and the Lagrange multipliers.
 _Conditions = Callable[[_Function, Goal, Array, Array, Array], Array]
 
 
 def as_solution(problem: Problem, goal: Goal, point: Array, multipliers: Array | None = None) -> Array:
-    """`point`, which is known to solve the problem, with the derivatives that follow.
+    """`point`, which is known to solve the problem, with derivatives by the implicit function theorem.
 
     A parameter on a bound stays on it, and one that the optimiser froze stays where it is.
     """
@@ -86,7 +87,7 @@ def _implicit_rule(
     inputs: Sequence[Array],
     tangents: Tangents,
 ) -> Array:
-    """The change in the unknowns that keeps the conditions at 0; the least such change, if there are many."""
+    """The tangent of the unknowns that keeps the conditions at 0; of least norm, if it is not unique."""
     box: Box
     _, box, constants = jax.tree.unflatten(structure, inputs)
     point = unknowns[: box.low.size]
@@ -102,7 +103,9 @@ def _implicit_rule(
 
     values, shift = jvp(vanishing, [unknowns, *inputs], [None, *tangents])
     matrix = linearise(lambda x: vanishing(x, *inputs), unknowns, values.size).jacobian
-    # Units in which the columns are of one size, unless that would alter which change is the least.
+    # Equilibrate the matrix, or the pseudo-inverse would drop a row or column that is merely small. An
+    # underdetermined system gets one scale for all its columns, since separate scales would change which
+    # solution has the least norm.
     unit = 1 / natural_unit(abs(lax.stop_gradient(matrix)).max(0 if is_determined else None))
     size = natural_unit(abs(lax.stop_gradient(matrix * unit)).max(1))
     inverse = jnp.linalg.pinv(matrix * unit / size[:, None], rtol=4 * jnp.finfo(point.dtype).eps)
@@ -110,7 +113,7 @@ def _implicit_rule(
 
 
 def as_sample(model: Model, known: Sample, point: Array) -> Sample:
-    """The sample that a search has taken, as a function of this same point and of the model's constants."""
+    """The `known` sample at `point`, made differentiable in that point and in the model's constants."""
     if not any_traced((point, model.constants)):
         return known
     both = jnp.column_stack([known.values, known.jacobian])

@@ -14,15 +14,15 @@ from wedgejax._jax.rules import holding, with_rule
 from wedgejax._jax.types import is_on_mesh
 from wedgejax._numerics.floats import add_up
 
-FEW = 16  # parameters, for which forward mode is the quicker to compile and no slower to run
+FEW = 16  # up to this many parameters, forward mode is quicker to compile and no slower to run
 
 
 class Sample(NamedTuple):
     """The model at one point."""
 
-    point: Array
-    values: Array
-    jacobian: Any  # None where nothing needs it
+    point: Array  # (parameters,)
+    values: Array  # (outputs,)
+    jacobian: Any  # (outputs, parameters), or None if nothing needs it
 
 
 def linearise(function: Callable[[Array], Array], point: Array, outputs: int) -> Sample:
@@ -33,18 +33,18 @@ def linearise(function: Callable[[Array], Array], point: Array, outputs: int) ->
     # `jacfwd` would compile a dozen small programs of its own when it is not under `jit`.
     along = jax.vmap(lambda direction: jax.jvp(function, [point], [direction]), out_axes=(None, 1))
     directions = np.eye(point.size, dtype=point.dtype)
-    if is_on_mesh(point):  # a tangent must lie where its point does
+    if is_on_mesh(point):  # a tangent must have the same sharding as its point
         return Sample(point, *along(directions + jnp.zeros_like(point)))
     return Sample(point, *along(directions))
 
 
 def with_forward_mode(function: Callable[..., Array], *inputs: Array) -> Callable[..., Array]:
-    """The function itself, or a twin that takes forward derivatives from reverse ones if it refuses them."""
+    """The function if it supports forward mode; else a wrapper that builds tangents by reverse mode."""
     moving = [i for i, x in enumerate(inputs) if jnp.issubdtype(x.dtype, jnp.floating)]
 
     def attempt(*inputs: Array) -> Any:
         point = [inputs[i] for i in moving]
-        # Without the `vmap`, JAX would put off its refusal until the program is compiled.
+        # Without the `vmap`, a function that has no forward mode would raise only when it is compiled.
         along = jax.vmap(lambda tangents: jax.jvp(holding(function, inputs, moving), point, tangents))
         return along([x[None] for x in point])
 
@@ -56,7 +56,7 @@ def with_forward_mode(function: Callable[..., Array], *inputs: Array) -> Callabl
 
 
 def _by_reverse(function: Callable[..., Array], *inputs: Array) -> Array:
-    """function(*inputs), whose tangents of every order come from whole Jacobians."""
+    """function(*inputs), with tangents of every order computed from full reverse-mode Jacobians."""
 
     def rule(value: Array, inputs: Sequence[Array], tangents: Tangents) -> Array:
         def jacobian(index: int) -> Array:

@@ -1,4 +1,8 @@
-"""The least objective at which the targets are met: meet them, descend, and start again when in doubt."""
+"""Minimise an objective subject to the targets.
+
+Each attempt searches for a point that meets the targets, and then descends along them. If its result is in
+doubt, another attempt starts from a new point.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -17,24 +21,28 @@ from wedgejax._jax.hurried import hurried_jit
 from wedgejax._numerics.floats import either
 
 STARTS = 8
-ECHOES = 2  # a minimum at which a parameter has no effect is believed when so many more starts lead to it
+# A minimum at which some parameter has no effect may be a plateau. It is accepted once this many further
+# starts have reached the same objective.
+ECHOES = 2
 
 
 class Minimum(NamedTuple):
-    point: Array
-    values: Array
-    multipliers: Array
-    objective: Array  # inf if the targets were not met
-    converged: Array
+    """The result of one attempt."""
+
+    point: Array  # (parameters,)
+    values: Array  # (targets,): the model's values
+    multipliers: Array  # (targets,): the Lagrange multipliers
+    objective: Array  # (): inf if the targets were not met
+    converged: Array  # ()
 
 
 class _Attempts(NamedTuple):
-    start: Array  # of the next attempt
+    start: Array  # (parameters,): where the next attempt starts
     best: Minimum
-    made: Array  # the number of attempts so far
-    echoes: Array  # how many of them have led to the best again
-    steps: Array
-    done: Array
+    made: Array  # (): the number of attempts so far
+    echoes: Array  # (): how many of them have reached the best objective again
+    steps: Array  # (): the steps of all attempts together
+    done: Array  # ()
 
 
 def minimize(problem: Problem, misfit: Misfit) -> tuple[Minimum, Array]:
@@ -60,7 +68,10 @@ def _none_yet(init: Array, misfit: Misfit) -> _Attempts:
 
 @hurried_jit
 def _take_in(attempts: _Attempts, descent: Descent, box: Box, init: Array, max_steps: int) -> _Attempts:
-    """The attempts, with the better minimum kept. They go on if it did not converge, or may be a plateau."""
+    """The attempts after this descent, with the better minimum kept.
+
+    Another attempt follows if that minimum did not converge, or may be a plateau.
+    """
     base = descent.base
     best = attempts.best
     half_digits = float(jnp.finfo(init.dtype).eps) ** 0.5

@@ -19,8 +19,8 @@ from wedgejax._numerics.floats import at_least
 class Misfit:
     """The `Goal` of meeting target probabilities."""
 
-    target: Array
-    tolerance: Array  # the relative miss that each target allows
+    target: Array  # (targets,)
+    tolerance: Array  # () or (targets,): the relative error that each target allows
     log: bool = dataclasses.field(metadata={"static": True})  # whether the target and all values are logs
 
     needs_jacobian = False
@@ -32,7 +32,7 @@ class Misfit:
         return jnp.where(values <= 0, -jnp.inf, jnp.log(jnp.where(values <= 0, 1, values))), 1 - values
 
     def _logit(self, values: Array) -> Array:
-        """The log odds, kept finite. Where p has rounded to 1, their gradient still points the way."""
+        """The log odds, kept finite. Where p has rounded to 1, they still have a gradient to follow."""
         info = jnp.finfo(values.dtype)
         log_p, complement = self._log_and_complement(values)
         least_log = -math.sqrt(info.max) / 2 if self.log else math.log(info.tiny) + math.log(info.eps)
@@ -42,14 +42,18 @@ class Misfit:
 
     @property
     def _weight(self) -> Array | float:
-        """Each target's weight: 1, but less for one so close to 1 that its rounding would drown others."""
+        """Each target's weight: 1, but less for a target so near 1 that its rounding would swamp the rest."""
         eps = float(jnp.finfo(self.target.dtype).eps)
         complement = at_least(1 - self.target, eps)
         weight = complement / jnp.hypot(complement, eps ** (1 / 3))
         return 1.0 if self.log else weight / weight.max()
 
     def residual(self, values: Array) -> Array:
-        """The differences of asinh(logit p). A small one cancels, so it is taken by the midpoint rule."""
+        """The weighted differences of asinh(logit p) between the values and the targets.
+
+        A small difference would lose digits by cancellation, so it is computed by the midpoint rule on the
+        derivative of asinh.
+        """
         logit, goal = self._logit(values), self._logit(self.target)
         difference = jnp.arcsinh(logit) - jnp.arcsinh(goal)
         midpoint = (logit - goal) / jnp.hypot(1, (logit + goal) / 2)
@@ -65,7 +69,7 @@ class Misfit:
         return self._count(values, ~(self._log_and_complement(values)[0] > -jnp.inf))
 
     def penalty(self, values: Array) -> Array:
-        """A penalty for each probability that is stuck at 1, and more at 0, where there is no gradient."""
+        """A penalty for each probability wrongly at 1, and a larger one at 0 or NaN, with no gradient."""
         _, complement = self._log_and_complement(values)
         return PENALTY * (self._count(values, complement <= 0) + 4 * self.lost(values))
 
@@ -78,7 +82,7 @@ class Misfit:
         return (self.misses(values) <= self.tolerance).all()
 
     def is_reached(self, values: Array) -> Array:
-        """Whether 1 - p is within the tolerance too, as far as rounding allows."""
+        """Whether the targets are met, and 1 - p is within tolerance too, as far as rounding allows."""
         rounding = 0 if self.log else 2 * jnp.finfo(values.dtype).eps
         allowed = jnp.maximum(2 * self.tolerance * self._log_and_complement(self.target)[1], rounding)
         return self.is_met(values) & (self.misses(values) <= allowed).all()

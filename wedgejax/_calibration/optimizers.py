@@ -30,9 +30,10 @@ def widened(params: Any) -> Any:
 
 @jax.numpy_dtype_promotion("standard")  # optax mixes its integer counters with floats
 def frozen(optimizer: Any, like: Any, max_steps: int) -> Array:
-    """Which of the flattened parameters the optimiser leaves alone for `max_steps`, though each is pulled.
+    """Which of the flattened parameters the optimiser never moves in `max_steps` steps.
 
-    Optax has no way to ask what is frozen. Nor can the search tell: it may start at its solution.
+    Optax has no way to ask what is frozen, and the real search cannot tell, since it may start at its
+    solution. So the optimiser is run on a quadratic whose gradient starts nonzero in every parameter.
     """
 
     def bowl(params: Any) -> Array:

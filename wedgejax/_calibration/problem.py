@@ -35,9 +35,9 @@ _Result = TypeVar("_Result")
 class Model(NamedTuple):
     """A user's function, traced once, from the vector of parameters to a vector."""
 
-    function: Callable[..., Array]  # of the point and the constants
-    constants: list[Any]  # all that the user's function closes over
-    shapes: Any  # the pytree that the user's function returns
+    function: Callable[..., Array]  # maps the point and the constants to a vector of outputs
+    constants: list[Any]  # the arrays that the user's function closes over
+    shapes: Any  # the shapes and dtypes of the pytree that the user's function returns
 
     @classmethod
     def of(
@@ -96,14 +96,14 @@ def _both(first: Any, second: Any, count: int, point: Array, *constants: Any) ->
 class Problem:
     """The checked arguments of `calibrate` or `fit`."""
 
-    point: Array  # the first parameters; NaN if any input is wrong
+    point: Array  # (parameters,): the starting point; NaN if any input is wrong
     box: Box
-    is_frozen: Any  # which parameters the optimiser never moves
+    is_frozen: Any  # (parameters,): which parameters the optimiser never moves
     model: Model
     objective: Model | None
     optimizer: Any
     max_steps: int
-    unravel: Callable[[Array], Any]  # to the structure of `init`, with None for its functions
+    unravel: Callable[[Array], Any]  # from a vector to the structure of `init`, with None for its functions
 
     @property
     def inputs(self) -> Any:
@@ -116,11 +116,11 @@ class Problem:
         return self.model if self.objective is None else self.model.followed_by(self.objective)
 
     def box_at(self, solution: Array) -> Box:
-        """The bounds, closed around each frozen parameter that the search did indeed leave where it was."""
+        """The bounds, with both set to the solution for each frozen parameter that did indeed not move."""
         return self.box.fixing(self.is_frozen & (solution == self.point), solution)
 
     def without_derivatives(self) -> "Problem":
-        """The same problem as a search sees it, whose steps are not differentiated."""
+        """The same problem with all gradients stopped, since a search's steps are not differentiated."""
         model = self.model.without_derivatives()
         objective = None if self.objective is None else self.objective.without_derivatives()
         point, box, is_frozen = held((self.point, self.box, self.is_frozen))
@@ -175,7 +175,7 @@ def solve(
 
     def on_the_mesh() -> _Result:
         start = varying_alike([as_loop_state(point), *inputs])[0]
-        # A trace holds only for a point with the layout that it was made for.
+        # A traced model is valid only for the sharding that it was traced with, so it may need tracing again.
         model, *others = traced(start) if has_typed_layout(start) else models
         objective = others[0] if others else None
         box, is_wrong = _box(bounds, numbers, point.dtype)
@@ -185,7 +185,7 @@ def solve(
     return on_their_mesh(inputs, on_the_mesh)
 
 
-@functools.partial(hurried_jit, static_argnums=0)  # one program, not two for each leaf
+@functools.partial(hurried_jit, static_argnums=0)  # without `jit`, each leaf would compile two programs
 def _unravelled(unravel: Callable[[Array], Any], point: Array) -> Any:
     return unravel(point)
 
@@ -208,7 +208,7 @@ def _is_outside(x: Any, low: Any, high: Any) -> Any:
 
 
 def _box(bounds: Any, init: Any, dtype: np.dtype) -> tuple[Box, Any]:
-    """The bounds as vectors, and whether they or `init` are wrong. That is an error unless it is traced."""
+    """The bounds as vectors, and whether they or `init` are invalid. Invalid ones raise unless traced."""
     leaves = jax.tree.leaves(init)
     if bounds is None:
         far: Any = np.full(sum(x.size for x in leaves), np.inf, dtype)
@@ -224,7 +224,7 @@ def _box(bounds: Any, init: Any, dtype: np.dtype) -> tuple[Box, Any]:
     point = flat(leaves)
     if not any(map(is_hidden, (low, high))):
         if wrong := first_where(lambda low, high: ~(low <= high), low, high):
-            raise ValueError(f"bounds must have low at most high, but one pair is ({wrong[0]}, {wrong[1]})")
+            raise ValueError(f"bounds must have low <= high, but one pair is ({wrong[0]}, {wrong[1]})")
         if not is_hidden(point) and (wrong := first_where(_is_outside, point, low, high)):
             raise ValueError(
                 f"init must lie within the bounds, but {wrong[0]} is not in [{wrong[1]}, {wrong[2]}]"
@@ -246,7 +246,7 @@ def iterate(model: Model, advance: Callable[..., Any], state: Any, *arguments: A
 
 
 def until_done(advance: Callable[[Any], Any], state: Any, *inputs: Any) -> Any:
-    """The first state that is `done`, by repeating `advance`. The `inputs` are all that it closes over."""
+    """The first state that is `done`, by repeating `advance`. `inputs` must hold all that it closes over."""
     if any_traced((state, inputs)):
         return lax.while_loop(lambda state: ~state.done, advance, as_loop_state(state))
     while not jax.device_get(state.done):  # a `while_loop` would compile the model again on every call

@@ -1,6 +1,7 @@
 """The default search of `fit`: descents in a trust region, from one start after another.
 
-Only `_reduced` and `_kept` see the observations, so the rest is compiled once for any number of them.
+Only `_reduced` and `_kept` handle arrays as long as the data. So the rest is compiled once, whatever the
+number of observations.
 """
 
 from typing import Any, NamedTuple
@@ -25,16 +26,18 @@ _kept = hurried_jit(either)
 
 
 class _Regression(NamedTuple):
-    point: Array  # the next to be tried
+    """The state of the search, between two samples of the model."""
+
+    point: Array  # (parameters,): the next point to try
     descent: Descent
-    is_leading: Array  # whether the best point is the base of this descent
-    best_length: Array  # of the residual there
-    status: Array  # there
-    restarts: Array
-    echoes: Array  # how many of those have led to the best length again
-    steps: Array
-    done: Array
-    best: Any  # the `Sample` there; None while a step is taken
+    is_leading: Array  # (): whether the best point so far is the base of the current descent
+    best_length: Array  # (): the norm of the residual at the best point
+    status: Array  # (): the `Status` of the best point
+    restarts: Array  # (): the number of restarts so far
+    echoes: Array  # (): how many of those have reached `best_length` again
+    steps: Array  # ()
+    done: Array  # ()
+    best: Any  # the `Sample` at the best point; None inside `_advance`, which must not depend on its size
 
 
 def regress(problem: Problem, goal: Squares) -> tuple[Sample, Array, Array]:
@@ -65,7 +68,9 @@ def _advance(
     """The search after one sample, and whether that is now the best."""
     point, descent, is_accepted, is_over = gauss_newton.update(state.descent, trial, box)
     length, rounding = descent.base.length, descent.base.rounding
-    # A later start must win clearly. Against a flat model, it is not enough to fit the noise of a few data.
+    # A restart replaces the best point only if its residual is smaller by a margin. If the model is flat at
+    # the best point the margin is 10%, or a restart could win just by fitting the noise of a few
+    # observations.
     share = jnp.where(state.status == Status.FLAT, 0.1, float(jnp.finfo(length.dtype).eps) ** 0.5)
     margin = share * length + rounding
     is_leading = state.is_leading | (length + margin < state.best_length)
@@ -73,12 +78,14 @@ def _advance(
     status = jnp.where(is_leading, jnp.where(is_over, here.status, Status.OUT_OF_STEPS), state.status)
     has_converged = status == Status.CONVERGED
 
-    # Start again unless the optimum is isolated: a plateau, or terms that have merged, can hide a better one.
+    # Restart unless the optimum is isolated. A plateau, or a point at which two terms of the model have
+    # merged, can hide a better optimum.
     is_echo = is_over & ~is_leading & (length - margin <= state.best_length) & (status < Status.FLAT)
     echoes = state.echoes + is_echo.astype(np.int32)
     is_sure = is_leading & has_converged & (here.is_isolated | (length <= rounding))
     is_enough = is_over & (is_sure | (echoes == ECHOES) | (state.restarts == GUESSES))
-    # Once an optimum is known, further starts leave a step unused, so that it never seems to have run out.
+    # Once an optimum is known, stop one step before `max_steps`. Otherwise the count of steps would suggest
+    # that a converged fit had run out of them.
     done = is_enough | jnp.isnan(init).any() | (state.steps + has_converged.astype(np.int32) >= max_steps)
     fresh = guess(init, state.restarts, box)
     point, descent = either(is_over, (fresh, gauss_newton.start(fresh)), (point, descent))

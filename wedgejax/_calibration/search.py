@@ -25,22 +25,22 @@ from wedgejax._numerics.floats import either
 # A search that is stuck short of its goal starts again, from four guesses at each of these distances.
 DISTANCES = (1, 2, 4, 0.5, 3, 8, 0.25, 1.5, 6, 0.1, 12, 0.75, 16, 0.03, 24, 5)  # in the log of a parameter
 GUESSES = 4 * len(DISTANCES)
-ECHOES = 8  # a best fit is believed when this many guesses have led to the same loss
-STALL = 20  # steps that leave the loss as it is, after which a user's optimiser that has converged is stopped
+ECHOES = 8  # a fit that misses its targets is accepted once this many restarts have reached the same loss
+STALL = 20  # a user's optimiser that has converged is stopped after this many steps with an unchanged loss
 
 
 class Search(NamedTuple):
     """The state of a search, between two samples of the model."""
 
-    init: Array
-    point: Array  # the next to be tried
-    state: Any  # the optimiser's
+    init: Array  # (parameters,): the first starting point
+    point: Array  # (parameters,): the next point to try
+    state: Any  # the state of the optimiser or of the trust region
     best: Sample
-    is_leading: Array | bool  # whether the best point comes from the latest start
-    restarts: Array
-    echoes: Array  # how many of those have led to the best loss again
-    steps: Array
-    done: Array
+    is_leading: Array | bool  # (): whether the best point comes from the latest start
+    restarts: Array  # (): the number of restarts so far
+    echoes: Array  # (): how many of those have reached the best loss again
+    steps: Array  # ()
+    done: Array  # ()
 
 
 def search(problem: Problem, goal: Goal, steps: Any = 0) -> tuple[Sample, Array]:
@@ -74,7 +74,10 @@ def _start(init: Array, steps: Any, state: Any, outputs: int, dtype: np.dtype, h
 
 
 def _record(search: Search, goal: Goal, sample: Sample, is_last: Array, max_steps: int) -> Search:
-    """The search, with this sample as best if it `is_last` or is better. A later start must win clearly."""
+    """The search, with this sample kept as the best if it `is_last` or is better.
+
+    A sample from a later start than the best point's must be better by more than rounding.
+    """
     loss, best_loss = loss_of(goal, sample.values), loss_of(goal, search.best.values)
     is_better = jnp.where(search.is_leading, is_no_worse(loss, best_loss), ~_is_about(best_loss, loss))
     is_met = goal.is_met(sample.values)
@@ -85,29 +88,34 @@ def _record(search: Search, goal: Goal, sample: Sample, is_last: Array, max_step
 
 
 def _is_about(loss: Array, least: Array) -> Array:
-    """Whether `loss` is at most `least`, to half the digits."""
+    """Whether `loss` is at most `least`, to a relative tolerance of √eps."""
     return loss <= least * (1 + float(jnp.finfo(loss.dtype).eps) ** 0.5)
 
 
 def guess(init: Array, index: Array, box: Box) -> Array:
-    """The point with this index among `GUESSES` fixed ones around `init`, within the box.
+    """The restart point with this index, among `GUESSES` fixed ones around `init` and within the box.
 
     They come in opposite pairs. Every other pair keeps the signs of `init`, and the rest may change them.
     """
     directions = np.random.default_rng(0).normal(size=(GUESSES // 2, init.size))
     directions /= np.sqrt((directions**2).mean(1, keepdims=True))
     moves = np.outer(DISTANCES, [1, -1, 1, -1]).reshape(-1, 1) * directions.repeat(2, 0)
-    is_own = np.arange(GUESSES, dtype=np.int32)[:, None] == index  # on explicit axes, a gather needs a layout
+    # Select the row with a mask: on a mesh with explicit axes, indexing would need an output sharding.
+    is_own = np.arange(GUESSES, dtype=np.int32)[:, None] == index
     move = jnp.where(is_own, moves.astype(init.dtype), 0).sum(0)
     keeps_sign = (index % 4 < 2) & (init != 0)
     point = jnp.where(keeps_sign, init * jnp.exp(move), init + natural_unit(init) * jnp.sinh(move))
-    # Clipped, most far guesses would be one corner of the box. They go part of the way there instead.
+    # Clipping would send most distant guesses to the same corner of the box. So a guess that lies outside
+    # goes only part of the way from `init` to its clipped position.
     nearest = box.clip(point)
     return jnp.where(nearest == point, point, box.clip(nearest + (init - nearest) / (1 + abs(move)) ** 2))
 
 
 def _restart_if(is_stuck: Array, search: Search, goal: Goal, point: Array, state: Any) -> Search:
-    """The search, started again from this point and state if it is stuck, or ended if that is enough."""
+    """The search, restarted from this point and state if it is stuck.
+
+    A stuck search ends instead if the goal is met, the guesses are used up, or `ECHOES` restarts agree.
+    """
     is_enough = goal.is_met(search.best.values) | (search.restarts > GUESSES) | (search.echoes == ECHOES)
     fresh = search._replace(
         point=point, state=state, is_leading=False, restarts=search.restarts + 1, done=is_enough
@@ -124,14 +132,15 @@ def _default_start(init: Array, steps: Any, outputs: int, dtype: np.dtype) -> Se
 def _default_step(search: Search, sample: Sample, goal: Misfit, box: Box, max_steps: int) -> Search:
     """The search after the trust region has taken in one sample."""
     point, state = trust_region.update(search.state, Linear.of(goal, sample), box)
-    is_stuck = state.is_stuck() & ~search.done  # under `vmap`, a finished search keeps coming
+    is_stuck = state.is_stuck() & ~search.done  # under `vmap`, a finished search is still stepped
     search = _record(search, goal, sample, goal.is_reached(sample.values), max_steps)
     is_as_good = _is_about(state.base.loss, loss_of(goal, search.best.values).astype(point.dtype))
     is_echo = is_stuck & is_as_good & jnp.logical_not(search.is_leading) & (state.base.penalty == 0)
-    is_echo &= search.restarts > 1  # the first new start is no guess
+    is_echo &= search.restarts > 1  # the first restart only rescales, so it does not count as agreement
     search = search._replace(point=point, state=state, echoes=search.echoes + is_echo.astype(jnp.int32))
 
-    # The first new start is the same point, measured by the Jacobian, as the sizes in `init` may be to blame.
+    # The first restart stays at the same point, but scales the parameters by the Jacobian's column norms: the
+    # search may be stuck only because the sizes in `init` were poor scales.
     units = length_of(state.base.residual) / column_lengths(state.base.jacobian)
     is_measured = (search.restarts == 0) & (units > 0) & (units < jnp.inf) & (state.base.penalty == 0)
     is_skipped = is_stuck & (search.restarts == 0) & ~is_measured.any()
@@ -146,7 +155,7 @@ def _default_step(search: Search, sample: Sample, goal: Misfit, box: Box, max_st
 def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
     """The finished search by a user's optimiser.
 
-    That sees the parameters in their own structure, which its masks and labels may refer to.
+    The optimiser sees the parameters in their own structure, which its masks and labels may refer to.
     """
     optimizer, model, dtype = problem.optimizer, problem.model, problem.point.dtype
     init, unravel = ravel_pytree(widened(problem.unravel(problem.point)))
@@ -168,7 +177,7 @@ def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
     def advance(search: Search) -> Search:
         """The search after one update of the optimiser."""
         sample, gradient = evaluate(search.point)
-        state, idle = search.state  # the optimiser's own, and the steps in a row that left the loss level
+        state, idle = search.state  # `idle` counts the steps in a row that left the loss unchanged
         best = search.best
         value = loss_of(goal, sample.values)
         gradient = jnp.nan_to_num(gradient.astype(init.dtype))
@@ -178,7 +187,8 @@ def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
         has_strayed = goal.lost(sample.values) > goal.lost(best.values)
         has_strayed |= is_flat & (goal.penalty(sample.values) > goal.penalty(best.values))
 
-        # A new start goes through the optimiser too, which may keep it within constraints of its own.
+        # A restart point also passes through the optimiser's update, which may project it onto constraints of
+        # its own.
         is_stuck = is_flat & ~has_strayed
         origin = unravel(jnp.where(is_stuck, guess(init, search.restarts, free_box), search.point))
         params, state = update(optimizer, state, origin, value.astype(init.dtype), unravel(gradient), loss)

@@ -1,7 +1,7 @@
-"""The goal of `fit`, the least sum of squared misses; and whether a point has reached it.
+"""The goal of `fit`, which is the least sum of squared residuals, and the test of convergence.
 
-Nothing here depends on the unit of the data, or on the unit or the origin of a parameter. Lengths are kept
-apart from directions, so no square of a user's number is taken that could leave the range of float32.
+Nothing here depends on the unit of the data, or on the unit or the origin of a parameter. Vectors are stored
+as a norm and a unit vector, because the square of a user's number could overflow or underflow in float32.
 """
 
 import dataclasses
@@ -19,21 +19,21 @@ from wedgejax._calibration.status import Status
 from wedgejax._calibration.steps import column_lengths, length_of, natural_unit, product, rank_limit, triangle
 from wedgejax._numerics.floats import first_of
 
-NOISE = 100  # roundings that a model may leave in a column of its Jacobian
+NOISE = 100  # the relative error, in units of eps, that is allowed for in a column of the model's Jacobian
 
 
 class Reduced(NamedTuple):
-    """The problem linearised at a point, and rotated so that it has one more row than parameters."""
+    """The least-squares problem linearised at a point, and reduced by QR to one more row than parameters."""
 
-    point: Array
-    length: Array  # of the residual; inf if the model or its derivative is not finite
-    norms: Array  # (parameter,): the length of each column of the Jacobian
-    residual: Array  # (parameter + 1,), of length 1
-    jacobian: Array  # (parameter + 1, parameter), with columns of length 1
-    rounding: Array  # the length of the residual's rounding error
-    is_sharp: Array  # whether that leaves the data two fifths of their digits or more
-    observations: Array  # how many count
-    has_values: Array  # whether the model's values are finite
+    point: Array  # (parameters,)
+    length: Array  # (): the norm of the residual; inf if the model or its derivative is not finite
+    norms: Array  # (parameters,): the norm of each column of the Jacobian
+    residual: Array  # (parameters + 1,): the rotated residual, scaled to norm 1
+    jacobian: Array  # (parameters + 1, parameters): the rotated Jacobian, with columns scaled to norm 1
+    rounding: Array  # (): the norm of the residual's rounding error
+    is_sharp: Array  # (): whether that error is at most eps^0.4 times the norm of the data
+    observations: Array  # (): the number of observations that are not left out
+    has_values: Array  # (): whether the model's values are finite
 
     def in_units_of(self, size: Array) -> Linear:
         penalty = jnp.where(self.length < jnp.inf, 0, PENALTY * jnp.ones_like(size))
@@ -42,16 +42,19 @@ class Reduced(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    status: Array  # that a search would have if it ended here
-    gain: Array  # the share of the sum of squares that a whole Gauss–Newton step promises
-    is_isolated: Array  # whether the data determine every free parameter, so that this is no plateau
+    """The result of the convergence test at one point."""
+
+    status: Array  # (): the `Status` that a search would have if it ended here
+    gain: Array  # (): the relative reduction of the sum of squares predicted for a full Gauss–Newton step
+    is_isolated: Array  # (): whether the data determine every free parameter, so that this is not a plateau
 
 
 def outlook(here: Reduced, box: Box, init: Array, failed_gain: Array | float = np.inf) -> Outlook:
-    """Whether this is an optimum.
+    """The convergence test at this point.
 
-    It is if a whole step promises next to nothing. Where the Jacobian is nearly singular such a step can
-    promise a lot and yet fail, so it is enough that a step which promised only `failed_gain` went uphill.
+    The point is an optimum if a full Gauss–Newton step is predicted to gain almost nothing. Where the
+    Jacobian is nearly singular, such a step can predict a large gain and yet fail. So the point also passes
+    if its gradient is small and a step with a negligible predicted gain, `failed_gain`, went uphill.
     """
     eps = float(jnp.finfo(here.point.dtype).eps)
     cosines = product(here.residual, here.jacobian)
@@ -59,18 +62,21 @@ def outlook(here: Reduced, box: Box, init: Array, failed_gain: Array | float = n
     is_free = ~is_pressed & (box.low < box.high) & jnp.isfinite(here.point)
     left, singular, _ = jnp.linalg.svd(jnp.where(is_free, here.jacobian, 0), full_matrices=False)
     gains = product(here.residual, left) ** 2
-    # A direction that may be only the Jacobian's rounding counts if it gains more than five standard errors.
+    # A tiny singular value may be only rounding error in the Jacobian. Its direction counts only if the step
+    # along it is more than five standard errors long.
     is_real = (singular > NOISE * eps) | (singular > eps / 4) & (gains > 25 / here.observations)
     gain = jnp.where(is_real, gains, 0).sum()
 
-    # Rounding excuses a third of a standard error at most, unless it is tiny beside the data.
+    # Allow for a gain that rounding could explain, but only up to that of a step of a third of a standard
+    # error. That cap is relaxed if the rounding error is tiny beside the data.
     blur = here.rounding / natural_unit(here.length)
     excused = jnp.minimum(32 * blur, 0.1 / here.observations) + jnp.where(here.is_sharp, 4 * blur**2, 0)
     allowed = eps ** (2 / 3) + excused
     is_curved = (failed_gain <= allowed) & (jnp.where(is_free, cosines, 0) ** 2 <= eps**0.5).all()
     is_optimum = ((gain <= allowed) | is_curved) & (here.is_sharp | (blur <= 0.25))
 
-    # The size of a parameter is only a hint, so it can cast doubt on no optimum that is clearly one.
+    # The test for a flat model uses the parameters' sizes, which are only guesses at their scales. So it does
+    # not overrule an optimum at which the Jacobian has full rank.
     is_clear = (gain <= allowed) & ((singular > rank_limit(singular)).sum() >= is_free.sum())
     effects = here.norms * jnp.maximum(natural_unit(here.point), natural_unit(init))
     is_flat = ~is_clear & ((effects <= eps ** (1 / 3) * here.length) | ~is_free).all()
@@ -90,8 +96,8 @@ def outlook(here: Reduced, box: Box, init: Array, failed_gain: Array | float = n
 class Squares:
     """The `Goal` of the least sum of squares."""
 
-    observed: Array
-    noise: Array  # inf for an observation that is left out
+    observed: Array  # (observations,)
+    noise: Array  # (observations,): standard deviations; inf for an observation that is left out
 
     needs_jacobian = True
 
@@ -116,7 +122,7 @@ class Squares:
         return (self.residual(values) == 0).all()
 
     def reduced(self, sample: Sample) -> Reduced:
-        """The sample, by the QR factors of its Jacobian with the residual as a last column."""
+        """The sample in reduced form, from a QR factorisation of its Jacobian with the residual appended."""
         point, values, jacobian = sample
         jacobian = jacobian.astype(values.dtype)
         both = self.over_noise(jnp.vstack([jacobian.T, values - self.observed])).T

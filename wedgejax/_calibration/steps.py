@@ -1,4 +1,4 @@
-"""The best step within a given length for a quadratic model, and the little linear algebra around it."""
+"""The trust-region subproblem, and the linear algebra that the searches share."""
 
 import functools
 
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 
 def natural_unit(point: Array) -> Array:
-    """Each parameter's own size, or 1 if it has none."""
+    """The magnitude of each element, or 1 where it is 0 or infinite, so that it is safe to divide by."""
     return jnp.where((point == 0) | jnp.isinf(point), 1, abs(point))
 
 
@@ -31,9 +31,10 @@ def triangle(matrix: Array) -> Array:
 
 
 def rank_limit(singular: Array) -> Array:
-    """The singular value up to which a matrix with columns of length 1 has lost a direction to rounding.
+    """The threshold at or below which a singular value counts as 0, for a matrix with columns of norm 1.
 
-    float32 has no digits to spare for a model whose Jacobian is off by more than a few roundings.
+    It is 100 eps of the largest in float64, which allows for rounding error in the model's Jacobian. It is
+    only 2 eps in float32, which has no digits to spare.
     """
     return (100 if singular.dtype.itemsize == 8 else 2) * jnp.finfo(singular.dtype).eps * singular[0]
 
@@ -46,7 +47,8 @@ def product(*factors: Array) -> Array:
 def within_unit_ball(slopes: Array, curvatures: Array, least_damping: Array) -> tuple[Array, Array]:
     """The s of length at most 1 that minimises Σ slopes·s + curvatures·s²/2 (Moré, 1978), and its damping.
 
-    That is -slopes/(curvatures + damping), with the least damping that keeps it so short.
+    The solution is -slopes/(curvatures + damping). The damping is the Levenberg–Marquardt parameter: the
+    least value, from `least_damping` up, for which s lies in the unit ball.
     """
 
     def refine(_: int, damping: Array) -> Array:
@@ -83,11 +85,12 @@ def least_squares_step(
     left, singular, right = _svd(jacobian)
     eps = jnp.finfo(singular.dtype).eps
     largest = natural_unit(singular[0])
-    # Where columns cancel to rounding, the step would run far along a direction that gains nothing.
+    # Drop a singular value that is only what rounding leaves when columns cancel. The step would run far
+    # along its direction, and gain nothing.
     cancelled = (abs(right) * abs(jacobian).sum(0)).sum(1)
-    is_held = jnp.where(jacobian.any(0), 0, right**2).sum(1) > 0.5  # along columns of zeros
+    is_held = jnp.where(jacobian.any(0), 0, right**2).sum(1) > 0.5  # directions mostly in columns of zeros
     gain = jnp.where((singular > eps * cancelled) & ~is_held, singular / largest, 0)
-    reach = jnp.maximum(largest * radius, eps**2 * jnp.linalg.norm(residual))  # lest the slopes overflow
+    reach = jnp.maximum(largest * radius, eps**2 * jnp.linalg.norm(residual))  # the floor prevents overflow
     slopes = gain * (residual[:, None] * left).sum(0) / reach
     parts, damping = within_unit_ball(slopes, gain**2, least_damping)
     return radius * (parts[:, None] * right).sum(0), damping

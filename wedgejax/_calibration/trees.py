@@ -14,9 +14,10 @@ from wedgejax._jax.types import unsplit
 
 
 def leaves_like(name: str, given: Any, like: Any, whose: str) -> list[Numbers]:
-    """One array for each leaf of `like`, which an error message calls `whose`.
+    """One array from `given` for each leaf of the pytree `like`.
 
-    A number serves all the leaves below its place. Any sequence or array will do for a list or a tuple.
+    A single number in `given` is repeated for every leaf of the matching subtree. Any sequence or array may
+    stand for a list or a tuple. An error message calls the two trees `name` and `whose`.
     """
     count = len(jax.tree.leaves(like))
     if not count:
@@ -41,7 +42,7 @@ def leaves_like(name: str, given: Any, like: Any, whose: str) -> list[Numbers]:
 
 
 def flatten(name: str, parts: list[Numbers], shapes: list[tuple[int, ...]], whose: str, dtype: Any) -> Array:
-    """One vector of the parts, each broadcast to its shape. It stays in NumPy if they all are."""
+    """One vector of the parts, each broadcast to its shape. It is a NumPy array if all the parts are."""
     library: Any = np if all(isinstance(part, np.ndarray) for part in parts) else jnp
     flat = []
     for part, shape in zip(parts, shapes, strict=True):

@@ -6,10 +6,10 @@ Optax has no least-squares method, and its L-BFGS solves fewer problems and need
 Each update takes in one trial point. A straight step fails on a wedge in two common ways, and each has a
 repair, which is tried before the region shrinks:
 
-- It carries a parameter through 0 and loses a probability, as a negative intercept does. Then it is bent
-  into the same step in the log of that parameter, which can fall by many decades at a time.
-- It leaves a narrow, curved valley, such as targets at two late horizons make. Then steps at right angles
-  to it lead back to the floor, like the corrector of a continuation method.
+- It carries a parameter through 0, and a probability becomes 0, 1 or NaN, as with a negative intercept. The
+  step is then "bent": it is taken in the log of that parameter, which can fall by many decades at a time.
+- It leaves a narrow, curved valley, such as targets at two late horizons make. Steps orthogonal to the
+  failed one then lead back to the valley floor, like the corrector of a continuation method.
 """
 
 from typing import NamedTuple
@@ -23,24 +23,26 @@ from wedgejax._calibration.steps import least_squares_step, length_of, natural_u
 from wedgejax._engine.branching import anywhere
 from wedgejax._numerics.floats import either
 
-POOR, GOOD = 0.25, 0.75  # shares of the forecast gain: the region shrinks below one and grows above the other
+# Thresholds for the ratio of actual to predicted gain, where a gain is a reduction of the loss. The radius
+# shrinks below the first, and may grow above the second.
+POOR, GOOD = 0.25, 0.75
 PATIENCE = 30
 REACH = 0.5  # the share of its size by which the first step may change each parameter
-REPAIRS = 8  # of one step, at most
+REPAIRS = 8  # the most repairs of one step
 
 
 class State(NamedTuple):
     """The trust region, between two trials."""
 
-    base: Linear  # at the last point that was accepted
-    unit: Array  # of length, for each parameter
-    radius: Array
-    step: Array  # the straight step from the base that is on trial
-    is_cut: Array  # whether a bound cut that step short
-    damping: Array  # which it needed to stay within the radius
-    repairs: Array  # of that step so far
-    milestone: Array  # the loss when it last halved
-    idle: Array  # updates since then
+    base: Linear  # the linearisation at the last point that was accepted
+    unit: Array  # (parameters,): the scale in which each parameter's moves are measured
+    radius: Array  # (): the trust-region radius, in those scales
+    step: Array  # (parameters,): the step on trial, from the base and before any repair
+    is_cut: Array  # (): whether a bound cut that step short
+    damping: Array  # (): the Levenberg–Marquardt parameter that kept that step within the radius
+    repairs: Array  # (): the number of repairs of that step so far
+    milestone: Array  # (): the loss when it last halved
+    idle: Array  # (): the number of updates since then
 
     def is_stuck(self) -> Array:
         """Whether no step promises anything, or the loss has not halved in `PATIENCE` updates."""
@@ -70,7 +72,7 @@ def start(point: Array, outputs: int) -> State:
 
 
 def resized(radius: Array, length: Array, agreement: Array, keeps_size: Array) -> Array:
-    """The radius after a step of this length, which gained the share `agreement` of its forecast."""
+    """The radius after a step of this length, whose ratio of actual to predicted gain was `agreement`."""
     grown = jnp.where(agreement > GOOD, jnp.maximum(radius, 2 * length), radius)
     return jnp.where(keeps_size, grown, length / 2)
 
@@ -117,7 +119,7 @@ def _bend(state: State, trial: Linear) -> tuple[Array, Array]:
 
 
 def _correct(state: State, trial: Linear, box: Box) -> tuple[Array, Array]:
-    """Whether a move at right angles to the step promises to rescue it, and where that ends."""
+    """Whether a correction orthogonal to a failed step is predicted to rescue it, and the corrected point."""
     forecast = state.base.gain(state.step)
     gain = state.base.loss - trial.loss
     noise = jnp.finfo(gain.dtype).eps ** 0.5 * state.base.loss + state.base.loss_rounding
@@ -129,7 +131,7 @@ def _correct(state: State, trial: Linear, box: Box) -> tuple[Array, Array]:
         jacobian = trial.jacobian * unit
         along = state.step / state.unit / length
         across = jacobian - jnp.outer((jacobian * along).sum(1), along)
-        # Ever more damping keeps the corrections from wandering along the floor.
+        # Each repair has four times the damping, or the corrections would wander along the valley floor.
         damping = state.damping * 4 ** state.repairs.astype(length.dtype)
         return unit * least_squares_step(length / 2, trial.residual, across, damping)[0]
 
@@ -144,7 +146,8 @@ def judge(state: State, trial: Linear) -> tuple[Array, Array]:
     length = length_of(state.step / state.unit)
     is_accepted = is_no_worse(trial.loss, base.loss, base.loss_rounding)
     agreement = (base.loss - trial.loss) / base.gain(state.step)
-    # The loss is flat where a probability has rounded to 1, but the Jacobian still points the way.
+    # The loss is flat where a probability has rounded to 1, but the Jacobian still gives a direction. So a
+    # step that gains nothing there does not shrink the radius.
     on_plateau = (trial.loss == base.loss) & (base.penalty > 0)
     keeps_size = (agreement > POOR) | on_plateau | (base.loss == jnp.inf) | state.is_cut & is_accepted
     return is_accepted, resized(state.radius, length, agreement, keeps_size)
@@ -158,7 +161,8 @@ def propose(state: State, box: Box) -> tuple[Array, State]:
     def with_its_step(end: Array) -> tuple[Array, Array]:
         return end, jnp.where(jnp.isinf(end), 0, end - base.point)
 
-    # Clipping the step can reach several bounds at once, but it may also lead uphill.
+    # Clipping the step can reach several bounds at once, but it may also lead uphill. So it is compared with
+    # stopping at the first bound, and the larger predicted gain wins.
     first_bound, is_cut = box.advance(base.point, step)
     clipped = with_its_step(box.clip(base.point + step))
     shortened = with_its_step(first_bound)

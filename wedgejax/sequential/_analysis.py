@@ -18,12 +18,17 @@ from wedgejax.sequential._design import Design, is_two_sided, with_values
 from wedgejax.sequential._inputs import checked_look, first_flagged, require_each
 from wedgejax.sequential._table import room_for
 
-_ROUNDING = 1e-4  # by which z may miss a bound and still be a stop, as bounds are printed to four decimals
-_MANY = 100  # trials of one design, from which it pays to compile a second program that shares their paths
+_ROUNDING = 1e-4  # z counts as a stop if it is this close to a bound, as bounds are printed to four decimals
+# From this many trials of one design, it pays to compile a second program that runs the recursion once for
+# all of them.
+_MANY = 100
 
 
 class Analysis(NamedTuple):
-    """The result of `analyse`. All but the first are values of the drift."""
+    """The result of `analyse`: a p-value, and an estimate and confidence limits for the drift.
+
+    Each field has the broadcast shape of `look`, `z`, `level` and the design's batch.
+    """
 
     p_value: Array
     estimate: Array
@@ -76,7 +81,10 @@ def analyse(
 
 
 def _require_stop(*arrays: Any) -> Any:
-    """z, from the design's arrays, `look` and z; or an error if the trial would have gone on."""
+    """z, or an error if the trial would not have stopped there. A traced z becomes NaN instead.
+
+    The arrays are the design's fractions, lower bounds and upper bounds, and then `look` and z.
+    """
 
     def goes_on(fractions: Any, lower: Any, upper: Any, look: Any, z: Any) -> Any:
         is_here = (np.arange(fractions.shape[-1], dtype=z.dtype) == look[..., None]) & (fractions < 1)
@@ -95,7 +103,7 @@ def _require_stop(*arrays: Any) -> Any:
 
 
 def _together(room: int, design: tuple[Any, ...], trials: tuple[Any, ...]) -> Array:
-    """The results for many trials of one design. Any that the shared paths miss are solved alone."""
+    """The results for many trials of one design. Those beyond the shared tables are solved one by one."""
     results, is_missed = _stagewise.on_shared_paths(room, *held(design), *held(trials))
     if holds_anywhere(is_missed) is not False:
         alone = _stagewise.where_wanted(room, is_missed, *held(design), *held(trials))

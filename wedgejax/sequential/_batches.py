@@ -15,7 +15,8 @@ def as_scalar_code(
 ) -> list[Array]:
     """function(*arrays), whose results have these shapes, as scalar code on a CPU.
 
-    That runs the small loops in it many times faster, and under `vmap` each problem takes only its own steps.
+    Scalar code runs the function's small loops many times faster. And under `vmap` each problem takes only
+    the iterations that it needs, not those of the slowest in the batch.
     """
     types = tuple((shape, arrays[0].dtype) for shape in shapes)
     return one_problem(function, types, *arrays, group=GROUP, may_be_scalar=True)

@@ -15,7 +15,7 @@ from wedgejax._jax.settings import shielded
 from wedgejax.sequential import _protocol
 from wedgejax.sequential._inputs import as_fractions, check_sides, require_each
 
-_MIRROR = 0.01  # within which lower bounds mirror the upper ones, as bounds get typed in rounded
+_MIRROR = 0.01  # a design is two-sided if lower is this close to -upper, as users type in rounded bounds
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -25,11 +25,11 @@ class Design:
     It is a pytree. `design` and `optimal` make one, and `Design(fractions, lower, upper)` holds your own.
 
     Args:
-        fractions: Rising information in any unit, which is divided by the last.
+        fractions: The information at each look, rising and in any unit. It is divided by its last value.
         lower: A z for each look, or one for all; -inf for none.
         upper: The same, with inf for none.
         drift: The drift at which the trial has its planned power, if known.
-        inflation: The greatest information over a fixed-size test's, if known.
+        inflation: The ratio of the greatest information to that of a fixed-size test, if known.
         binding: False if the lower bounds are only advice to stop for futility, which `analyse` ignores.
         sides: 1 or 2, which decides whether a p-value is doubled. By default it is 2 if `lower` is `-upper`
             to within 0.01.
@@ -43,13 +43,13 @@ class Design:
         0.142
     """
 
-    fractions: Array
-    lower: Array
-    upper: Array
-    drift: Any
-    inflation: Any
+    fractions: Array  # (..., looks): information fractions, which end at 1; any leading axes are a batch
+    lower: Array  # (..., looks): z bounds
+    upper: Array  # (..., looks): z bounds
+    drift: Any  # (...), or None
+    inflation: Any  # (...), or None
     binding: bool
-    _sides = None  # unless `sides` was given
+    _sides = None  # overridden on the instance if `sides` was given
 
     @shielded
     def __init__(
@@ -69,7 +69,10 @@ class Design:
         arrays["fractions"] = as_fractions("fractions", arrays["fractions"])
         shape = broadcast_shape({name: arrays[name].shape for name in ("fractions", "lower", "upper")})
         if shape[-1] != arrays["fractions"].shape[-1]:
-            raise ValueError(f"lower and upper must have one z for each of fractions, not {shape[-1]}")
+            raise ValueError(
+                f"lower and upper must have one z for each look in fractions, but have {shape[-1]} for a"
+                " single look. Give fractions the information at every look"
+            )
         arrays["lower"] = require_at_most("lower", arrays["lower"], "upper", arrays["upper"])
         with jax.ensure_compile_time_eval():  # constants can then be checked under `jit` too
             bounds = [jnp.broadcast_to(arrays[name], shape) for name in ("fractions", "lower", "upper")]
@@ -78,7 +81,7 @@ class Design:
 
     @property
     def sides(self) -> Any:
-        """1 or 2. It is an array if the bounds decide it, and are traced or a batch."""
+        """1 or 2. If `sides` was not given and the bounds are traced or a batch, it is an array."""
         flags = is_two_sided(self)
         return jnp.where(flags, 2, 1) if is_hidden(flags) or flags.ndim else 1 + int(flags)
 
@@ -113,7 +116,7 @@ _ARRAYS = "fractions", "lower", "upper", "drift", "inflation"
 
 
 def _fill(design: Design, options: tuple[bool, int | None], *arrays: Any) -> Design:
-    """The design with these fields, which are set behind the back of the frozen class."""
+    """The design with these fields set, through `vars` because the dataclass is frozen."""
     vars(design).update(zip(_ARRAYS, arrays, strict=True), binding=options[0])
     if options[1] is not None:
         vars(design)["_sides"] = options[1]
@@ -136,7 +139,7 @@ jax.tree_util.register_pytree_with_keys(
 
 
 def is_two_sided(design: Design) -> Any:
-    """One flag, or one for each design of a batch."""
+    """Whether the design is two-sided: one flag, or one for each design of a batch."""
 
     def is_mirror(lower: Any, upper: Any) -> Any:
         return ((lower <= 1.001 * _MIRROR - upper) & (lower >= -1.001 * _MIRROR - upper)).all(-1)
@@ -148,7 +151,7 @@ def is_two_sided(design: Design) -> Any:
 
 
 def with_values(design: Design, may_be_infinite: Sequence[str] = (), /, **values: Any) -> list[Any]:
-    """The design's fractions and bounds, and then the values, which are checked; all in one type."""
+    """The design's fractions, lower and upper bounds, and then the checked `values`, all in one dtype."""
     if not isinstance(design, Design):
         raise TypeError(f"design must be a sequential.Design, not {type(design).__name__}")
     own = {name: getattr(design, name) for name in ("fractions", "lower", "upper")}

@@ -23,7 +23,7 @@ def one_design_log_exits(
 @functools.partial(hurried_jit, level=1, static_argnums=0)
 @functools.partial(jnp.vectorize, excluded={0}, signature="(k),(k),(k),()->(k),(k)")
 def log_exits(room: int, *arrays: Array) -> tuple[Array, ...]:
-    """The same for a batch, from the fractions, the lower bounds, the upper bounds and the drift."""
+    """`one_design_log_exits` for a batch, from the fractions, the lower and upper bounds, and the drift."""
     logs = as_scalar_code(Partial(one_design_log_exits, room), [arrays[0].shape] * 2, *arrays)
     is_wrong = has_nan(*arrays)
     return tuple(spoilt(is_wrong, x) for x in logs)

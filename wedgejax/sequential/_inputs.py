@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from wedgejax._arguments import (
     Numbers,
@@ -22,12 +23,14 @@ from wedgejax._arguments import (
 )
 from wedgejax._numerics.floats import spoilt
 
-MOST_LOOKS = 2000  # the time grows as their square
-CLOSEST = 1e-4  # the least share of its information that a look must add, for a table to hold its nodes
+MOST_LOOKS = 2000  # the running time grows as the square of the number of looks
+# The least share of its information that a look must add to the look before. Closer looks would need more
+# quadrature nodes than a table holds.
+CLOSEST = 1e-4
 
 
 def as_fractions(name: str, information: Numbers) -> Numbers:
-    """Rising information over its last value. When it is traced, a mistake makes all NaN."""
+    """The information divided by its last value. If it is traced and invalid, the result is all NaN."""
     if not information.ndim or not 0 < information.shape[-1] <= MOST_LOOKS:
         raise ValueError(f"{name} must hold from 1 to {MOST_LOOKS} looks, but has shape {information.shape}")
     information = require(name, information, "positive and finite", lambda x: ~((x > 0) & (x < inf)))
@@ -41,13 +44,14 @@ def as_fractions(name: str, information: Numbers) -> Numbers:
         return spoilt(is_wrong[..., None], information / information[..., -1:])
     if wrong := first_where(is_early, *of_constant(lambda x: (x[..., :-1], x[..., 1:]), information)):
         raise ValueError(
-            f"{name} must rise by a share of {CLOSEST} or more, but {wrong[1]} follows {wrong[0]}"
+            f"{name} must rise by at least {CLOSEST:.2%} from each look to the next, but {wrong[1]} follows"
+            f" {wrong[0]}. Give the cumulative information at each look, in order"
         )
     return of_constant(lambda x: x / x[..., -1:], information)
 
 
 def checked_looks(looks: Any, name: str = "looks", **numbers: Any) -> dict[str, Any]:
-    """The fractions as `looks`, the greatest information as `end`, and the other numbers, all in one type."""
+    """The fractions as `looks`, the greatest information as `end`, and the other numbers, in one dtype."""
     is_count = not isinstance(looks, list | tuple) and np.ndim(looks) == 0
     arrays, _ = promote(numbers if is_count else numbers | {name: looks})
     if is_count:
@@ -58,7 +62,10 @@ def checked_looks(looks: Any, name: str = "looks", **numbers: Any) -> dict[str, 
         arrays[name] = np.arange(1, count + 1, dtype=dtype) / dtype.type(count)
     information = arrays.pop(name)
     if information.ndim > 1:
-        raise ValueError(f"{name} has shape {information.shape}; use jax.vmap for several designs")
+        raise ValueError(
+            f"{name} has shape {information.shape}, but must be a count or a flat list; use jax.vmap for"
+            " several designs"
+        )
     fractions = as_fractions(name, information)
     if is_hidden(information):
         return arrays | {"looks": fractions, "end": information[-1]}
@@ -73,11 +80,14 @@ def checked_looks(looks: Any, name: str = "looks", **numbers: Any) -> dict[str, 
 
 
 def checked_plan(looks: Any, name: str, **numbers: Any) -> dict[str, Any]:
-    """`checked_looks`, for `alpha`, `power` and others that are single numbers, or else are `reached`."""
+    """`checked_looks`, with `alpha` and `power` checked too. All `numbers` but `reached` must be scalars."""
     arrays = checked_looks(looks, name, **numbers)
     for other in numbers:
         if arrays[other].ndim > (other == "reached"):
-            raise ValueError(f"{other} has shape {arrays[other].shape}; use jax.vmap for several designs")
+            raise ValueError(
+                f"{other} has shape {arrays[other].shape}, which is too many axes for one design; use"
+                " jax.vmap for several designs"
+            )
     for rate in ("alpha", "power"):
         arrays[rate] = require(rate, arrays[rate], "between 0 and 1", lambda x: ~((x > 0) & (x < 1)))
     margin = require("power - alpha", arrays["power"] - arrays["alpha"], "positive", lambda x: x <= 0)
@@ -90,7 +100,7 @@ def check_sides(sides: Any) -> None:
 
 
 def first_flagged(flags: Numbers, *arrays: Numbers) -> list[Any] | None:
-    """Words for the place of the first true flag in a batch, and the arrays' elements there; else None."""
+    """A phrase such as " at index 3" for the first true flag, and each array's element there; or None."""
     if not holds_anywhere(flags):
         return None
     flags, *arrays = np.broadcast_arrays(*jax.device_get((flags, *arrays)))  # type: ignore[assignment]
@@ -106,6 +116,11 @@ def require_each(name: str, value: Numbers, what: str, is_wrong: Callable[[Any],
     if wrong := first_flagged(of_constant(is_wrong, value), value):
         raise ValueError(f"{name} must be {what}, not {wrong[1]}{wrong[0]}")
     return value
+
+
+def look_index(look: Array) -> Array:
+    """The result of `checked_look` as an integer index. NaN, which marks a wrong look, becomes 0."""
+    return jnp.nan_to_num(look).astype(np.int32)
 
 
 def checked_look(look: Any, last: int, dtype: np.dtype) -> Numbers:

@@ -20,20 +20,19 @@ from wedgejax.sequential import _rules, _spending
 from wedgejax.sequential._batches import as_scalar_code
 from wedgejax.sequential._design import Design, with_values
 from wedgejax.sequential._exits import log_exits
-from wedgejax.sequential._inputs import check_sides, checked_look, checked_looks, require_each
+from wedgejax.sequential._inputs import check_sides, checked_look, checked_looks, look_index, require_each
 from wedgejax.sequential._recursion import Side, sweep, times_root
 from wedgejax.sequential._table import room_for
 
 
 class Interval(NamedTuple):
-    """The result of `repeated_interval`: two values of the drift."""
+    """The result of `repeated_interval`: confidence limits for the drift.
+
+    Each field has the broadcast shape of `look`, `z` and the design's batch.
+    """
 
     low: Array
     high: Array
-
-
-def _index(look: Array) -> Array:
-    return jnp.nan_to_num(look).astype(np.int32)
 
 
 @shielded
@@ -95,11 +94,14 @@ def _power(
 ) -> Array:
     """The chance of an upper stop after this look, for a drift with this normal prior.
 
-    The later looks are a trial of their own, whose last look is repeated so that one program serves every
-    `look`. If the drift has the posterior variance v, the score's gain over the time s, less its mean and
-    divided by 1 + v·s, is Brownian motion on the clock s/(1 + v·s).
+    The later looks are treated as a trial of their own. Its last look is repeated to a fixed length, so that
+    one compiled program serves every `look`.
+
+    A change of time removes the uncertain drift. Let v be the drift's posterior variance, and take the
+    increment of the score over a further time s. Subtract its mean and divide by 1 + v·s: the result is
+    standard Brownian motion at the time s/(1 + v·s).
     """
-    index = _index(look)
+    index = look_index(look)
     time = fractions[index]
     score = z * jnp.sqrt(time)
     is_flat = deviation == inf
@@ -112,7 +114,7 @@ def _power(
     stretch = 1 + variance * gains
 
     def from_here(bound: Array) -> Array:
-        """The later z bounds of that motion, which has no drift."""
+        """The z bounds at the later looks, for the time-changed motion, which has no drift."""
         return times_root(
             times_root(bound[later], fractions[later]) - score - drift * gains, 1 / (gains * stretch)
         )
@@ -125,8 +127,9 @@ def _power(
 def repeated_interval(design: Design, look: int | Real, z: Real) -> Interval:
     """Limits for the drift that hold at all looks at once, whatever decides when the trial stops.
 
-    They are (z ∓ `upper[look]`) over the root of the look's fraction. Each is wrong with the chance that the
-    design spends on its upper side. With binding futility that holds only if the trial obeys it.
+    They are (z ∓ `upper[look]`)/√t, where t is the look's information fraction. The chance that a given limit
+    ever excludes the true drift is the type I error that the design spends on its upper side. With binding
+    futility, that holds only if the trial obeys the futility bounds.
 
     Examples:
         >>> from wedgejax import sequential
@@ -142,7 +145,7 @@ def repeated_interval(design: Design, look: int | Real, z: Real) -> Interval:
 @hurried_jit
 @functools.partial(jnp.vectorize, signature="(k),(k),(),()->(),()")
 def _interval(fractions: Array, upper: Array, look: Array, z: Array) -> tuple[Array, ...]:
-    bound, time = upper[_index(look)], fractions[_index(look)]
+    bound, time = upper[look_index(look)], fractions[look_index(look)]
     return tuple(spoilt(jnp.isnan(look), times_root(x, 1 / time)) for x in (z - bound, z + bound))
 
 
@@ -172,7 +175,7 @@ def repeated_p_value(
     broadcast_shape({"look": look.shape, "z": z.shape})
     rule = _rules.checked("efficacy", efficacy, fractions, total=None)
     if callable(efficacy) and not isinstance(efficacy, _spending.Spending):
-        # `jit` would remember the function, and miss a change in anything that it reads.
+        # `jit` would cache the trace of a user's function, and miss a change in anything that it reads.
         return _p_values(room_for(fractions), sides, _spending.Function(efficacy), fractions, look, z)
     return _compiled_p_values(room_for(fractions), sides, rule, fractions, look, z)
 
@@ -180,7 +183,9 @@ def repeated_p_value(
 def _p_values(room: int, sides: int, rule: Any, fractions: Any, look: Any, z: Any) -> Array:
     def one(look: Array, z: Array) -> Array:
         find = _by_spending if isinstance(rule, _spending.Spending) else _by_bounds
-        one_side = find(room, sides, rule, jnp.asarray(fractions), _index(look), abs(z) if sides == 2 else z)
+        one_side = find(
+            room, sides, rule, jnp.asarray(fractions), look_index(look), abs(z) if sides == 2 else z
+        )
         return spoilt(has_nan(fractions, look, z), capped(sides * one_side, 1))
 
     return jnp.vectorize(one)(look, z)
@@ -190,10 +195,10 @@ _compiled_p_values = hurried_jit(_p_values, level=1, static_argnums=(0, 1))
 
 
 def _by_bounds(room: int, sides: int, rule: Any, fractions: Array, index: Array, z: Array) -> Array:
-    """One side's error of the design whose bound is z, for Wang and Tsiatis's shapes and for `z_bounds`."""
+    """The one-sided alpha at which the bound at this look is z, for `wang_tsiatis` and `z_bounds`."""
     if isinstance(rule, _spending.WangTsiatis):
         upper, is_reached = z * (fractions / fractions[index]) ** (rule.delta - 0.5), jnp.array(True)
-    else:  # only the last bound depends on alpha, which must at least cover the others
+    else:  # only the last bound depends on alpha, which must cover what the earlier bounds spend
         is_last = index == len(fractions) - 1
         upper = jnp.append(rule.values, jnp.where(is_last, z, inf))
         is_reached = is_last | (z >= upper[index])
@@ -210,8 +215,9 @@ def _spent_bounds(room: int, sides: int, fractions: Array, log_spent: Array) -> 
 def _by_spending(
     room: int, sides: int, rule: _spending.Spending, fractions: Array, index: Array, z: Array
 ) -> Array:
-    """One side's error at which the bound is z, by a search for its normal quantile."""
-    # Beyond these limits the error is within 3e-7 of 1 (float32: 2e-4), or about to underflow.
+    """The one-sided alpha at which the bound at this look is z, by a root search in its normal quantile."""
+    # The limits of the quantile. Below the first, alpha is within 3e-7 of 1 (2e-4 in float32), and above the
+    # second it is about to underflow.
     least, most = (-5.0, 36.5) if z.dtype == np.float64 else (-3.5, 12.3)
     if sides == 2:  # one side's error is then below a half
         least = 1e-7 if z.dtype == np.float64 else 1e-3

@@ -20,7 +20,7 @@ from wedgejax.sequential._exits import log_exits
 from wedgejax.sequential._inputs import CLOSEST, as_fractions, checked_plan
 from wedgejax.sequential._table import room_for
 
-_NO_FURTHER_LOOK = "A further look needs efficacy and futility to be spending functions"
+_NO_FURTHER_LOOK = "To add a look, give efficacy, and futility if you use it, as spending functions"
 
 
 @shielded
@@ -38,9 +38,10 @@ def monitor(
 ) -> Design:
     """The design of a trial that is under way. No bound changes after its look, and the size stays `alpha`.
 
-    The looks in `reached` take the places of as many planned ones. The other planned looks follow if they
-    still lie ahead, and so does the planned end. A spending function is read at the information over the
-    greatest planned, and the last look spends all that is left. Futility is spent under the plan's effect.
+    The n looks in `reached` replace the first n planned ones. The other planned looks follow if they still
+    lie ahead, and so does the planned end. A spending function is evaluated at the information divided by the
+    greatest planned information, and the last look spends all that is left. The type II error is spent under
+    the effect for which the trial was planned.
 
     With any other rule, each look spends what it did in the plan, futility z values stay as they are, and
     there can be no more looks than were planned.
@@ -50,12 +51,12 @@ def monitor(
         reached: The information at the looks so far, in the unit of `planned`.
         alpha: As for `design`, as are all the arguments but `ended`.
         power: That of the plan. The real power is whatever follows from the real information.
-        ended: Whether the last look in `reached` is the trial's last. It is anyway if it has reached the
-            planned end.
+        ended: Whether the last look in `reached` is the trial's last. A look at or past the planned end is
+            the last in any case.
 
     Returns:
         A `Design`, whose `drift` is the plan's effect at the real greatest information. If the information is
-        traced the number of looks cannot be known, so any that are left over repeat the last.
+        traced, the number of looks cannot depend on it, so the last look is repeated to fill spare places.
 
     Examples:
         Looks were planned at 100, 200 and 300 events, and the last came only at 360:
@@ -92,21 +93,24 @@ def monitor(
 
 
 def _early_if_known(function: Callable[..., Any], *arrays: Numbers) -> Any:
-    """function(xp, *arrays). Constants stay constants under `jit`, as they decide the number of looks."""
+    """function(xp, *arrays), where xp is NumPy if the arrays are concrete and `jax.numpy` if they are not.
+
+    The results decide the number of looks. Under `jit`, `jax.numpy` would turn even constants into tracers.
+    """
     if any(map(is_hidden, arrays)):
         return function(jnp, *arrays)
     return function(np, *jax.device_get(arrays))
 
 
 def _on_two_scales(xp: Any, times: Numbers) -> tuple[Numbers, Numbers]:
-    """The times over the real end, and the times at which a spending function is read."""
+    """The information fractions of the actual trial, and the spending times, which are 1 at the last look."""
     return times / times[-1], xp.where(times >= times[-1], 1, times)
 
 
 def _schedule(
     planned: Numbers, reached: Numbers, end: Numbers, ended: bool, has_fixed_looks: bool
 ) -> tuple[Numbers, Numbers]:
-    """The information at all looks over the planned end, and each one's place in the plan."""
+    """Each look's information as a fraction of the planned end, and the index of its planned look."""
     count, last = len(reached), len(planned) - 1
     if has_fixed_looks and count > len(planned):
         raise ValueError(
@@ -120,7 +124,8 @@ def _schedule(
         so_far = reached / end + 0 * checked  # NaN if traced looks are out of order
         is_over = ended | (so_far[-1] > 1 - CLOSEST)
         later = np.arange(0) if ended else np.arange(min(count, last), last + 1)
-        # Passed looks are dropped from the front, and the last look is repeated in their places.
+        # Drop the planned looks that the trial has already passed. To keep the shape fixed, the last look is
+        # repeated once for each.
         passed = (planned[later] * (1 - CLOSEST) < so_far[-1]).sum()
         later = xp.minimum(later + passed, last)
         times = xp.concatenate([so_far, xp.where(is_over, so_far[-1], xp.asarray(planned)[later])])
@@ -135,7 +140,8 @@ def _schedule(
     if is_past_end:
         raise ValueError(
             "reached has a look after one that was at the planned end, where all of alpha was spent."
-            " To analyse data that came in later, put their information in the place of that last look"
+            " To analyse data that came in later, drop the extra look, and give the final information as"
+            " that of the look at the end"
         )
     if needs_look:
         raise ValueError(
@@ -148,7 +154,10 @@ def _schedule(
 
 @functools.partial(hurried_jit, static_argnums=(0, 1))
 def _as_planned(room: int, name: str, plan: Design, places: Numbers) -> Array:
-    """The logs of what looks in these places spend. A planned look that was skipped adds to the next."""
+    """The log of the error that each look spends, if it spends what the plan did at its index in `places`.
+
+    The error of a planned look that was skipped is added to the next look.
+    """
     if name == "efficacy":
         lower = plan.lower if plan.binding else jnp.full_like(plan.lower, -np.inf)
         logs = log_exits(room, plan.fractions, lower, plan.upper, 0 * plan.drift)[1]

@@ -1,8 +1,9 @@
-"""The design that stops soonest, as a Bayes problem with a price on each wrong decision.
+"""The design with the least expected information, as the solution of a Bayes decision problem.
 
-Backward induction gives the best bounds for given prices, and `calibrate` finds the prices at which those
-have the right errors. Costs are taken without drift, so a cost under the drift μ has the factor
-exp(μ·score - μ²·t/2). All are in units of the price of a false rejection.
+Each wrong decision has a price, which acts as a Lagrange multiplier for its error rate. Backward induction
+gives the best bounds for given prices, and `calibrate` finds the prices at which those bounds have the
+required error rates. Expected costs are taken under zero drift, so a cost under the drift μ is weighted by
+the likelihood ratio exp(μ·score - μ²·t/2). All costs are in units of the price of a false rejection.
 """
 
 import functools
@@ -33,12 +34,12 @@ WIDEST = 20  # the farthest that a bound can be from the score at which both dec
 
 
 class _Later(NamedTuple):
-    """The next look's time and bounds, as scores, with the costs of going on there."""
+    """The next look, as backward induction needs it."""
 
-    time: Array
-    low: Array
-    high: Array
-    costs: Table  # of going on from between those scores
+    time: Array  # (): its information fraction
+    low: Array  # (): its lower bound, as a score
+    high: Array  # (): its upper bound, as a score
+    costs: Table  # the expected cost of continuing, for scores between those bounds
 
 
 def _best_bounds(fractions: Array, drift: Array, effects: Array, log_prices: Array) -> list[Array]:
@@ -49,7 +50,7 @@ def _best_bounds(fractions: Array, drift: Array, effects: Array, log_prices: Arr
         return mean * (scores - mean * time / 2)
 
     def log_accepting(time: Array, scores: Array) -> Array:
-        """The log of the cost of accepting now. That of rejecting is 0."""
+        """The log of the cost of accepting the null now. Rejecting it costs 1, whose log is 0."""
         return log_prices[1] - log_prices[0] + log_ratio(drift, time, scores)
 
     def even_score(time: Array) -> Array:
@@ -57,7 +58,7 @@ def _best_bounds(fractions: Array, drift: Array, effects: Array, log_prices: Arr
         return -log_accepting(time, 0 * time) / drift
 
     def going_on(time: Array, later: _Later, scores: Array) -> Array:
-        """The cost of going on to the next look, and of doing best from there."""
+        """The expected cost of continuing to the next look, and of deciding optimally from there on."""
         length = later.time - time
         spread = jnp.sqrt(later.time - time)
         log_sampling = log_ratio(effects[:, None] * drift, time, scores) - log_prices[0]
@@ -97,18 +98,19 @@ def _best_bounds(fractions: Array, drift: Array, effects: Array, log_prices: Arr
 
 
 class _Problem(NamedTuple):
-    fractions: Array
-    alpha: Array
-    beta: Array
-    effects: Array
-    inflation: Array | None
+    fractions: Array  # (looks,)
+    alpha: Array  # (): the type I error
+    beta: Array  # (): the type II error
+    effects: Array  # (effects,): the multiples of the drift over which the information is averaged
+    inflation: Array | None  # (), or None if it is optimised too
 
 
 @functools.partial(hurried_jit, level=1)
 def _evaluate(problem: _Problem, unknowns: Array) -> tuple[Design, Array, Array]:
     """The best design for some prices, the logs of its two errors, and its mean information.
 
-    The unknowns are 0 at a first guess: each price as for a fixed-size test, and an inflation of 1.25.
+    The unknowns are the logs of the two prices and, if it is free, of inflation - 1. Each is measured from a
+    first guess: the prices of a fixed-size test, and an inflation of 1.25.
     """
     fractions, alpha, beta, effects, inflation = problem
     inflation = 1 + jnp.exp(unknowns[2]) / 4 if inflation is None else inflation
@@ -141,7 +143,8 @@ def optimal(
         alpha: The type I error.
         power: The chance of an upper stop, at the design's `drift`.
         effects: The multiples of that drift over which the information is averaged.
-        inflation: The greatest information over a fixed-size test's. By default that is optimised too.
+        inflation: The ratio of the greatest information to that of a fixed-size test. By default it is
+            optimised too.
 
     Returns:
         A `Design`. When traced, it holds NaN if the input is wrong or the search has not converged.
@@ -180,7 +183,9 @@ def optimal(
     )
     if holds_anywhere(~found.converged):
         raise ValueError(
-            "no optimal design was found. With a given inflation, even the first look may have too much power"
+            "no optimal design was found for these looks, alpha and power. If you gave an inflation, it may"
+            " be so large that the first look alone has more than the power asked for: lower it, or leave it"
+            " out"
         )
     best = _evaluate(problem, found.params)[0]
     return jax.tree.map(lambda x: spoilt(~found.converged, x), best)

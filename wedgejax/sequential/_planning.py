@@ -28,9 +28,9 @@ _FORMS = {_spending.WangTsiatis: "shape", _spending.ZBounds: "z"}
 
 
 class Kind(NamedTuple):
-    """All that decides which program finds a design."""
+    """The static options of a design. Each combination compiles its own program."""
 
-    room: int
+    room: int  # the most pieces in a table, from `room_for`
     sides: int
     efficacy: str  # "spent", "shape" or "z": what `_rules.per_look` gives
     futility: str | None  # "spent", "z", or None for no such bounds
@@ -102,22 +102,26 @@ def planned_design(arrays: dict[str, Any], sides: int, efficacy: Any, futility: 
 
 
 def design_at(kind: Kind, fractions: Any, alpha: Any, beta: Any, drift: Any, *rules: Array) -> Design:
-    """The design for this drift, or with None for the drift at which it has its power; or else an error."""
+    """The design at this drift. With None, the drift is solved for so that the type II error is `beta`.
+
+    If no bounds spend the errors that are asked for, it raises an error, or gives NaN when traced.
+    """
     result, miss = _design(kind, fractions, alpha, beta, drift, *rules)
     if is_hidden(miss) or miss < _tolerance(miss):
         return result
     if miss != miss:
         raise ValueError(
-            "some looks are too close together for bounds that are so far out. Space the earliest"
-            " looks further apart, or choose an efficacy that spends more at them"
+            "the bounds cannot be computed, because some looks are too close together for such extreme z"
+            " bounds. Space the earliest looks further apart, or choose an efficacy that spends more at them"
         )
-    advice = ["leave more of each error for the later looks"] * ("spent" in (kind.efficacy, kind.futility))
+    advice = ["spend less at the early looks"] * ("spent" in (kind.efficacy, kind.futility))
     advice += ["raise the z_bounds for efficacy, which must spend less than alpha"] * (kind.efficacy == "z")
     advice += ["lower the z_bounds for futility, which must stay below those for efficacy"] * (
         kind.futility == "z"
     )
     raise ValueError(
-        f"no bounds do what efficacy and futility ask: {', or '.join(advice or ['ask for less power'])}"
+        "no bounds satisfy efficacy and futility at this alpha and power: "
+        f"{', or '.join(advice or ['ask for less power'])}"
     )
 
 
@@ -134,7 +138,7 @@ def fixed_size_drift(alpha: Array, beta: Array) -> Array:
 def _design(
     kind: Kind, fractions: Array, alpha: Array, beta: Array, drift: Array | None, *rules: Array
 ) -> tuple[Design, Array]:
-    """The design, and the largest relative miss of an error's log."""
+    """The design, and the `_largest_miss` between the errors that it spends and those asked for."""
     fixed = fixed_size_drift(alpha, beta)
     inputs = fractions, alpha, beta, 1.05 * fixed if drift is None else drift, *rules
     shapes = [fractions.shape, fractions.shape, (), ()]
@@ -145,9 +149,10 @@ def _design(
 
 
 def _solve(kind: Kind, finds_drift: bool, *arrays: Array) -> list[Array]:
-    """The lower bounds, the upper, the drift, and the largest relative miss of an error's log.
+    """The lower bounds, the upper bounds, the drift, and the `_largest_miss` of the errors spent.
 
-    `efficacy` and `futility` come from `_rules.per_look`. If it `finds_drift`, the given one is a guess.
+    `efficacy` and `futility` come from `_rules.per_look`. With `finds_drift`, the given drift is only the
+    starting guess of a search.
     """
     fractions, alpha, beta, given_drift, efficacy, futility = arrays
     zero = jnp.zeros_like(alpha)
@@ -165,7 +170,10 @@ def _solve(kind: Kind, finds_drift: bool, *arrays: Array) -> list[Array]:
             return follow(lower, Side(zero, log_spent=efficacy))
 
         def unspent_alpha(z: Array) -> tuple[Array, Sweep]:
-            """z is the least bound of a shape, or else the last bound."""
+            """log(alpha / the type I error), and the sweep, for one value of the free bound z.
+
+            For a Wang–Tsiatis shape z is the smallest upper bound. For `z_bounds` it is the last one.
+            """
             found = follow(
                 lower,
                 Side(zero, z * efficacy if kind.efficacy == "shape" else jnp.where(is_last, z, efficacy)),
@@ -175,7 +183,8 @@ def _solve(kind: Kind, finds_drift: bool, *arrays: Array) -> list[Array]:
         guess = jnp.sqrt(-1.2 * jnp.log(alpha))
         return root_and_rest(unspent_alpha, guess, guess, -UNDERFLOW * (kind.sides == 1), UNDERFLOW)[1]
 
-    # Unless binding futility is spent, the upper bounds do not depend on the drift, and are found once.
+    # The upper bounds depend on the drift only if futility is binding and comes from beta spending. In every
+    # other case they are found once, outside the search for the drift.
     is_coupled = kind.futility == "spent" and kind.is_binding
     free = (
         None if is_coupled else spending_alpha(lower_side(zero, kind.futility if kind.is_binding else None))
@@ -188,7 +197,8 @@ def _solve(kind: Kind, finds_drift: bool, *arrays: Array) -> list[Array]:
             found = follow(lower_side(drift), Side(drift, free.upper))._replace(log_upper=free.log_upper)
         return jnp.log(beta) - log_sum(found.log_lower), found
 
-    # A search that has no root ends at a limit, so each log error is set against what was asked.
+    # A search without a root ends at one of its limits and reports no failure. So each error that was spent
+    # is compared, in logs, with the error that was asked for.
     if finds_drift:
         drift, final = root_and_rest(unspent_beta, given_drift, jnp.sqrt(-jnp.log(beta)), 0, MOST_DRIFT)
         pairs = [(log_sum(final.log_lower), jnp.log(beta))]
@@ -196,10 +206,11 @@ def _solve(kind: Kind, finds_drift: bool, *arrays: Array) -> list[Array]:
         pairs.append((final.log_upper, efficacy) if is_spent else (log_sum(final.log_upper), jnp.log(alpha)))
         if kind.futility == "spent":
             pairs.append((final.log_lower[:-1], futility[:-1]))
-        elif kind.futility == "z":  # one that lay above the upper bound has been lowered to it
+        elif kind.futility == "z":  # a futility bound that `sweep` lowered to the upper bound is a miss
             pairs.append((jnp.where(final.lower < futility, -1, zero)[:-1], zero))
     else:
-        # After a late look, binding futility can leave fewer paths than there is alpha. They all reject.
+        # After a look that came later than planned, binding futility can leave less probability of continuing
+        # than there is alpha to spend. All the remaining paths then reject: both bounds become -inf.
         drift, final = given_drift, unspent_beta(given_drift)[1]
         is_short = (final.upper < 1 - UNDERFLOW) & (final.log_upper < efficacy)
         is_short |= is_last & (is_short & is_last).any()
@@ -212,5 +223,5 @@ def _solve(kind: Kind, finds_drift: bool, *arrays: Array) -> list[Array]:
 
 
 def _largest_miss(logs: Array, targets: Array) -> Array:
-    """The largest miss of some log probabilities, relative to the size of their targets. Both may be -inf."""
+    """The largest |log - target|/(1 + |target|) of some log probabilities; 0 where both are -inf."""
     return jnp.where(logs == targets, 0, abs(logs - targets) / (1 - targets)).max(initial=0)

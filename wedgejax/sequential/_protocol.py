@@ -54,7 +54,7 @@ def _stopped(design: "Design", side: int) -> Array:
 def columns(
     design: "Design", fractions: Numbers, lower: Numbers, upper: Numbers, greatest: Numbers | None = None
 ) -> dict[str, Any]:
-    """`Design.table`, from the design and its arrays in the type of the `greatest` information."""
+    """The result of `Design.table`. The design's arrays come promoted to one dtype with `greatest`."""
     nominal, alpha = _errors(room_for(fractions), design.binding, design.sides, fractions, lower, upper)
     table: dict[str, Any] = {
         "look": np.arange(upper.shape[-1]),

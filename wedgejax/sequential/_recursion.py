@@ -1,8 +1,10 @@
 """Armitage's recursion from look to look, with each bound given or found from the error that it spends.
 
-The score z·√t is Brownian motion in the information fraction t. The table at a look holds g(x), the chance
-that a path with the score x there has not stopped before. That does not depend on the drift, and it is not
-small in the tails. An exit's chance is then a normal tail, in logs, times the share of it that is running.
+The score z·√t is Brownian motion in the information fraction t. The table at a look holds g(x), the
+probability that a path has not stopped earlier, given that its score there is x. Unlike the density of the
+continuing paths, g does not depend on the drift, and it does not underflow in the tails. The probability of
+an exit is then a normal tail probability, kept as a log, times the share of the paths in that tail that have
+not stopped earlier.
 """
 
 import math
@@ -18,9 +20,9 @@ from wedgejax._numerics.floats import at_least, at_most, magnitude, row_of
 from wedgejax._numerics.special import ROOT_TWO_PI, exp, log_normal_density, log_normal_tail, log_of, mills
 from wedgejax.sequential._table import Table
 
-REACH = 9  # deviations, beyond which paths are left out
-UNDERFLOW = 40  # deviations, beyond which a given bound stops no path
-FARTHEST = 1e8  # deviations, beyond which one bound is like another
+REACH = 9  # paths beyond this many standard deviations are left out
+UNDERFLOW = 40  # a given bound beyond this many standard deviations stops no path
+FARTHEST = 1e8  # a finite bound is clipped to this many standard deviations
 
 _Kept = TypeVar("_Kept")
 
@@ -28,33 +30,37 @@ _Kept = TypeVar("_Kept")
 class Side(NamedTuple):
     """The bounds on one side. With neither `z` nor `log_spent`, the lower ones mirror the upper."""
 
-    drift: Array  # under which its exits are counted
-    z: Array | None = None
-    log_spent: Array | None = None  # at each look alone
+    drift: Array  # (): the drift under which this side's exit probabilities are computed
+    z: Array | None = None  # (looks,): the bounds, if they are given
+    log_spent: Array | None = None  # (looks,): the log of the error to spend at each look; not cumulative
 
 
 class Sweep(NamedTuple):
     """The z bounds at each look, and the logs of the chances of stopping there."""
 
-    lower: Array
-    upper: Array
-    log_lower: Array
-    log_upper: Array
+    lower: Array  # (looks,)
+    upper: Array  # (looks,)
+    log_lower: Array  # (looks,)
+    log_upper: Array  # (looks,)
 
 
 class Step(NamedTuple):
-    """The paths that go on at one look, with its time and that of the next."""
+    """The step from one look to the next."""
 
-    paths: Table
-    start: Array
-    end: Array
+    paths: Table  # g at the earlier look, over the scores at which the trial continues
+    start: Array  # (): the information fraction of the earlier look; 0 for the step to the first look
+    end: Array  # (): the information fraction of the next look
 
     @property
     def length(self) -> Array:
         return self.end - self.start
 
     def running_share(self, scores: Array) -> Array:
-        """g at the next look. Given its end, a path's earlier score is Gaussian."""
+        """g at these scores of the next look.
+
+        Given the score there, the score at the earlier look is Gaussian, as in a Brownian bridge. So this is
+        the integral of the earlier g against that Gaussian.
+        """
         variance = jnp.where(self.start == 0, 1, self.length * self.start / self.end)
         centres, precision = scores * (self.start / self.end), 1 / variance
         total = self.paths.integrate(lambda x: exp(-((x[:, None] - centres) ** 2) * (precision / 2)))
@@ -73,7 +79,10 @@ class Step(NamedTuple):
         )
 
     def log_exit(self, drift: Array, sign: Array | int, excess: Array) -> Array:
-        """The log chance to end beyond a bound that is `excess` deviations up (sign 1) or down (-1)."""
+        """The log probability of stopping at the next look, above (sign 1) or below (sign -1).
+
+        The bound lies `excess` standard deviations from the mean of z under `drift`, in that direction.
+        """
         is_absent = excess == jnp.inf
         excess = jnp.where(
             jnp.isinf(excess), jnp.sign(excess) * 1000, at_least(at_most(excess, FARTHEST), -FARTHEST)
@@ -102,17 +111,21 @@ class Step(NamedTuple):
 
 
 def _most_excess(log_spent: Array) -> Array:
-    """An upper bound on the excess that spends so much, as Φ(-x) is below exp(-x²/2)."""
+    """An upper bound on the excess at which a look spends exp(log_spent), from Φ(-x) < exp(-x²/2)."""
     return jnp.sqrt(-2 * lax.stop_gradient(log_spent))
 
 
 def times_root(z: Array, fractions: Array) -> Array:
-    """z·√t, in which an absent bound adds nothing to a derivative."""
+    """z·√t. An infinite z, which is an absent bound, is passed through so that no derivative is NaN."""
     return jnp.where(jnp.isinf(z), z, jnp.where(jnp.isinf(z), 0, z) * jnp.sqrt(fractions))
 
 
 def _rays(side: Side, sign: int, fractions: Array) -> Array:
-    """About the slope of the straight way to each bound; the drift for a bound that is out of reach."""
+    """The approximate slope, score over time, of the line from the origin to the bound at each look.
+
+    Paths that exit at a distant bound stay near that line, so the earlier tables must cover it. For a bound
+    that no path reaches, the slope is the drift.
+    """
     side, root_of_time = lax.stop_gradient((side, jnp.sqrt(fractions)))
     if side.log_spent is not None:
         excess = jnp.where(side.log_spent == -jnp.inf, 0, sign * _most_excess(side.log_spent))
@@ -142,13 +155,12 @@ def steps(room: int, fractions: Array, lower: Side, upper: Side) -> Step:
 def _follow(
     room: int, fractions: Array, lower: Side, upper: Side, closes: bool, keep: Callable[[Step, Sweep], _Kept]
 ) -> _Kept:
-    """What `keep` takes from the step to each look, and from its bounds and exits."""
+    """The results of keep(step, bounds and exits) at each look of the recursion, stacked on a first axis."""
     is_mirror = lower.z is None and lower.log_spent is None
     index = np.arange(len(fractions), dtype=np.int32)
     last = (fractions < fractions[-1]).sum().astype(np.int32)
-    fractions = fractions + jnp.maximum(index - last, 0).astype(
-        fractions.dtype
-    )  # no step may have the length 0
+    # Move repeats of the last look apart in time, since a step of length 0 would divide by 0.
+    fractions = fractions + jnp.maximum(index - last, 0).astype(fractions.dtype)
     upper_rays = _rays(upper, 1, fractions)
     lower_rays = -upper_rays if is_mirror else _rays(lower, -1, fractions)
     least = jnp.minimum(lower.drift, upper.drift)
@@ -163,7 +175,8 @@ def _follow(
 
     def span_that_matters(k: Array, time: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """The scores at look k that its table must cover, within the z bounds `low` and `high`."""
-        # The paths that matter lie about the means, or about the straight ways to the later bounds.
+        # The paths that matter lie near the mean under either drift, or near the line from the origin to a
+        # later bound.
         slopes = jnp.where(index > k, jnp.stack([lower_rays, upper_rays]), least)
         lowest = jnp.minimum(slopes.min(1).min(), least) * time
         highest = jnp.maximum(slopes.max(1).max(), most) * time

@@ -16,11 +16,12 @@ from wedgejax.sequential._spending import Cumulative, Spending, WangTsiatis, ZBo
 Rule = Spending | WangTsiatis | ZBounds
 
 _FOR_Z = "To give z values, wrap them in z_bounds(...)"
-_USUAL_TOTAL = 0.025  # at which a user's function is checked, if the total is not yet known
+# The total error at which a user's function is checked, if the real one is not yet known.
+_USUAL_TOTAL = 0.025
 
 
 def checked(name: str, rule: Any, fractions: Numbers, total: Numbers | None, sides: int = 1) -> Rule:
-    """The rule in the type of the fractions. A user's function or array becomes a `Spending`."""
+    """The checked rule, in the dtype of the fractions. A user's function or array becomes a `Spending`."""
     if isinstance(rule, Spending):
         return rule
     if isinstance(rule, ZBounds):
@@ -53,11 +54,11 @@ def _z_values(name: str, values: Numbers, fractions: Numbers) -> Array:
 def _cumulative(
     name: str, errors: Numbers, fractions: Numbers, total: Numbers | None, sides: int
 ) -> Cumulative:
-    """The rule that spends these errors by each look. Wrong ones that are traced become NaN."""
+    """The rule that spends these cumulative errors. Invalid ones raise an error, or become NaN if traced."""
     if errors.shape != fractions.shape:
         raise ValueError(
-            f"{name} must give one error for each of {len(fractions)} looks, the total by then, but has the"
-            f" shape {errors.shape}. {_FOR_Z}"
+            f"{name} must give one error for each of {len(fractions)} looks, but has the shape"
+            f" {errors.shape}. Each is the cumulative error spent up to that look. {_FOR_Z}"
         )
     with jax.ensure_compile_time_eval():  # constants can then be checked under `jit` too
         errors = jnp.asarray(errors, fractions.dtype)
@@ -70,23 +71,30 @@ def _cumulative(
     if not is_hidden(errors):
         if wrong := first_where(lambda x, _: x, is_no_chance, errors):
             raise ValueError(
-                f"{name} must hold probabilities, the errors that are spent, not {wrong[1]}. {_FOR_Z}"
+                f"{name} must hold probabilities between 0 and 1, the cumulative error spent by each look,"
+                f" but holds {wrong[1]}. {_FOR_Z}"
             )
         if wrong := first_where(lambda x, _: x, falls, np.arange(len(errors))):
             raise ValueError(
-                f"the error that {name} spends is a running total, but it falls at look {wrong[1]}"
+                f"the error that {name} spends must not decrease, but it falls at look {wrong[1]}, counting"
+                " from 0. Give the cumulative error up to each look, not the error of that look alone"
             )
     if not is_hidden(misses_total) and misses_total:
         whole = "alpha" if name == "efficacy" else "1 - power"
         raise ValueError(
-            f"the last error of {name} must be all of {whole}, but is {np.asarray(errors)[-1]:.6g}"
+            f"the last error of {name} must equal {whole}, but is {np.asarray(errors)[-1]:.6g}. The errors"
+            f" are cumulative: scale them to end at {whole}"
         )
     return Cumulative(spoilt(is_no_chance.any() | falls.any() | misses_total | jnp.isnan(share), errors))
 
 
 @hurried_jit
 def per_look(rule: Rule, fractions: Array, total: Array) -> Array:
-    """For each look, the log of what it spends; or its z, with 0 for the last; or the shape of the bounds."""
+    """One number for each look, whose meaning depends on the rule.
+
+    For a spending function it is the log of the error that the look spends. For `z_bounds` it is the bound,
+    with a placeholder of 0 at the last look. For `wang_tsiatis` it is the bound divided by the smallest one.
+    """
     if isinstance(rule, ZBounds):
         return jnp.append(rule.values, 0 * total)
     if isinstance(rule, WangTsiatis):

@@ -1,4 +1,4 @@
-"""How a design shares out an error among its looks."""
+"""Alpha and beta spending functions, and the other rules that set a design's bounds."""
 
 import dataclasses
 import math
@@ -31,10 +31,10 @@ def _pytree(cls: _Class) -> _Class:
 
 
 class Spending:
-    """A spending function that has a log, as an early look may spend less than the smallest float."""
+    """A spending function. It works in logs, as an early look may spend less than the smallest float."""
 
     def logs(self, fractions: Array, total: Array) -> Array:
-        """The logs of the errors that are spent by these positive fractions."""
+        """The log of the cumulative error spent by each of these fractions, which must be positive."""
         raise NotImplementedError
 
     def log_increments(self, fractions: Array, total: Array) -> Array:
@@ -54,7 +54,7 @@ class Spending:
 
 
 def _log_gained(logs: Array, gains: Array) -> Array:
-    """The logs of the increments of some totals, from their logs and from how much each log has gained."""
+    """The log of each increment of a cumulative sum, from the sum's `logs` and their increments, `gains`."""
     is_idle = gains <= 0
     gains = jnp.where(is_idle, 1, jnp.where(gains > 1000, 1000, gains))
     return jnp.where(is_idle, -jnp.inf, logs + jnp.log(rise(gains)))
@@ -77,13 +77,16 @@ class LikePocock(Spending):
 @_pytree
 @dataclasses.dataclass(frozen=True)
 class KimDeMets(Spending):
-    rho: Any
+    rho: Any  # ()
 
     def logs(self, fractions: Array, total: Array) -> Array:
         return jnp.log(total) + jnp.asarray(self.rho, total.dtype) * jnp.log(fractions)
 
     def log_increments(self, fractions: Array, total: Array) -> Array:
-        """With a small `rho` the later looks add too little to the total for a difference to show it."""
+        """The logs of what each look spends, from the ratios of successive fractions.
+
+        With a small `rho`, differences of the cumulative errors would be lost to cancellation.
+        """
         gains = jnp.asarray(self.rho, total.dtype) * jnp.log1p(jnp.diff(fractions) / fractions[:-1])
         return _log_gained(self.logs(fractions, total), jnp.append(jnp.inf, gains))
 
@@ -91,14 +94,17 @@ class KimDeMets(Spending):
 @_pytree
 @dataclasses.dataclass(frozen=True)
 class HwangShihDeCani(Spending):
-    gamma: Any
+    gamma: Any  # ()
 
     def logs(self, fractions: Array, total: Array) -> Array:
         gamma = jnp.asarray(self.gamma, total.dtype)
         return jnp.log(total * fractions) + _log_mean_decay(gamma * fractions) - _log_mean_decay(gamma)
 
     def log_increments(self, fractions: Array, total: Array) -> Array:
-        """Each look spends as a first one would in that time, but less by the decay before it."""
+        """The logs of what each look spends, in a closed form that avoids cancellation.
+
+        The error spent from t to t + s is exp(-gamma·t) times the error spent from 0 to s.
+        """
         lengths = jnp.diff(fractions, prepend=0)
         decays = jnp.asarray(self.gamma, total.dtype) * (fractions - lengths)
         return jnp.where(
@@ -119,7 +125,7 @@ def _log_mean_decay(x: Array) -> Array:
 class Cumulative(Spending):
     """A user's own errors, one for each look."""
 
-    errors: Any
+    errors: Any  # (looks,): the cumulative error, which is rescaled to end at the total
 
     def logs(self, fractions: Array, total: Array) -> Array:
         return log_of(jnp.log(total), jnp.asarray(self.errors / self.errors[-1], total.dtype))
@@ -142,13 +148,13 @@ class Function(Spending):
 @_pytree
 @dataclasses.dataclass(frozen=True)
 class WangTsiatis:
-    delta: Any
+    delta: Any  # ()
 
 
 @_pytree
 @dataclasses.dataclass(frozen=True)
 class ZBounds:
-    values: Any
+    values: Any  # (looks - 1,), or () for the same z at every look but the last
 
 
 def lan_demets(kind: str = "obrien-fleming") -> Spending:
@@ -178,7 +184,7 @@ def hwang_shih_decani(gamma: Real) -> Spending:
 
 
 def wang_tsiatis(delta: Real) -> WangTsiatis:
-    r"""For `efficacy`: bounds $c\,t^{\delta - 1/2}$. O'Brien and Fleming's have 0, and Pocock's 1/2."""
+    r"""For `efficacy`: bounds $c\,t^{\delta - 1/2}$. `delta` is 0 for O'Brien–Fleming, 1/2 for Pocock."""
     return WangTsiatis(_parameter("delta", delta, "finite", lambda x: abs(x) == np.inf))
 
 

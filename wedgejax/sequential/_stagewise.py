@@ -1,8 +1,9 @@
-"""The chance of an outcome that is more extreme than a trial's, and the drifts at which it has given values.
+"""Tail probabilities in the stagewise ordering, and the drifts at which they take given values.
 
-With both bounds at z in the trial's last look, the upper exits are the outcomes that are more extreme, and
-the lower exits are all the others. The result for a trial is five numbers on a last axis: the logs of those
-two totals without drift, the estimate, and the two limits.
+Set both bounds to the observed z at the look where the trial stopped. The upper exits are then the outcomes
+more extreme than the observed one, and the lower exits are all the others. The result for a trial is five
+numbers on a last axis: the logs of the total lower and upper exit probabilities under zero drift, the
+median-unbiased estimate of the drift, and its lower and upper confidence limits.
 """
 
 import functools
@@ -23,24 +24,26 @@ from wedgejax._numerics.floats import has_nan, row_of, spoilt
 from wedgejax._numerics.special import log_sum
 from wedgejax.sequential._batches import GROUP, as_scalar_code
 from wedgejax.sequential._exits import one_design_log_exits
+from wedgejax.sequential._inputs import look_index
 from wedgejax.sequential._recursion import REACH, UNDERFLOW, Side, Step, steps
 from wedgejax.sequential._table import Table
 
-_SHARED = 12  # the greatest size of z, and of its mean at a limit, for which the shared paths serve
+_SHARED = 12  # the shared tables are valid while |z|, and |mean of z| at each drift found, are at most this
 
 _Total = Callable[[Array, Array], Array]  # from a drift and a sign, the chance of an exit below (-1) or above
 
 
 def _cut(lower: Array, upper: Array, look: Array, z: Array) -> tuple[Array, Array]:
+    """The lower and the upper bounds, with both set to z from this look on."""
     is_earlier = np.arange(len(upper), dtype=z.dtype) < look
     return jnp.where(is_earlier, lower, z), jnp.where(is_earlier, upper, z)
 
 
 def _drifts(total: _Total, fractions: Array, lower: Array, upper: Array, look: Array, level: Array) -> Array:
-    """The estimate and the two limits, from the bounds once they are cut. A search that fails gives NaN."""
+    """The estimate and the two confidence limits, from the bounds of `_cut`; NaN if a search fails."""
     roots = jnp.sqrt(fractions)
-    index = jnp.nan_to_num(look).astype(np.int32)
-    # At these drifts all paths leave by one side, so the solutions lie between them.
+    index = look_index(look)
+    # At a drift of ±`farthest` all paths leave by one side, so these two drifts bracket every solution.
     sizes = jnp.where(jnp.isinf(jnp.stack([lower, upper])), 0, abs(jnp.stack([lower, upper])))
     farthest = ((sizes.max(0) + UNDERFLOW) / roots).max()
     error = lax.stop_gradient(1 / row_of(roots, index))
@@ -54,11 +57,15 @@ def _drifts(total: _Total, fractions: Array, lower: Array, upper: Array, look: A
             return jnp.clip(guess, (low - sign * quantile) / root, (high - sign * quantile) / root), None
 
         def residual(errors: Array) -> tuple[Array, Array]:
-            """In normal quantiles it is nearly a straight line."""
+            """The residual at `errors` standard errors from the guess.
+
+            It compares normal quantiles, which are nearly linear in the drift, so that the search needs few
+            steps.
+            """
             chance = jnp.clip(total(guess + error * errors, sign), jnp.finfo(level.dtype).tiny, 1 - 1e-6)
             return (sign * (ndtri(chance) + quantile),) * 2
 
-        # If one look alone decided the matter, this would be the answer.
+        # The starting guess is the drift that would be the solution if a single look decided the outcome.
         guess = lax.stop_gradient(lax.scan(clip, 0 * level, (lower, upper, roots), reverse=True)[0])
         limit = 2 * farthest / error
         errors, miss = root_and_rest(residual, 0 * guess, 1, -limit, limit, is_rough=True)
@@ -71,7 +78,7 @@ def _drifts(total: _Total, fractions: Array, lower: Array, upper: Array, look: A
 def _alone(
     room: int, fractions: Array, lower: Array, upper: Array, look: Array, z: Array, level: Array
 ) -> list[Array]:
-    """The result for one trial, whose paths are followed anew for each drift."""
+    """The result for one trial, with the recursion run again for each drift that is tried."""
     bounds = _cut(lower, upper, look, z)
 
     def log_totals(drift: Array) -> Array:
@@ -95,7 +102,7 @@ def each_alone(room: int, *arrays: Array) -> Array:
 def _in_rows(
     function: Callable[..., list[Array]], arrays: tuple[Array, ...], is_wanted: Array | None = None
 ) -> Array:
-    """The results of a function of arrays that all trials share, and then of `look`, z and `level`."""
+    """function(*arrays) for each trial. Trials share all arrays but the last three: `look`, z, `level`."""
     trials = jnp.broadcast_arrays(*arrays[-3:])
     rows = [x[None] for x in arrays[:-3]] + [x.ravel() for x in trials]
     flags = None if is_wanted is None else is_wanted.ravel()
@@ -123,7 +130,7 @@ def _on_tables(room: int, *arrays: Array) -> list[Array]:
             excess = sign * (bound - drift * jnp.sqrt(step.end))
             return jnp.exp(step.towards(sign, bound).log_exit(drift, sign, excess))
 
-        return sum_over(at_look, jnp.nan_to_num(look).astype(np.int32) + 1)
+        return sum_over(at_look, look_index(look) + 1)
 
     totals = lax.map(functools.partial(total, 0 * z), np.array([-1, 1], z.dtype))
     return [jnp.concatenate([jnp.log(totals), _drifts(total, fractions, *bounds, look, level)])]
@@ -133,12 +140,15 @@ def _on_tables(room: int, *arrays: Array) -> list[Array]:
 def on_shared_paths(
     room: int, fractions: Array, lower: Array, upper: Array, *trials: Array
 ) -> tuple[Array, Array]:
-    """The results for trials of one design; and for which of them they are not to be trusted.
+    """The results for many trials of one design, and a flag for each whose result is not to be trusted.
 
-    The running paths depend on neither the drift nor z, so they are found once, out to a fixed distance.
+    The tables of continuing paths depend on neither the drift nor z, so they are computed once, over a fixed
+    range of scores. A trial is flagged if it needs scores beyond that range, if a probability underflows, or
+    if its input is invalid.
     """
 
-    # A table reaches as far as the paths go under either side's drift, or else to the bound.
+    # A table covers the paths under both sides' drifts, up to the bounds. So drifts of ±`far` make it cover
+    # the whole range between the clipped bounds.
     far, reach = _SHARED / jnp.sqrt(fractions[0]), _SHARED + REACH
     sides = Side(-far, jnp.clip(lower, -reach, reach)), Side(far, jnp.clip(upper, -reach, reach))
     paths, starts, _ = steps(room, fractions, *sides)
@@ -146,6 +156,6 @@ def on_shared_paths(
     shared = paths.low, paths.width, paths.pieces, values, starts, fractions, lower, upper
     results = _in_rows(Partial(_on_tables, room), (*shared, *trials))
     look, z, _ = trials
-    means = results[..., 2:] * jnp.sqrt(fractions[jnp.nan_to_num(look).astype(np.int32)])[..., None]
+    means = results[..., 2:] * jnp.sqrt(fractions[look_index(look)])[..., None]
     is_near = (abs(means) <= _SHARED).all(-1) & (abs(z) <= _SHARED) & (results[..., :2] > -inf).all(-1)
     return results, ~is_near | jnp.isnan(look)

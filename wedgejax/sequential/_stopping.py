@@ -16,8 +16,8 @@ from wedgejax.sequential._table import room_for
 class Stopping(NamedTuple):
     """The result of `stopping`: for each side, the chance of a stop at each look, along the last axis."""
 
-    lower: Array
-    upper: Array
+    lower: Array  # (..., looks), where the leading axes broadcast the design's batch with `drift`
+    upper: Array  # (..., looks)
 
 
 @shielded
@@ -36,12 +36,15 @@ def stopping(design: Design, drift: Real) -> Stopping:
 
 @hurried_jit
 def mean_fraction(fractions: Array, log_lower: Array, log_upper: Array) -> Array:
-    """The mean information at the stop over the greatest, from the log chances of a stop at each look."""
+    """The expected information fraction at the stop, from the log chances of a stop at each look."""
     return 1 - ((1 - fractions) * (jnp.exp(log_lower) + jnp.exp(log_upper))).sum(-1)
 
 
 @shielded
 def expected_fraction(design: Design, drift: Real) -> Array:
-    """The mean information at the stop, over the greatest. Times `inflation`, it is over a fixed test's."""
+    """The expected information at the stop, as a fraction of the greatest information.
+
+    Multiply it by the design's `inflation` to compare it with the information of a fixed-size test.
+    """
     arrays = with_values(design, drift=drift)
     return mean_fraction(arrays[0], *log_exits(room_for(arrays[0]), *arrays))

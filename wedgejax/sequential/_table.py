@@ -1,7 +1,7 @@
 """A function of the score at one look, on as many quadrature nodes as the next step needs.
 
-A design solves for each bound before it can take the next step. The corridors' methods need all their bounds
-in advance, and take far longer to compile.
+The methods in `piecewise` are not used here. They need all their bounds in advance, whereas a design must
+solve for each bound before it can take the next step. They also take far longer to compile.
 """
 
 from collections.abc import Callable
@@ -17,17 +17,20 @@ from wedgejax._engine.summation import sum_over
 from wedgejax._numerics.floats import row_of, spoilt
 from wedgejax._numerics.special import gauss_legendre, legendre_budget
 
-NODES = 32  # in a piece
-WIDTH = int((2 * legendre_budget(NODES)) ** 0.5)  # of a piece, in deviations of the narrowest Gaussian
+NODES = 32  # Gauss–Legendre nodes in each piece
+# The greatest width of a piece, in standard deviations of the narrowest Gaussian in the integrand.
+WIDTH = int((2 * legendre_budget(NODES)) ** 0.5)
 ROOM = 192  # the most pieces in a table, unless `room_for` asks for more
 _MOST_ROOM = 16 * ROOM
 
 
 def room_for(fractions: Numbers, is_predicted: bool = False) -> int:
-    """How many pieces a table may have. All the room is paid for, so only very early or close looks get more.
+    """The number of pieces to allocate for each table.
 
-    A bound at the fraction t is seldom beyond 6/√t, and the paths reach 9 deviations further. If the later
-    looks are `is_predicted`, with an uncertain drift, they lie closer together.
+    Unused pieces cost time too, so only designs with very early or very close looks get more than `ROOM`. The
+    estimate assumes that a z bound at the fraction t is within 6/√t, as it nearly always is, and that the
+    paths reach 9 standard deviations further. `is_predicted` is for predictive power, whose change of time
+    brings the later looks closer together.
     """
     if is_hidden(fractions) or fractions.shape[-1] == 1:
         return ROOM
@@ -44,17 +47,20 @@ def room_for(fractions: Numbers, is_predicted: bool = False) -> int:
 class Table(NamedTuple):
     """A function at Gauss-Legendre nodes on equal pieces, times the nodes' weights."""
 
-    low: Array
-    width: Array  # of a piece
-    pieces: Array  # how many are in use
-    values: Array  # (piece, node)
-    first: Array  # the row of `values` that holds the first piece
+    low: Array  # (): the lower end of the first piece
+    width: Array  # (): the width of each piece
+    pieces: Array  # (): the number of pieces in use
+    values: Array  # (rows, NODES): one row for each piece, and usually unused rows too
+    first: Array  # (): the row of `values` that holds the first piece
 
     @classmethod
     def of(
         cls, function: Callable[[Array], Array], low: Array, high: Array, curvature: Array, room: int = ROOM
     ) -> "Table":
-        """The table for integrands whose logs have at most this curvature; NaN if it has too few pieces."""
+        """The table of `function` from `low` to `high`; NaN if it would need more than `room` pieces.
+
+        The pieces are narrow enough for integrands whose logs have at most this `curvature`.
+        """
         needed = jnp.ceil(lax.stop_gradient((high - low) * jnp.sqrt(curvature) / WIDTH))
         fits = needed <= room
         pieces = jnp.where(needed <= 0, 0, jnp.where(fits, needed, 1))
@@ -69,12 +75,12 @@ class Table(NamedTuple):
 
     @classmethod
     def point(cls, mass: Array, room: int = ROOM) -> "Table":
-        """All of this mass at 0."""
+        """The table of a point mass at 0."""
         values = jnp.broadcast_to(mass * gauss_legendre(NODES)[1].astype(mass.dtype), (room, NODES))
         return cls(jnp.zeros_like(mass), jnp.zeros_like(mass), jnp.int32(1), values, jnp.int32(0))
 
     def within(self, low: Array, high: Array) -> "Table":
-        """The pieces that reach between these limits. A table with all its mass at one point stays whole."""
+        """The table with only the pieces that overlap [low, high]. A point mass is kept whole."""
         count = self.pieces.astype(low.dtype)
         first = jnp.where(self.width > 0, jnp.clip(jnp.floor((low - self.low) / self.width), 0, count), 0)
         end = jnp.where(self.width > 0, jnp.clip(jnp.ceil((high - self.low) / self.width), 0, count), count)
