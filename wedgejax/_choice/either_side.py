@@ -115,34 +115,32 @@ def _with_shortcuts(form: _Form, add: Adder) -> tuple[Regime, Review]:
         return form.of_survival(quadrature.narrow_survival(wedge, plan_for(wedge.gamma).sine_terms))
 
     one_line = Regime(lambda wedge: form.of_exit(images.one_line_exit_probability(wedge)))
-    return one_line, Review(conditions, [Regime(narrow), _by_sines(form, add), _by_images(form, ROUNDS)])
+    by_images = Regime(lambda wedge: form.of_exit(images.exit_probability(wedge, ROUNDS)))
+    return one_line, Review(conditions, [Regime(narrow), _by_sines(form, add), by_images])
 
 
 def _from_doob(form: _Form, add: Adder) -> tuple[Regime, list[Review]]:
     """The regimes of a huge batch, which start with Doob's two nearest images, as those need no scaling.
 
     Of the elements that they do not serve, those with an endless or a late horizon take one of the two series
-    for Doob's formula. The others go the way of `_with_shortcuts`, with one round of images if that will do.
+    for Doob's formula. The others go the way of `_with_shortcuts`.
     """
     one_line, shortcuts = _with_shortcuts(form, add)
 
     def conditions(value: Array, lines: Lines) -> list[Array]:
         outline = outline_of(lines)
         is_left = outline.is_open & ~_is_negligible(form, doob.log_nearest_remainder, outline)
-        is_narrow, needs_sines, needs_images = shortcuts.conditions(value, lines)
         is_endless = lines.t == jnp.inf
         is_late = is_endless | _is_negligible(form, doob.log_late_remainder, outline)
-        needs_two_rounds = needs_images & (outline.gamma < plan_for(value).one_round_from)
-        for_doob = is_late & ~needs_sines, is_endless
-        others = is_narrow, needs_sines, needs_two_rounds, needs_images, True
-        return [is_left & condition for condition in (*for_doob, *others)]
+        in_order = is_late & ~_needs_sines(outline), is_endless, *shortcuts.conditions(value, lines), True
+        return [is_left & condition for condition in in_order]
 
     def by_sines(lines: Lines) -> Array:
         return form.of_survival(doob.survival_by_sines(lines, plan_for(lines.t).sine_terms))
 
     nearest = Regime(lambda lines: form.of_exit(doob.nearest_exit_probability(lines)))
     for_doob = Regime(lambda lines: form.of_exit(doob.exit_probability(lines, ROUNDS))), Regime(by_sines)
-    others = _after(scale_finite, [*shortcuts.regimes, _by_images(form, 1), one_line])
+    others = _after(scale_finite, [*shortcuts.regimes, one_line])
     tails = [_with_endless_tail(form, review) for review in _tails(form, add)]
     return nearest, [Review(conditions, [*for_doob, *others]), *tails]
 
@@ -178,10 +176,6 @@ def _is_negligible(form: _Form, log_remainder: Callable[[Outline], Array], outli
 
 def _needs_sines(outline: Outline) -> Array:
     return outline.is_open & (outline.gamma < plan_for(outline.gamma).two_rounds_from)
-
-
-def _by_images(form: _Form, rounds: int) -> Regime:
-    return Regime(lambda wedge: form.of_exit(images.exit_probability(wedge, rounds)))
 
 
 def _by_sines(form: _Form, add: Adder) -> Regime:
