@@ -80,6 +80,7 @@ def log_window_mean(*arguments: Array) -> Edges:
     lines = Lines(*arguments[:5])
     end = arguments[4] + arguments[5]
     never = lines.starts_outside | (lines.b2 == jnp.inf) | (end <= 0) | (lines.t >= lines.meeting_time)
+    never |= (lines.t > 0) & is_shut(gamma_of(lines))
     return first_of((any_nan(*arguments), jnp.nan), (never, -jnp.inf))
 
 

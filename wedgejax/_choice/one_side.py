@@ -14,7 +14,7 @@ from wedgejax._engine.elementwise import elementwise
 from wedgejax._engine.regimes import Regime, Review, by_regime
 from wedgejax._engine.task import Program
 from wedgejax._formulas import images, moments
-from wedgejax._formulas.wedge import Lines, Wedge, root_of_time, scale, scale_by
+from wedgejax._formulas.wedge import Lines, Wedge, in_units_of, root_of_time, scale, scale_by
 from wedgejax._jax.rules import Partial
 from wedgejax._numerics.floats import capped, in_a_loop
 from wedgejax._numerics.special import Scaled, log
@@ -72,7 +72,9 @@ def _log_moment_kernel(is_given_exit: bool, program: Program, *arguments: Array)
 
     def finish(moment: Scaled, *series: Any) -> Array:
         """The moment's log, or the mean's. That is a ratio of factors, as the exponents would round badly."""
-        return log(moment.factor / images.scaled_exit(*series).factor) if is_given_exit else moment.log
+        if not is_given_exit:
+            return moment.log
+        return log(in_units_of(images.scaled_exit(*series).factor, moment.factor))
 
     def few_rounds(wedge: Wedge) -> Array:
         """The result from `MOMENT_ROUNDS`, summed in a loop. Along an axis its reverse mode would be dear."""

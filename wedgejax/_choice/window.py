@@ -5,7 +5,7 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from wedgejax._choice import edges
 from wedgejax._choice.density import log_density_inside
@@ -161,8 +161,12 @@ def _log_weighted_kernel(program: Program, *arguments: Array) -> Array:
 
 def _log_discounted_kernel(program: Program, *arguments: Array) -> Array:
     def by_march(x: _Window) -> Array:
-        (rate,) = x.others
-        return march.log_integral(log_density_inside, x.lines, x.length, rate)
+        # The march squares times and rates, which would overflow in a tiny wedge. So that one is magnified.
+        (a1, b1, a2, b2, start), length, (rate,) = x
+        unit = lax.stop_gradient(jnp.where(b1 + b2 < 1e-3, b1 + b2, 1))
+        zoom = 1 / unit
+        lines = Lines(a1 * unit, b1 * zoom, a2 * unit, b2 * zoom, start * zoom * zoom)
+        return march.log_integral(log_density_inside, lines, length * zoom * zoom, rate * unit * unit)
 
     return _where_any_exit(program, _Window.of(arguments), by_march)
 

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from wedgejax._formulas import sines
 from wedgejax._formulas.wedge import Lines, scale_finite
-from wedgejax._numerics.floats import add_in_turn, at_most, column, either, once, weighted_sum
+from wedgejax._numerics.floats import add_in_turn, at_least, at_most, column, either, once, weighted_sum
 from wedgejax._numerics.special import exp, gauss_legendre, log, log_normal_density
 
 NODES = {"float64": 16, "float32": 12}
@@ -74,6 +74,7 @@ class _Shape(NamedTuple):
             return either(self.at(middle)[1] > 0, (middle, bracket[1]), (bracket[0], middle))
 
         first, last, typical = (jnp.clip(x, start, end) for x in (self.rising_until, falling_from, b * b))
+        first = at_least(first, jnp.finfo(first.dtype).tiny)  # from 0, geometric bisection would never move
         top = lax.while_loop(lambda bracket: is_wide(bracket).any(), bisect, (first, last))[0]
         levels = self.at(jnp.stack([top, first, typical]))[0]
         return jnp.fmax(jnp.fmax(levels[0], levels[1]), levels[2])

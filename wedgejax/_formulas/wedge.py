@@ -97,7 +97,10 @@ class Lines(NamedTuple):
 
 
 def in_units_of(sigma: Array, x: Array) -> Array:
-    """x/sigma, where an infinite x (an absent line) adds nothing to the derivative in sigma."""
+    """x/sigma, where an infinite x (an absent line) adds nothing to the derivative in sigma.
+
+    That derivative also stays finite for a tiny sigma. JAX's own rule squares the divisor, and overflows.
+    """
     return with_rule(_units_rule, x / sigma, sigma, x)
 
 
@@ -243,14 +246,16 @@ def rewind(wedge: Wedge, gamma: float) -> tuple[Wedge, Array]:
     """The wedge at the time when its γ fell to `gamma`, if it has; and that time as a share of the whole."""
     width = wedge.start_width
     late = wedge.gamma < gamma
-    root = jnp.where(late, jnp.sqrt(width) / root_of(width + 4 * gamma / width - wedge.end_width), 1)
+    # The width and the root may be tiny, so only `in_units_of` divides by them.
+    new_width = root_of(jnp.where(late, width * (width - wedge.end_width) + 4 * gamma, 1))
+    root = jnp.where(late, width / new_width, 1)
     scaled = (
         wedge.lower_slope * root,
-        wedge.lower_gap / root,
+        in_units_of(root, wedge.lower_gap),
         wedge.upper_slope * root,
-        wedge.upper_gap / root,
+        in_units_of(root, wedge.upper_gap),
     )
-    end_width = jnp.where(late, 4 * gamma * root / width, wedge.end_width)
+    end_width = jnp.where(late, 4 * gamma / new_width, wedge.end_width)
     lacks = (jnp.where(late, 0, x) for x in (wedge.lower_lack, wedge.upper_lack))
     return Wedge(*map(once, (*scaled, end_width)), *lacks), root**2
 
