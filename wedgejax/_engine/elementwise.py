@@ -34,6 +34,7 @@ def elementwise(
 
     Args:
         kernel: Takes a `Program` and arrays of one shape. At an edge its value and derivatives are ignored.
+            It also runs on the zeros and NaN that pad a batch, and its loops must end there.
         edges: Maps the same arrays to a mask of edge cases and their values.
         arguments: Floats of one type.
         last_slope: A better formula for the derivative in the last argument, from the value and arguments.

@@ -3,13 +3,15 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, get_args
 
 import numpy as np
 from jax import Array
 
 from wedgejax._arguments import (
     Numbers,
+    Real,
+    Side,
     broadcast_shape,
     cast_floats,
     check_count,
@@ -32,9 +34,16 @@ _Result = TypeVar("_Result")
 def checked(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
     """A decorator that checks and promotes the arguments of an elementwise function.
 
-    If none is traced, the whole function goes to the engine as one task, whose programs serve every shape.
+    The function's annotations say what to do with each argument. One that is `Real` or a `Side` becomes an
+    array of the common floating type, and is checked against the domain for its name in `_arguments`. Any
+    other is an option, which must be hashable: a `bool` is checked as a flag, and an `int` as a count from 1.
+
+    If no array is traced and the result is one `Array`, the whole function goes to the engine as one task,
+    whose compiled programs serve every shape. It then also runs on the zeros that pad the batch.
     """
     signature = inspect.signature(function)
+    kinds = {name: parameter.annotation for name, parameter in signature.parameters.items()}
+    option_kinds = {name: kind for name, kind in kinds.items() if not {kind, *get_args(kind)} & {Real, Side}}
 
     @functools.wraps(function)
     @shielded
@@ -42,13 +51,13 @@ def checked(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _
         bound = signature.bind(*arguments, **keywords)
         bound.apply_defaults()
         values = dict(bound.arguments)
-        options = _take_options(values)
+        options = _take_options(values, option_kinds)
         arrays, dtype = promote(values)
         broadcast_shape({name: array.shape for name, array in arrays.items()})
         require_order(arrays)
         _warn_of_negative_intercepts(arrays)
         result: Any
-        if "key" in options or any(map(is_traced, arrays.values())):
+        if signature.return_annotation is not Array or any(map(is_traced, arrays.values())):
             result = Partial(function, **options)(**arrays)
         else:
             kernel = Partial(_as_kernel, Partial(function, **options), tuple(arrays))
@@ -69,15 +78,16 @@ def _warn_of_negative_intercepts(arrays: Mapping[str, Numbers]) -> None:
             warn_of_start_outside(f"{name} is negative", arrays[name], x0, sign, f"the {line}")
 
 
-def _take_options(values: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that are not real numbers, checked, and taken out of `values`."""
-    options: dict[str, Any] = {name: values.pop(name) for name in ("key", "shape") if name in values}
+def _take_options(values: dict[str, Any], kinds: Mapping[str, Any]) -> dict[str, Any]:
+    """Take out of `values` the arguments that are not to become arrays, and return them checked.
+
+    Those are the options of these `kinds`, a side that is given by name, and an `after` of None.
+    """
+    checks = {bool: check_flag, int: check_count}
+    options = {name: values.pop(name) for name in kinds}
+    options |= {name: checks[kind](name, options[name]) for name, kind in kinds.items() if kind in checks}
     if "side" in values and check_side_name(values["side"]):
         options["side"] = values.pop("side")
     if values.get("after", 0) is None:
         del values["after"]
-    if "conditional" in values:
-        options["conditional"] = check_flag("conditional", values.pop("conditional"))
-    if "terms" in values:
-        options["terms"] = check_count("terms", values.pop("terms"))
     return options
