@@ -112,13 +112,14 @@ def _along(jacobians: Sequence[Array], tangents: Sequence[Array]) -> Array:
 
 
 def _transpose(cotangents: Sequence[Any], is_wanted: Array, *arrays: Any, job: _Job) -> list[Array | None]:
-    """The cotangents of a `pushed` problem's arguments, with None for all that are not tangents."""
-    original, arguments, tangents = job.term.unpack(arrays)
-    linear = tuple(i for i, tangent in tangents.items() if tangent is None)
-    pulled = job._replace(term=original.pulled(linear, _row_types(arguments, linear)))
-    by_row = zip(linear, _solve(is_wanted, *arguments, *cotangents, job=pulled), strict=True)
-    results = {i: x.sum(0, keepdims=True) if _is_shared(arguments[i]) else x for i, x in by_row}
-    return [*[None] * (1 + len(arguments)), *map(results.get, tangents)]
+    """The transpose rule of a problem whose term is `pushed`. A shared row collects from all the problems."""
+
+    def pull(term: Term, arguments: Sequence[Array], linear: tuple[int, ...]) -> list[Array]:
+        pulled = job._replace(term=term.pulled(linear, _row_types(arguments, linear)))
+        by_row = zip(linear, _solve(is_wanted, *arguments, *cotangents, job=pulled), strict=True)
+        return [x.sum(0, keepdims=True) if _is_shared(arguments[i]) else x for i, x in by_row]
+
+    return [None, *job.term.transposed(arrays, pull)]
 
 
 def _map(arrays: Arrays, axes: Sequence[int | None], *, job: _Job) -> tuple[Sequence[Array], list[int]]:
@@ -203,6 +204,10 @@ def _in_groups(target: Target, job: _Job, is_wanted: Array, *arrays: Array) -> l
         results = jax.vmap(one, axis_size=devices * width)(flat)
         return [x.reshape(devices, width, *x.shape[1:]) for x in results]
 
+    def solve_at(places: Array) -> list[Array]:
+        take = jax.vmap(lambda x, i: x.at[i].get(mode="clip", wrap_negative_indices=False))
+        return solve({i: take(x, places) for i, x in own.items()})
+
     if job.wants_all and width == length:
         return [x.reshape(count, *x.shape[2:]) for x in solve(own)]
     if job.wants_all:
@@ -210,16 +215,7 @@ def _in_groups(target: Target, job: _Job, is_wanted: Array, *arrays: Array) -> l
         counts = jnp.asarray(length, np.int32)
     else:
         places, counts = rows.places_of(is_wanted.reshape(devices, length), width)
-
-    def fill(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        start, results = state
-        chosen = lax.dynamic_slice_in_dim(places, start, width, 1, allow_negative_indices=False)
-        take = jax.vmap(lambda x, i: x.at[i].get(mode="clip", wrap_negative_indices=False))
-        parts = solve({i: take(x, chosen) for i, x in own.items()})
-        return start + width, [rows.put(x, chosen, part) for x, part in zip(results, parts, strict=True)]
-
-    start = jnp.int32(0), _zeros(job, (devices, length))
-    _, results = lax.while_loop(lambda state: (state[0] < counts).any(), fill, start)
+    results = rows.in_chunks(solve_at, places, counts, width, tuple(_zeros(job, (devices, length))))
     return [x.reshape(count, *x.shape[2:]) for x in results]
 
 

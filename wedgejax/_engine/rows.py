@@ -75,19 +75,30 @@ def overwrite_chosen(
         pairs = zip(kernel(*arguments), results, strict=True)
         return tuple(jnp.where(is_chosen, new, old) for new, old in pairs)
 
-    def in_chunks() -> Arrays:
-        places, counts = places_of(is_chosen, chunk)
+    def compute(places: Array) -> Arrays:
+        return kernel(*(_take(x, places) for x in arguments))
 
-        def fill(state: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
-            start, results = state
-            own = lax.dynamic_slice_in_dim(places, start, chunk, -1, allow_negative_indices=False)
-            parts = kernel(*(_take(x, own) for x in arguments))
-            return start + chunk, tuple(put(x, own, part) for x, part in zip(results, parts, strict=True))
-
-        return lax.while_loop(lambda state: (state[0] < counts).any(), fill, (jnp.int32(0), results))[1]
+    def gathered() -> Arrays:
+        return in_chunks(compute, *places_of(is_chosen, chunk), chunk, results)
 
     is_one_chunk = is_within(is_chosen.shape[-1], chunk)
-    return lax.cond(is_chosen.any(), under_mask if is_one_chunk else in_chunks, lambda: results)
+    return lax.cond(is_chosen.any(), under_mask if is_one_chunk else gathered, lambda: results)
+
+
+def in_chunks(
+    compute: Callable[[Array], Sequence[Array]], places: Array, counts: Array, chunk: int, results: Arrays
+) -> Arrays:
+    """`results`, with those of `compute` at the places that `places_of` has listed and counted.
+
+    `compute` gets a chunk of places from each row at a time. Its results for places past the end are dropped.
+    """
+
+    def fill(state: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
+        start, results = state
+        own = lax.dynamic_slice_in_dim(places, start, chunk, -1, allow_negative_indices=False)
+        return start + chunk, tuple(_put(x, own, part) for x, part in zip(results, compute(own), strict=True))
+
+    return lax.while_loop(lambda state: (state[0] < counts).any(), fill, (jnp.int32(0), results))[1]
 
 
 def _chunk(target: Target, shape: tuple[int, ...], has_axis: bool = False) -> int:
@@ -105,8 +116,8 @@ def places_of(is_chosen: Array, spare: int) -> Arrays:
     ranks = jnp.cumsum(is_chosen, -1, np.int32)
     past_the_end = jnp.full((*rows, length + spare), length, np.int32)
     every_place = lax.broadcasted_iota(np.int32, is_chosen.shape, len(rows))
-    slots = jnp.where(is_chosen, ranks - 1, length + spare)  # `put` drops the others
-    return put(past_the_end, slots, every_place), ranks[..., -1]
+    slots = jnp.where(is_chosen, ranks - 1, length + spare)  # `_put` drops the others
+    return _put(past_the_end, slots, every_place), ranks[..., -1]
 
 
 def _in_each_row(function: Callable[..., Array], *arrays: Array) -> Array:
@@ -117,11 +128,11 @@ def _in_each_row(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def _take(array: Array, places: Array) -> Array:
-    """The elements in these places. Past the end that is NaN, on which every kernel spends least."""
+    """The elements in these places. A place past the end gives NaN, the cheapest input of every kernel."""
     return _in_each_row(lambda x, i: x.at[i].get(mode="fill", wrap_negative_indices=False), array, places)
 
 
-def put(array: Array, places: Array, values: Array) -> Array:
+def _put(array: Array, places: Array, values: Array) -> Array:
     """The array with new values in these places, but for those past the end."""
 
     def in_one_row(places: Array, row: Array, values: Array) -> Array:

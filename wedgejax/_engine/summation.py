@@ -29,12 +29,13 @@ def _differentiate(primals: Arrays, tangents: Tangents, *, term: Term) -> tuple[
 
 
 def _transpose(cotangents: Sequence[Any], count: Array, *arrays: Any, term: Term) -> list[Array | None]:
-    """The cotangents of a `pushed` sum's arguments, with None for all that are not tangents."""
-    original, arguments, tangents = term.unpack(arrays)
-    linear = tuple(i for i, tangent in tangents.items() if tangent is None)
-    pulled = original.pulled(linear, types_of([arguments[i] for i in linear]))
-    results = dict(zip(linear, _sum(count, *arguments, *cotangents, term=pulled), strict=True))
-    return [*[None] * (1 + len(arguments)), *map(results.get, tangents)]
+    """The transpose rule of a sum whose term is `pushed`."""
+
+    def pull(original: Term, arguments: Sequence[Array], linear: tuple[int, ...]) -> Arrays:
+        pulled = original.pulled(linear, types_of([arguments[i] for i in linear]))
+        return _sum(count, *arguments, *cotangents, term=pulled)
+
+    return [None, *term.transposed(arrays, pull)]
 
 
 def _map(arrays: Arrays, axes: Sequence[int | None], *, term: Term) -> tuple[Sequence[Array], list[int]]:

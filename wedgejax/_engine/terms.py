@@ -57,11 +57,18 @@ class Term(NamedTuple):
         types = tuple(((size, *shape), dtype) for shape, dtype in self.types)
         return Term(Partial(_mapped, self, tuple(axes)), types)
 
-    def unpack(self, arrays: Sequence[Any]) -> tuple["Term", Sequence[Array], dict[int, Any]]:
-        """The term that this one was `pushed` from, its arguments, and their tangents by place."""
+    def transposed(self, arrays: Sequence[Any], pull: Callable[..., Sequence[Array]]) -> list[Array | None]:
+        """The cotangent of each array that this `pushed` term takes, or None where JAX asks for none.
+
+        JAX asks for those of the tangents that it hands over as None. pull(original, arguments, places)
+        must return them, for the term that this one was pushed from and its arguments at these places.
+        """
         assert self.tangent_of is not None
         original, moving = self.tangent_of
-        return original, arrays[: -len(moving)], dict(zip(moving, arrays[-len(moving) :], strict=True))
+        arguments, tangents = arrays[: -len(moving)], arrays[-len(moving) :]
+        linear = tuple(i for i, tangent in zip(moving, tangents, strict=True) if tangent is None)
+        results = dict(zip(linear, pull(original, arguments, linear), strict=True))
+        return [*[None] * len(arguments), *map(results.get, moving)]
 
 
 def _push(term: Term, moving: Sequence[int], turn: Any, *arrays: Array) -> Sequence[Array]:
