@@ -18,13 +18,17 @@ from wedgejax._numerics.floats import spoilt
 if TYPE_CHECKING:
     Real = ArrayLike | Sequence[Any]
     Side = Literal["upper", "lower"] | Real
-else:  # bare names, or `help` would spell out each union. Python 3.11 has no `type` statement to do this
+else:
+    # At run time these are empty classes, so that `help` prints their names and not each whole union.
+    # Python 3.11 has no `type` statement to do this.
     Real, Side = (type(name, (), {"__module__": "builtins"}) for name in ("Real", "Side"))
 Numbers = np.ndarray | Array
 
 _Result = TypeVar("_Result")
 
-_SAMPLE = 2**14  # elements that are searched for a wrong sign, which is seldom confined to a few
+# A large array is first searched for a wrong sign in a sample of about this many elements. Such a mistake is
+# seldom confined to a few of them.
+_SAMPLE = 2**14
 _PROBABILITY = ("in [0, 1]", lambda x: (x < 0) | (x > 1))
 _NOT_NEGATIVE = ("finite and at least 0", lambda x: (x < 0) | (x == np.inf))
 # For each argument with a domain: what it must be, and a test for the elements that are not.
@@ -35,14 +39,16 @@ _DOMAINS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     **dict.fromkeys(("sv", "sz", "st", "non_decision_time"), _NOT_NEGATIVE),
     "p": _PROBABILITY,
     "level": _PROBABILITY,
-    # A `_PROBABILITY` is refused if it would round to 0 or 1. A share of guesses may round, so it is not one.
+    # `promote` refuses a `_PROBABILITY` that would round to 0 or 1. Such rounding is harmless in the share of
+    # trials that are guesses, so that has an entry of its own with the same range.
     "guesses": ("in [0, 1]", lambda x: (x < 0) | (x > 1)),
     "target": _PROBABILITY,
     "side": ("1 or True (upper), or 0, -1 or False (lower)", lambda x: (abs(x) != 1) & (abs(x) > 0)),
 }
+# For each NumPy kind that is not a real number: what to call it in an error, and what to advise.
 _NOT_NUMBERS = {
-    "c": ("complex", ""),
-    "U": ("text", ""),
+    "c": ("complex", ". Take .real if the imaginary part is not needed"),
+    "U": ("text", ". Convert it, as with float(...) or .astype(float)"),
     "m": ("a duration", '. Choose its unit by dividing, as by np.timedelta64(1, "s")'),
     "M": ("a date", '. Subtract the start, and choose a unit by dividing, as by np.timedelta64(1, "D")'),
     "O": ("objects", ". Convert them, as with .astype(float); a duration needs a unit"),
@@ -65,7 +71,7 @@ def as_real(name: str, value: Any) -> Numbers:
 
 
 def _as_array(name: str, value: Any) -> Numbers:
-    """The value as an array, with NaN for what is masked."""
+    """The value as an array, with NaN for the masked elements of a NumPy masked array."""
 
     def unmasked(x: Any) -> Any:
         is_masked = isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "fiub"
@@ -101,9 +107,10 @@ def concrete(value: Numbers) -> np.ndarray | None:
 
 
 def of_constant(function: Callable[..., _Result], *arrays: Numbers) -> _Result:
-    """function(*arrays), computed at once even under `jit`. None of the arrays may be hidden.
+    """function(*arrays), computed at once even under `jit`. No array may satisfy `is_hidden`.
 
-    NumPy does it if it can, which compiles nothing. An array on an accelerator stays there.
+    If all the arrays are on the host, NumPy computes it, which compiles nothing. Otherwise JAX does, so that
+    an array on an accelerator stays there.
     """
     if all(map(is_on_host, arrays)):
         return function(*map(np.asarray, arrays))
@@ -112,7 +119,10 @@ def of_constant(function: Callable[..., _Result], *arrays: Numbers) -> _Result:
 
 
 def first_where(test: Callable[..., Any], *arrays: Numbers) -> list[Any] | None:
-    """The elements of arrays that broadcast, at the first place where test(*arrays) holds; else None."""
+    """Each array's element at the first place where test(*arrays) holds, or None if it holds nowhere.
+
+    The arrays must broadcast together.
+    """
 
     def search(*arrays: Numbers) -> list[Any] | None:
         holds = test(*arrays)
@@ -130,15 +140,19 @@ def _elements_at_first(holds: Array, *arrays: Array) -> list[Array]:
 
 
 def holds_anywhere(flags: Numbers) -> bool | None:
-    """Whether any flag is true; None if they are hidden."""
+    """Whether any flag is true; None if the flags cannot be read (see `is_hidden`)."""
     return None if is_hidden(flags) else first_where(lambda x: x, flags) is not None
 
 
 def require(name: str, value: Numbers, what: str, is_wrong: Callable[[Any], Any]) -> Numbers:
-    """`value`, or an error that names it if any is wrong. When it is traced, wrong elements become NaN."""
+    """`value`, after a check that no element `is_wrong`. The error says that `name` must be `what`.
+
+    A value that cannot be read, such as a traced one, raises no error. Its wrong elements become NaN instead.
+    """
     if is_hidden(value):
         checked = spoilt(is_wrong(value), value)
-        # A quantile's p may be subnormal, and on a CPU the product in `spoilt` would make that 0.
+        # `spoilt` multiplies the valid elements by 1, and on a CPU that flushes a subnormal number to 0. A
+        # quantile's p may be subnormal, so its valid elements bypass the product.
         return jnp.where(is_wrong(value), checked, value) if name == "p" else checked
     if wrong := first_where(is_wrong, value):
         raise ValueError(f"{name} must be {what}, not {wrong[0]}")
@@ -146,13 +160,13 @@ def require(name: str, value: Numbers, what: str, is_wrong: Callable[[Any], Any]
 
 
 def rounded(name: str, value: Numbers, dtype: np.dtype) -> Numbers:
-    """A probability in this type. One that would round to 0 or 1 is refused."""
+    """A probability cast to `dtype`. One strictly between 0 and 1 that would become 0 or 1 is refused."""
 
-    def is_lost(x: Any) -> Any:  # a CPU takes subnormal numbers for 0
+    def is_lost(x: Any) -> Any:  # XLA treats subnormal numbers as 0 on a CPU
         return (x > 0) & (x < jnp.finfo(dtype).tiny) | (x < 1) & (_cast(x, dtype) == 1)
 
-    advice = " (float64 reaches further)" if dtype.itemsize < 8 else ""
-    what = f"far enough from 0 and 1 for {dtype.name} to tell{advice}"
+    advice = " (float64 allows values closer to both)" if dtype.itemsize < 8 else ""
+    what = f"far enough from 0 and 1 for {dtype.name} to tell it from them{advice}"
     is_kept_as_it_is = (is_traced(value) or name == "p") and value.dtype == dtype
     if value.dtype.kind == "f" and not is_kept_as_it_is:
         value = require(name, value, what, is_lost)
@@ -188,7 +202,8 @@ def is_weak(value: Any) -> bool:
 def _cast(array: Numbers, dtype: np.dtype) -> Numbers:
     if array.dtype == dtype and not is_weak(array):
         return array
-    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):  # a constant stays one, to be checked
+    # Under `jit` a cast would turn a constant into a tracer, whose value could no longer be checked.
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         return array.astype(dtype)
 
 
@@ -209,7 +224,11 @@ def require_at_most(name: str, value: Numbers, limit_name: str, limit: Numbers) 
 
 
 def warn_of_start_outside(name: str, gap: Numbers, x0: Numbers, sign: int, advice: str) -> None:
-    """Warn if a boundary lies on the wrong side of both 0 and the start. Its sign is the likely cause."""
+    """Warn if a boundary lies on the wrong side of both 0 and the start, which suggests a wrong sign.
+
+    `gap` is the boundary's distance from 0, negative on the wrong side. `sign` is 1 for a lower boundary and
+    -1 for an upper one. `name` opens the message, and `advice` ends it.
+    """
     if is_hidden(gap) or is_hidden(x0) or not gap.size:
         return
     known = concrete(gap)
@@ -265,13 +284,19 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 
 
 def check_shape(shape: Any, least: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape of a draw, which is by default the `least` that holds its parameters."""
+    """The shape of a draw, as a tuple. `least` is the parameters' shape, which must broadcast to it.
+
+    A `shape` of None gives `least`.
+    """
     if shape is None:
         return least
     lengths = shape if isinstance(shape, Sequence) else [shape]
     wanted: Any = tuple(n if jax.export.is_symbolic_dim(n) else check_count("shape", n, 0) for n in lengths)
     if broadcast_shape({"the parameters": least, "shape": wanted}) != wanted:
-        raise ValueError(f"shape is {wanted}, but the parameters have the larger shape {least}")
+        raise ValueError(
+            f"shape is {wanted}, but the parameters have the larger shape {least}. "
+            "Pass a shape to which they broadcast, or leave it out"
+        )
     return wanted
 
 

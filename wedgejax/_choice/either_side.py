@@ -1,7 +1,7 @@
-"""Survival and its complement.
+"""Survival and its complement, the probability of an exit through either line.
 
-Images give the exit probability and quadrature gives survival, each with relative accuracy, so the smaller
-of the two is never a difference.
+Images give the exit probability and quadrature gives survival, each with relative accuracy. So a small
+probability is computed directly, and never as 1 minus the other.
 """
 
 import math
@@ -25,7 +25,10 @@ from wedgejax._numerics.special import Scaled, log, log1m
 
 
 class _Form(NamedTuple):
-    """One of four ways to report the same pair of complementary probabilities."""
+    """One of four ways to report a result: survival or the exit probability, or the log of either.
+
+    `of_exit` converts an exit probability to this form, and `of_survival` converts a survival.
+    """
 
     of_exit: Callable[[Array], Array]
     of_survival: Callable[[Scaled], Array]
@@ -34,10 +37,12 @@ class _Form(NamedTuple):
 
     @property
     def shows_small_exit(self) -> bool:
+        """Whether a tiny exit probability is visible in this form, and so needs relative accuracy."""
         return self.inside != 1
 
     @property
     def shows_small_survival(self) -> bool:
+        """Whether a tiny survival is visible in this form, and so needs relative accuracy."""
         return self.left != 1
 
     @property
@@ -73,7 +78,10 @@ def log_exit_probability(lines: Lines) -> Array:
 
 
 def _density(_: Array, *lines: Array) -> Array:
-    """The exit probability's derivative in t. The chain rule would bury a tiny one in rounding error."""
+    """The exit probability's derivative in t, computed directly as the exit density.
+
+    Differentiating the series instead would lose a tiny derivative in rounding error.
+    """
     return jnp.exp(density.log_exit_density(Lines(*lines)))
 
 
@@ -83,7 +91,7 @@ def _evaluate(form: _Form, lines: Lines, last_slope: Callable[..., Array] | None
 
 
 def _kernel(form: _Form, program: Program, *arguments: Array) -> Array:
-    """The value in this form, by the regimes that a batch of the program's size repays."""
+    """The value in this form, without the edge cases. A larger batch gets more specialised regimes."""
     lines = Lines(*arguments)
     if program.is_huge:
         first, reviews = _from_doob(form, program.add)
@@ -93,7 +101,7 @@ def _kernel(form: _Form, program: Program, *arguments: Array) -> Array:
 
 
 def _general_series(form: _Form, add: Adder) -> tuple[Regime, Review]:
-    """The regimes of a small batch: images, and sines below the crossover."""
+    """The regimes of a small batch: images, and the sine series where γ is below the crossover."""
 
     def by_images(wedge: Wedge) -> Array:
         return form.of_exit(images.compact_exit_probability(add, wedge, ROUNDS))
@@ -103,7 +111,11 @@ def _general_series(form: _Form, add: Adder) -> tuple[Regime, Review]:
 
 
 def _with_shortcuts(form: _Form, add: Adder) -> tuple[Regime, Review]:
-    """The regimes of a large batch, with cheaper kernels where one line is far and where both are near."""
+    """The regimes of a large batch: the general series, and two cheaper kernels.
+
+    Every element first gets the sum of the two single-line exit probabilities, which suffices where one line
+    is far. The review sends the rest to images or to sines, which have a cheaper kernel for a narrow wedge.
+    """
 
     def conditions(_: Array, problem: Lines | Wedge) -> list[Array]:
         outline = outline_of(problem)
@@ -120,10 +132,12 @@ def _with_shortcuts(form: _Form, add: Adder) -> tuple[Regime, Review]:
 
 
 def _from_doob(form: _Form, add: Adder) -> tuple[Regime, list[Review]]:
-    """The regimes of a huge batch, which start with Doob's two nearest images, as those need no scaling.
+    """The regimes of a huge batch. They take `Lines`, so that most elements need no scaling to a `Wedge`.
 
-    Of the elements that they do not serve, those with an endless or a late horizon take one of the two series
-    for Doob's formula. The others go the way of `_with_shortcuts`.
+    Every element first gets the two nearest images of Doob's formula. Where those are not accurate enough, an
+    element with t = inf takes Doob's image series or its sine series. One whose t is finite, but so late that
+    further exits are negligible, takes Doob's image series unless γ calls for sines. All others take the
+    regimes of `_with_shortcuts`.
     """
     one_line, shortcuts = _with_shortcuts(form, add)
 
@@ -132,8 +146,8 @@ def _from_doob(form: _Form, add: Adder) -> tuple[Regime, list[Review]]:
         is_left = outline.is_open & ~_is_negligible(form, doob.log_nearest_remainder, outline)
         is_endless = lines.t == jnp.inf
         is_late = is_endless | _is_negligible(form, doob.log_late_remainder, outline)
-        in_order = is_late & ~_needs_sines(outline), is_endless, *shortcuts.conditions(value, lines), True
-        return [is_left & condition for condition in in_order]
+        in_order = is_late & ~_needs_sines(outline), is_endless, *shortcuts.conditions(value, lines)
+        return [*(is_left & condition for condition in in_order), is_left]
 
     def by_sines(lines: Lines) -> Array:
         return form.of_survival(doob.survival_by_sines(lines, plan_for(lines.t).sine_terms))
@@ -146,7 +160,10 @@ def _from_doob(form: _Form, add: Adder) -> tuple[Regime, list[Review]]:
 
 
 def _with_endless_tail(form: _Form, tails: Review) -> Review:
-    """The review of `_tails`, for `Lines`. With t = inf a small survival is one bridge's, and no integral."""
+    """The review from `_tails`, adapted to take `Lines`, with one more regime for t = inf.
+
+    There a small survival equals that of a single bridge, so it needs no quadrature.
+    """
 
     def conditions(value: Array, lines: Lines) -> list[Array]:
         has_cancelled, *others = tails.conditions(value, lines)
@@ -159,17 +176,22 @@ def _with_endless_tail(form: _Form, tails: Review) -> Review:
 
 
 def _after(scaling: Callable[[Lines], Wedge], regimes: Sequence[Regime]) -> list[Regime]:
-    """Regimes that take `Lines`, from those that take the `Wedge` which this scaling makes of them."""
+    """These regimes, which take a `Wedge`, wrapped so that they take `Lines` and apply `scaling` first."""
 
     def kernel(regime: Regime, lines: Lines) -> Array:
         wedge = scaling(lines)
-        return regime.kernel(all_once(wedge) if regime.has_axis else wedge)  # or each term would scale again
+        # Without `all_once`, XLA would repeat the scaling for each term along the kernel's own axis.
+        return regime.kernel(all_once(wedge) if regime.has_axis else wedge)
 
     return [regime._replace(kernel=Partial(kernel, regime)) for regime in regimes]
 
 
 def _is_negligible(form: _Form, log_remainder: Callable[[Outline], Array], outline: Outline) -> Array:
-    """Whether what a shortcut leaves out of the exit probability is below rounding, in this form."""
+    """Whether a shortcut's error in the exit probability is within the tolerance.
+
+    `log_remainder` gives the log of a bound on that error. The tolerance is relative to the exit probability
+    if the form shows a small one, and absolute otherwise.
+    """
     log_unit = images.log_least_exit(outline) if form.shows_small_exit else 0
     return log_remainder(outline) <= math.log(plan_for(outline.gamma).tolerance) + log_unit
 
@@ -186,13 +208,22 @@ def _by_sines(form: _Form, add: Adder) -> Regime:
 
 
 def _few_survive(form: _Form, value: Array) -> Array:
-    """Whether 1 - exit has lost a fifth of its digits, or five bits for a log. A NaN counts as lost."""
+    """Whether survival is so small that computing it as 1 - exit has cancelled too much.
+
+    The limit is a loss of a fifth of the digits, and at most five bits if the form is a log. A NaN counts as
+    too much.
+    """
     least_survival = max(plan_for(value).tolerance ** 0.2, 1 / 32 if form.is_log else 0)
     return ~form.exit_is_below(1 - least_survival, value)
 
 
 def _tails(form: _Form, add: Adder) -> list[Review]:
-    """The review for a survival that has cancelled and an exit that underflows, if the form shows them."""
+    """The review that recomputes tiny probabilities, or none if the form does not show a small survival.
+
+    A survival that has cancelled in 1 - exit is recomputed by quadrature. For the log of the exit
+    probability, an exit that is close to underflow is also recomputed, by a series that keeps its exponent
+    apart.
+    """
 
     def by_quadrature(wedge: Wedge) -> Array:
         return form.of_survival(quadrature.survival_by_images(add, wedge, ROUNDS))

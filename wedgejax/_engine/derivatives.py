@@ -17,9 +17,10 @@ from wedgejax._engine.task import Arrays, Kernels
 from wedgejax._jax.rules import holding
 from wedgejax._numerics.floats import add_up, once
 
+# How `with_partials` finds the partial derivatives:
 # "reverse" runs fastest. It needs a kernel with one result, and compiles slowly if that sums over an axis.
 # "forward" takes all directions at once, along a new axis.
-# "in turn" loops over them, so that the program is no larger for five than for one.
+# "in turn" loops over the directions, so that the program is no larger for five than for one.
 Mode = Literal["reverse", "forward", "in turn"]
 
 

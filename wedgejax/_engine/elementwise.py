@@ -1,9 +1,10 @@
 """Elementwise functions as one JAX primitive.
 
 A kernel in ordinary JAX would be traced anew, with its thousands of operations, by each transformation around
-it. Under `vmap` it would see a single element, and so pay for every branch. A primitive stays closed
-instead. `vmap` only adds an axis to its arguments, differentiation only adds to its task, and the kernel is
-traced once, at lowering, when the whole batch and the device are known and can choose the program.
+it. Under `vmap` it would see a single element, and so pay for every branch. Transformations do not look
+inside a primitive. `vmap` only adds an axis to its arguments, differentiation only adds partial derivatives
+to the results of its task, and the kernel is traced once, at lowering. By then the whole batch and the device
+are known, so the program can be chosen to suit them.
 """
 
 import dataclasses
@@ -51,7 +52,7 @@ def over_batch(
 ) -> Arrays:
     """The kernel's results for arrays that broadcast, without derivatives: for a search or a draw.
 
-    `results` has a type for each, with `float` for that of the first argument.
+    `results` lists the dtype of each result. There `float` means the dtype of the first argument.
     """
     return _bind(_Procedure(kernel, tuple(results), needs_rows), held(arguments))
 
@@ -74,11 +75,12 @@ class _Formula:
         value, *partials = kernel(*arguments)
         settled, edge_value = self.edges(*arguments)
         value = once(jnp.where(settled, edge_value, value))
-        # Edge cases and infinite values have zero derivatives, and NaN has NaN. A 1 marks all the others.
+        # Edge cases and infinite values have zero derivatives, and a NaN value has NaN derivatives. `slope`
+        # holds that 0 or NaN, and 1 wherever the kernel's own partial derivatives are to be kept.
         edge_slope = jnp.where(jnp.isnan(value), value, 0)
         slope = once(jnp.where(settled | ~jnp.isfinite(value), edge_slope, 1))
-        # A probability that has rounded to 0 or 1, or whose log is enormous, is as good as an edge case. A
-        # partial derivative that overflows there would turn even a derivative of 0 into NaN.
+        # Where a probability has rounded to 0 or 1, or its log is enormous, a partial derivative that is not
+        # finite is set to 0, as in an edge case. Otherwise its product with a tangent of 0 would be NaN.
         is_saturated = (value == 0) | (value == 1) | (abs(value) > 1e6)
         partials = [jnp.where(is_saturated & ~jnp.isfinite(x), 0, x) for x in partials]
         return value, *(once(jnp.where(slope == 1, partial, slope)) for partial in partials)
@@ -88,9 +90,10 @@ class _Formula:
 
     @property
     def weight(self) -> int:
-        """The number of passes that scalar code makes for each element, one for each partial derivative.
+        """The cost of an element in scalar code, in passes: one for each partial derivative.
 
-        A higher order counts for a sixteenth, or a few Hessians would wait for vector code to compile.
+        The count is divided by 16 for each order above the first. Otherwise a batch of only a few Hessians
+        would be sent to vector code, and wait for that to compile.
         """
         return math.ceil(math.prod(map(len, self.orders)) / 16 ** len(self.orders[1:]))
 

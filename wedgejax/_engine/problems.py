@@ -30,11 +30,14 @@ from wedgejax._jax.tracing import pruned
 from wedgejax._jax.types import has_typed_layout, split_over, varying_alike
 from wedgejax._numerics.floats import add_up
 
-FEW_RESULTS = 8  # of a problem, for which a derivative finds the whole Jacobian
+# If a problem returns one vector of at most this length, its derivative is found from the whole Jacobian.
+FEW_RESULTS = 8
 CPU_DIVISOR = 32  # how many times smaller a group is on a CPU, to stay in its cache
 
 
 class _Job(NamedTuple):
+    """The static parameters of the primitive. See `each_problem` for `group` and `may_be_scalar`."""
+
     term: Term  # for one problem
     group: int | None
     may_be_scalar: bool
@@ -54,8 +57,8 @@ def each_problem(
     Args:
         function: Takes a flag and then one row of each array. The flag asks it for scalar code: loops in
             place of `vmap`. Give it options by `Partial`, as it keys the caches of compiled programs.
-        types: Of its results for one row.
-        arrays: With a row for each problem, or one row that all share.
+        types: The shape and dtype of each of its results, for one row.
+        arrays: The arguments. Each has a row for each problem, or one row that all problems share.
         is_wanted: A flag for each problem, or None for all.
         group: The most problems that a GPU takes at once, or None for all.
         may_be_scalar: Whether that scalar code, and its derivatives, meet the conditions of
@@ -112,7 +115,10 @@ def _along(jacobians: Sequence[Array], tangents: Sequence[Array]) -> Array:
 
 
 def _transpose(cotangents: Sequence[Any], is_wanted: Array, *arrays: Any, job: _Job) -> list[Array | None]:
-    """The transpose rule of a problem whose term is `pushed`. A shared row collects from all the problems."""
+    """The transpose rule of a problem whose term is `pushed`.
+
+    The cotangent of a row that all problems share is the sum of their cotangents.
+    """
 
     def pull(term: Term, arguments: Sequence[Array], linear: tuple[int, ...]) -> list[Array]:
         pulled = job._replace(term=term.pulled(linear, _row_types(arguments, linear)))
@@ -126,13 +132,15 @@ def _map(arrays: Arrays, axes: Sequence[int | None], *, job: _Job) -> tuple[Sequ
     """The results under `vmap`, whose axis only adds rows."""
     mapped = {i: jnp.moveaxis(arrays[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
     size = next(iter(mapped.values())).shape[0]
-    count = mapped.get(0, arrays[0]).shape[-1]  # of problems so far: the first array has a flag for each
+    # The number of problems before this `vmap`. The first array has one flag for each.
+    count = mapped.get(0, arrays[0]).shape[-1]
     if any(map(split_over, mapped.values())):
         results = _in_shards(job, [mapped.get(i, x) for i, x in enumerate(arrays)], [*mapped])
         return results, [0] * len(results)
 
     def as_more_rows(place: int, x: Array) -> Array:
-        # A shared row stays shared, but `_transpose` needs an argument to have as many rows as its tangent.
+        # A shared row need not be copied for each problem, except in a `pushed` term: `_transpose` needs an
+        # argument to have as many rows as its tangent.
         if place and place not in mapped and _is_shared(x) and not job.term.tangent_of:
             return x
         x = mapped[place] if place in mapped else x[None]
@@ -173,7 +181,8 @@ def _in_turn(job: _Job, is_wanted: Array, *arrays: Array) -> list[Array]:
 
     def fill(index: Array, results: list[Array]) -> list[Array]:
         def solve() -> list[Array]:
-            row = (lax.dynamic_index_in_dim(x, index, keepdims=False) for x in arrays)  # clamped, if shared
+            # The index is clamped, so an array with one shared row gives that row to every problem.
+            row = (lax.dynamic_index_in_dim(x, index, keepdims=False) for x in arrays)
             return [*pruned(functools.partial(job.term.function, True), *row)]
 
         parts = solve() if job.wants_all else lax.cond(is_wanted[index], solve, lambda: _zeros(job, ()))
@@ -220,7 +229,10 @@ def _in_groups(target: Target, job: _Job, is_wanted: Array, *arrays: Array) -> l
 
 
 def _equal_groups(length: Any, most: int) -> int:
-    """The size of the fewest equal groups that hold `length` problems, which may be a symbolic number."""
+    """The group size that splits `length` problems evenly into the fewest groups of at most `most`.
+
+    If `length` is a symbolic dimension, the size is `most`.
+    """
     most = max(most, 1)
     return math.ceil(length / math.ceil(length / most)) if isinstance(length, int) else most
 

@@ -1,9 +1,10 @@
-"""The program for a GPU, and for devices that share a batch: whole arrays, in rows that stay on one device.
+"""The program for a GPU, and for devices that share a batch. It works on whole arrays, not on scalars.
 
-A kernel takes one block of the rows at a time, which bounds the working memory. For each regime a row lists
-the places of its chosen elements, and a loop takes a chunk of that list at a time: gather, compute, scatter.
-So the work follows the number chosen. XLA's partitioner keeps each row where it is, and all that the devices
-exchange is whether any row has more to do.
+The batch is reshaped into rows, each of which lies on one device. A kernel takes one block of every row at a
+time, which bounds the working memory. For each regime, a row lists the indices (places) of the elements
+chosen for it, and a loop takes a chunk of that list at a time: gather, compute, scatter. So the work is
+proportional to the number chosen. XLA's partitioner keeps each row where it is, and the devices exchange only
+whether any row has more to do.
 """
 
 import math
@@ -20,18 +21,20 @@ from wedgejax._engine.task import Arrays, Kernels, is_within
 from wedgejax._jax.primitives import Target
 
 AXIS = 16  # the chunk of a kernel that has an axis of its own is this many times shorter
-CHUNKS = 32  # in a block
+CHUNKS = 32  # the number of chunks in a block
 # Elements in a chunk, on each device. With fewer, a GPU would take longer to launch a kernel than to run it.
 GPU_CHUNK = 2**15
-# On a CPU, a kernel with an axis of 8 nodes then hands just one block to the functions that it calls.
+# On a CPU, the chunk is sized so that a kernel with an axis of 8 nodes passes exactly one block of values to
+# the functions that it calls.
 CPU_CHUNK, HUGE_CPU_CHUNK = (block // 8 * AXIS for block in (BLOCK, HUGE_BLOCK))
 
 
 def run(kernel: Kernels, target: Target, *arguments: Array) -> Arrays:
     """kernel(*arguments) for arrays of one shape, reshaped so that the last axis never spans two devices.
 
-    Only the number of devices is known, not which axes they split. But any split of an axis into equal parts
-    is made up of the slices that cutting it into gcd(length, devices) gives. Those cuts number the rows.
+    Only the number of devices is known, not which axes they split. So each axis is cut into gcd(length,
+    devices) equal slices. However the devices split that axis evenly, each slice lies on one device. A row
+    holds the elements of one slice from each axis.
     """
     shape = arguments[0].shape
     cuts = [math.gcd(length, target.devices) if isinstance(length, int) else 1 for length in shape]
@@ -46,7 +49,7 @@ def run(kernel: Kernels, target: Target, *arguments: Array) -> Arrays:
 
 
 def _in_blocks(kernel: Kernels, longest: int, arguments: Sequence[Array]) -> Arrays:
-    """kernel(*arguments), in equal blocks along the rows. The last block slides back to fit."""
+    """kernel(*arguments), in equal blocks along the rows. The last block may overlap the one before."""
     shape = arguments[0].shape
     if not isinstance(shape[-1], int) or shape[-1] <= longest:
         return kernel(*arguments)
@@ -79,7 +82,8 @@ def overwrite_chosen(
         return kernel(*(_take(x, places) for x in arguments))
 
     def gathered() -> Arrays:
-        return in_chunks(compute, *places_of(is_chosen, chunk), chunk, results)
+        places, counts = places_of(is_chosen, chunk)
+        return in_chunks(compute, places, counts, chunk, results)
 
     is_one_chunk = is_within(is_chosen.shape[-1], chunk)
     return lax.cond(is_chosen.any(), under_mask if is_one_chunk else gathered, lambda: results)
@@ -111,7 +115,11 @@ def _chunk(target: Target, shape: tuple[int, ...], has_axis: bool = False) -> in
 
 
 def places_of(is_chosen: Array, spare: int) -> Arrays:
-    """For each row, the places of its chosen elements followed by places past its end; and their number."""
+    """For each row, the indices of its chosen elements, and how many they are.
+
+    Each list is padded to the row's length plus `spare` with an index past the end of the row, so that a
+    chunk of `spare` indices can be sliced from it at any position.
+    """
     *rows, length = is_chosen.shape
     ranks = jnp.cumsum(is_chosen, -1, np.int32)
     past_the_end = jnp.full((*rows, length + spare), length, np.int32)
@@ -133,7 +141,7 @@ def _take(array: Array, places: Array) -> Array:
 
 
 def _put(array: Array, places: Array, values: Array) -> Array:
-    """The array with new values in these places, but for those past the end."""
+    """The array with new values in these places. Values for places past the end are dropped."""
 
     def in_one_row(places: Array, row: Array, values: Array) -> Array:
         return row.at[places].set(values, mode="drop", unique_indices=True, wrap_negative_indices=False)

@@ -39,12 +39,13 @@ def _transpose(cotangents: Sequence[Any], count: Array, *arrays: Any, term: Term
 
 
 def _map(arrays: Arrays, axes: Sequence[int | None], *, term: Term) -> tuple[Sequence[Array], list[int]]:
-    """The sums under `vmap`: one loop to the greatest count, in which each drops the terms past its own."""
+    """The sums under `vmap`, as one loop to the greatest count. Each sum ignores terms past its own count."""
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
     own = len(arrays)  # the number of the term's own arguments, which come before any tangents
     moving: tuple[int, ...] = ()
     is_mapped = [place == 0 or axis is not None for place, axis in enumerate(axes)]
-    if term.tangent_of:  # the result must be the tangent of a mapped term, or it could not be transposed
+    # Only a `pushed` term can be transposed. So map the original term, and push the result again below.
+    if term.tangent_of:
         moving = tuple(1 + i for i in term.tangent_of[1])
         term = term.tangent_of[0]
         own -= len(moving)
@@ -64,7 +65,11 @@ def _map(arrays: Arrays, axes: Sequence[int | None], *, term: Term) -> tuple[Seq
 
 
 def _zero_past_count(term: Term, index: Array, count: Array, *arguments: Array) -> list[Array]:
-    """The term, or 0 from `count` on. There it repeats an earlier one, as a NaN would reach derivatives."""
+    """The term at `index`, or 0 if index ≥ count.
+
+    Past the count, the term is evaluated at the last valid index and discarded. At the index itself it might
+    be NaN, which `where` would pass on to the derivatives.
+    """
     parts = term.function(jnp.clip(index, 0, jnp.maximum(count - 1, 0)), *arguments)
     return [jnp.where(index < count, x, 0) for x in parts]
 

@@ -1,7 +1,8 @@
-"""A function that a loop calls once for each turn, and the functions that stand for its derivatives.
+"""A term, which is the function that a loop calls in each turn, and the terms for its derivatives.
 
 JAX has no reverse mode for a loop of traced length. But if the turns are independent, the loop's derivative
-is the same loop over another function. A turn is computed again for its derivative, so nothing is stored.
+is the same loop over the derivative of the term. Each turn is computed again for its derivative, so no
+intermediate values are stored.
 """
 
 import functools
@@ -32,11 +33,16 @@ def typed_like(arguments: Sequence[Any], types: Types) -> list[Any]:
 
 
 class Term(NamedTuple):
-    """function(turn, *arguments), where the loop says what `turn` is. Equal terms share compiled programs."""
+    """A function(turn, *arguments), with the types of its results. Equal terms share compiled programs.
+
+    `turn` is whatever the loop passes first: an index in `summation`, and a flag in `problems`. The moving
+    arguments are those in which a derivative is taken, and are given by their positions.
+    """
 
     function: Callable[..., Sequence[Array]]
     types: Types  # of its results
-    tangent_of: tuple["Term", tuple[int, ...]] | None = None  # with the places of the arguments that move
+    # For a term made by `pushed`: the original term, and the positions of its moving arguments.
+    tangent_of: tuple["Term", tuple[int, ...]] | None = None
 
     def pushed(self, moving: tuple[int, ...]) -> "Term":
         """The term that also takes tangents for the `moving` arguments, and returns the results' tangents."""
@@ -60,8 +66,10 @@ class Term(NamedTuple):
     def transposed(self, arrays: Sequence[Any], pull: Callable[..., Sequence[Array]]) -> list[Array | None]:
         """The cotangent of each array that this `pushed` term takes, or None where JAX asks for none.
 
-        JAX asks for those of the tangents that it hands over as None. pull(original, arguments, places)
-        must return them, for the term that this one was pushed from and its arguments at these places.
+        `arrays` holds the original term's arguments and then the tangents. A tangent is None if JAX wants its
+        cotangent. pull(original, arguments, places) must return those cotangents, where `original` is the
+        term that this one was pushed from, and `places` are the positions of the arguments whose tangents are
+        None.
         """
         assert self.tangent_of is not None
         original, moving = self.tangent_of

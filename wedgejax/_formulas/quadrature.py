@@ -21,8 +21,8 @@ from wedgejax._numerics.floats import Adder, add_up, at_least, at_most, column, 
 from wedgejax._numerics.special import Scaled, exp, gauss_legendre, log_normal_density
 
 # The numbers of Gauss-Legendre nodes that integrate to rounding error: NODES over a whole Gaussian, and
-# NARROW_NODES over a wedge that `is_narrow`. tests/test_kernels.py checks both counts. In float32, XLA would
-# not vectorise a loop over 22 nodes.
+# NARROW_NODES over a wedge that `is_narrow`. tests/formulas/test_kernels.py checks both counts. In float32,
+# XLA would not vectorise a loop over 22 nodes.
 NODES = {"float64": 44, "float32": 24}
 NARROW_NODES = {"float64": 24, "float32": 14}
 

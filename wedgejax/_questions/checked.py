@@ -36,7 +36,7 @@ def checked(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _
 
     The function's annotations say what to do with each argument. One that is `Real` or a `Side` becomes an
     array of the common floating type, and is checked against the domain for its name in `_arguments`. Any
-    other is an option, which must be hashable: a `bool` is checked as a flag, and an `int` as a count from 1.
+    other is an option, which must be hashable: a `bool` is checked as a flag, and an `int` as a count ≥ 1.
 
     If no array is traced and the result is one `Array`, the whole function goes to the engine as one task,
     whose compiled programs serve every shape. It then also runs on the zeros that pad the batch.
@@ -79,11 +79,12 @@ def _warn_of_negative_intercepts(arrays: Mapping[str, Numbers]) -> None:
 
 
 def _take_options(values: dict[str, Any], kinds: Mapping[str, Any]) -> dict[str, Any]:
-    """Take out of `values` the arguments that are not to become arrays, and return them checked.
+    """Remove from `values` the arguments that are not to become arrays, and return the checked options.
 
-    Those are the options of these `kinds`, a side that is given by name, and an `after` of None.
+    The options are the arguments named in `kinds`, and a `side` that is a string or None. An `after` of None
+    is dropped, so that the function's default applies.
     """
-    checks = {bool: check_flag, int: check_count}
+    checks: dict[Any, Callable[[str, Any], Any]] = {bool: check_flag, int: check_count}
     options = {name: values.pop(name) for name in kinds}
     options |= {name: checks[kind](name, options[name]) for name, kind in kinds.items() if kind in checks}
     if "side" in values and check_side_name(values["side"]):

@@ -35,13 +35,14 @@ def _possible_factors(problem: Arrays) -> tuple[Array, Array]:
     low = jnp.zeros_like(t)
     high = jnp.full_like(t, inf)
     for a, b, sign in ((a1, b1, 1), (a2, b2, -1)):
-        # Where it applies, each of these asks that factor·rate + offset be positive.
+        # Each constraint is a triple (applies, rate, offset), and asks that factor·rate + offset > 0.
         starts_inside = b < inf, b, sign * x0
         outruns_drift = (b < inf) & (t == inf), a, sign * drift
         for applies, rate, offset in (starts_inside, outruns_drift):
             low = jnp.where(applies & (rate > 0), jnp.maximum(low, -offset / rate), low)
             high = jnp.where(applies & (rate < 0), jnp.minimum(high, -offset / rate), high)
-        # A line that ends at 0 stays there at any scale. Far out, rounding would move it and feign a root.
+        # A line that is at 0 at time t is there for every factor. A huge factor would magnify the rounding
+        # error in that position and create a false root, so the factor is capped.
         ends_at_zero = (abs(a * t + b) <= slack(b)) & (b > 0) & (b < inf)
         farthest = sigma * jnp.sqrt(t) / (b * float(jnp.finfo(t.dtype).eps) ** 0.75)
         high = jnp.where(ends_at_zero, jnp.minimum(high, farthest), high)
@@ -49,7 +50,11 @@ def _possible_factors(problem: Arrays) -> tuple[Array, Array]:
 
 
 def _guess(program: Program, log_target: Array, low: Array, high: Array, problem: Arrays) -> Array:
-    """A first factor, from the exponent of the likelier line, and in a large batch from a rough model."""
+    """A starting factor for the search.
+
+    It comes from the exponent of the probability of meeting the likelier line alone. Unless the batch is
+    small, a few steps on the cheap model in `estimate` then improve it.
+    """
     a1, b1, a2, b2, t = problem[:5]
     sigma = problem[-1]
 
@@ -66,7 +71,8 @@ def _guess(program: Program, log_target: Array, low: Array, high: Array, problem
     def residual(factor: Array) -> Array:
         return roots.straighten(-log1m(estimate.exit_probability(_lines(factor, *problem))))[0] - target
 
-    # Where the model is exact, two more steps on it leave the search nothing to do but confirm the root.
+    # If every t is inf, the model is exact. Two more steps on it then leave the search only to confirm the
+    # root.
     steps = roots.ROUGH_STEPS + jnp.where((t == inf).all(), 2, 0)
     better = roots.improve(guess, residual, slope=2, steps=steps)
     return jnp.where((low < better) & (better < high), better, guess)
@@ -81,7 +87,9 @@ def _solve(program: Program, log_target: Array, *problem: Array) -> Arrays:
         factor = search.trial
         reached, growth = jax.jvp(lambda factor: _log_survival(factor, *problem), [factor], [factor])
         value, slope = roots.straighten(-reached)
-        # Log survival is concave in the factor. It falls again if a line crosses 0, and no root lies there.
+        # Log survival is concave in the factor. If a line crosses 0, it rises to a maximum and falls again.
+        # The wanted root is on the rising side, so a trial below the target on the falling side gets a NaN
+        # residual.
         residual = jnp.where((growth < 0) & (value < target), jnp.nan, value - target)
         return roots.advance(search, residual, -slope * growth / reached, sharpness)
 

@@ -33,8 +33,9 @@ def discounted_exit(
     The other arguments are those of `exit_probability`.
 
     Args:
-        rate: Of either sign. For t = inf a negative one can make the result infinite. At the least rate
-            that does not, the derivative may be infinite, and is then given as a huge number.
+        rate: The discount rate, of either sign. For t = inf a negative rate can make the result infinite.
+            At the least rate with a finite result, the derivative may be infinite, and is then given as a
+            huge number.
 
     Examples:
         The Laplace transform of the exit time from ±1, which is 1/cosh(√(2·rate)):
@@ -53,21 +54,26 @@ def discounted_exit(
 def _through_upper(lines: Lines, rate: Array) -> Array:
     """The discounted exit through the upper line.
 
-    A rate changes the line's speed to √(a2² + 2·rate). Where that is small or imaginary, it is an integral.
+    By a change of measure, this is a multiple of the undiscounted probability of an exit through a line that
+    approaches at the speed √(a2² + 2·rate). Where that speed is small or imaginary, the discounted density is
+    integrated over time instead.
     """
     a1, b1, a2, b2, t = lines
     square = a2**2 + 2 * rate
     eps = float(jnp.finfo(rate.dtype).eps)
-    # At the critical rate, a rounding would otherwise decide between a finite result and inf.
+    # At the critical rate the square is 0. Snap it to 0 there, or a rounding error would decide between a
+    # finite result and inf.
     square = jnp.where(abs(square) <= 2 * slack(a2**2), as_zero(square), square)
     reach = lax.stop_gradient(jnp.maximum(b2, jnp.minimum(b1 + b2, jnp.sqrt(abs(t)))))
     is_inside = ~lines.starts_outside & (b2 < jnp.inf) & (t > 0)
-    # If paths can stay for ever, the result really is a function of the speed, and not of its square.
+    # If paths can stay for ever, the result depends on the speed itself, and is not a smooth function of its
+    # square. So the change of measure is used there however small the speed is.
     stays_open = (t == jnp.inf) & ((a1 + a2 > 0) | (b1 == jnp.inf))
     is_fast = (square * jnp.minimum(reach, 1 / eps) ** 2 > eps**0.25) | stays_open & (square >= 0)
     is_slow = is_inside & ~is_fast
 
-    # The other line turns with the upper one, since only the width between them enters the series.
+    # The lower line is tilted along with the upper one, which keeps the width between them as it was. Only
+    # that width enters the series.
     speed = _speed(a2, jnp.where(is_slow | ~is_inside, 1, square))
     turn = jnp.where(a2 < 0, 2 * rate / jnp.where(a2 < 0, speed - a2, 1), speed + a2)
     turned = Lines(a1 + turn, b1, -speed, b2, jnp.where(is_slow, 0, t))
@@ -75,7 +81,8 @@ def _through_upper(lines: Lines, rate: Array) -> Array:
 
     squeeze = jnp.where((a1 + a2 == 0) & ~stays_open, (math.pi / (b1 + b2)) ** 2, 0)
     is_infinite = (t == jnp.inf) & (lines.meeting_time == jnp.inf) & (square + squeeze <= 0)
-    # Turned until it is level, the line leaves no large terms to cancel against the rate at late times.
+    # For the integral, both lines are tilted until the upper one is level. Otherwise its slope would bring
+    # large terms into the exponent at late times, which cancel against the rate.
     level = Lines(a1 + a2, b1, jnp.zeros_like(a2), b2, jnp.zeros_like(t))
     by_march = window.log_discounted_exit(level, jnp.where(is_slow & ~is_infinite, t, 0), square / 2)
     by_march -= a2 * jnp.where(is_inside, b2, 0)
@@ -84,9 +91,10 @@ def _through_upper(lines: Lines, rate: Array) -> Array:
 
 
 def _speed(slope: Array, square: Array) -> Array:
-    """√square. At 0 its derivative is huge but finite, as inf would make NaN of a tangent of 0.
+    """√square, where square = slope² + 2·rate.
 
-    Without a rate it is |slope|, which at 0 gets the derivative of one side.
+    At 0 its derivative is made huge but finite, because inf times a tangent of 0 would be NaN. For a rate of
+    0 the result is |slope|, which at the slope 0 gets its derivative from the right.
     """
     least = float(jnp.finfo(square.dtype).tiny) ** 0.5
     root = jnp.sqrt(jnp.where(square == 0, square + least, square))

@@ -36,7 +36,8 @@ def _log_window(lines: Lines, after: Array, by_side: bool) -> Array:
     """The log chance of an exit later than `after` and by lines.t."""
     after, *parts = jnp.broadcast_arrays(after, *lines)
     lines = Lines(*parts)
-    # Any time before 0 is as good as another. From a very early one, the length would lose the digits of t.
+    # All negative values of `after` mean the same, so they are replaced by one just below 0. With a very
+    # negative one, the length t - after would lose the digits of t.
     just_before = -lax.stop_gradient(at_most(lines.t, 1)) - jnp.finfo(after.dtype).tiny
     start = jnp.where((after < 0) & (lines.t >= 0), just_before, after)
     length = jnp.where(start == lines.t, 0, lines.t - start)  # both may be inf
@@ -66,7 +67,8 @@ def exit_probability(
     Args:
         side: `"upper"`, `"lower"`, or an array in which 1 or True is upper and 0, -1 or False is lower.
             None counts both.
-        after: Count only the exits later than this. The result is never a difference that cancels.
+        after: Count only the exits later than this time. The result keeps its relative accuracy where
+            subtracting two exit probabilities would cancel.
 
     Examples:
         The gambler's ruin, with the lower line three times as far away as the upper:

@@ -12,9 +12,10 @@ from wedgejax._jax.rules import Partial, jvp, with_rule
 def opening(
     density: Callable[..., Array], probability: Array, low: Array, high: Array, *others: Array
 ) -> Array:
-    """The probability of (low, high], with the derivatives that density(low, *others) gives where low = high.
+    """`probability`, which is that of (low, high], with correct derivatives where low = high.
 
-    It came from a log of -inf there, and so its own derivatives are 0.
+    There it is the exponential of a log of -inf, so its own derivatives are 0. The true derivatives in `high`
+    and `low` are plus and minus density(low, *others), and this adds them.
     """
     inputs = [jnp.broadcast_to(x, probability.shape) for x in (low, high, *others)]
     return probability + with_rule(Partial(_rule, density), jnp.zeros_like(probability), *inputs)
@@ -28,6 +29,6 @@ def _rule(density: Callable[..., Array], zero: Array, inputs: Sequence[Array], t
         low, high = (jnp.where(is_empty, x, 0) for x in (low, high))
         return (high - low) * density(low / 2 + high / 2, *others)
 
-    if tangents[0] is None and tangents[1] is None:  # which spares compiling the density
+    if tangents[0] is None and tangents[1] is None:  # neither end moves, so do not compile the density
         return jnp.zeros_like(zero)
     return jvp(by_midpoint, inputs, tangents)[1]

@@ -1,4 +1,7 @@
-"""The time at which any distribution of exits reaches a probability, and its derivatives."""
+"""Quantiles of any distribution of exits: the search for the time, and that time's derivatives.
+
+A distribution's total is the probability that such an exit happens at all, which may be below 1.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -27,12 +30,12 @@ def log_of_probability(p: Array) -> Array:
 
 
 def as_share(log_p: Array, log_total: Array) -> Array:
-    """The log of the probability that is a share p of this total; NaN if there is nothing to share."""
+    """log(p·total), from the two logs; NaN if the total is 0."""
     return spoilt(log_total == -jnp.inf, log_p + log_total)
 
 
 def _start(log_p: Array, log_total: Array, guess: Array, end: Array) -> roots.Search:
-    """A search of the elements whose p lies strictly between 0 and the total."""
+    """The initial state of a search, which is active only where p lies strictly between 0 and the total."""
     wanted = (log_p < log_total) & (log_p > -jnp.inf) & (guess > 0)
     search = roots.start(jnp.minimum(guess, end / 2), jnp.zeros_like(guess), end, wanted)
     return search._replace(seen_high=end < jnp.inf)  # the total is reached by then
@@ -55,11 +58,11 @@ def search(
     """The time at which the law reaches p, or NaN if p is not below its total; and the log of that total.
 
     Args:
-        law: Of the exits.
+        law: The distribution of the exits.
         log_p: The log of p.
         end: A time by which the law has reached its total.
-        guess: Maps the log of the total to a first time.
-        noise: The error in the law's log probability, within which it counts as log p.
+        guess: Maps the log of the total to a starting time for the search.
+        noise: The error in the law's log probability. A trial within this of log p counts as the root.
         last: The time at which to read off the total.
     """
 
@@ -76,7 +79,8 @@ def search(
 
         return lax.cond(search.steps < 0, begin, advance)
 
-    # A step before the first finds the total. Outside the loop it would compile the law again.
+    # The loop begins with an extra step, numbered -1, which evaluates the total. Evaluating it outside the
+    # loop would compile the law a second time.
     last = jnp.full_like(log_p, last)
     before = roots.start(last, last, last, jnp.ones_like(log_p, bool))._replace(steps=jnp.int32(-1))
     found, log_total = lax.while_loop(lambda state: state[0].goes_on, step, (before, log_p))
@@ -113,22 +117,29 @@ def _probability_over_density(
 
 
 def over_density(log_probability: Array, log_density: Array) -> Array:
-    """A probability over a density, from their logs; 0 without a density, so that a time stays put."""
+    """probability/density, from their logs.
+
+    It is 0 where the density is 0, so that a quantile there gets the derivative 0 and not inf.
+    """
     return jnp.exp(jnp.where(log_density == -jnp.inf, -jnp.inf, log_probability - log_density))
 
 
 def rounding_of_total(log_total: Array, by_side: bool) -> Array | int:
-    """How far rounding may have moved the log of one side's total. That of both sides keeps its digits."""
+    """A bound on the rounding error in the log of one side's total.
+
+    It is 0 for the total of both sides, whose log has relative accuracy.
+    """
     return 4 * float(jnp.finfo(log_total.dtype).eps) * (1 - log_total) if by_side else 0
 
 
 def edges(
     log_p: Array, log_total: Array, end: Array, above: Any, below: Any = 0
 ) -> list[tuple[Array, Array | float]]:
-    """The (condition, quantile) pairs that need no search, in order.
+    """The (condition, quantile) pairs that need no search, in order of precedence.
 
-    A p whose log is within `above` and `below` of the total's counts as the total, which is reached at `end`.
-    For 1/2 between symmetric lines, a search would otherwise return a time that depends only on rounding.
+    If log p is at most `above` over the log of the total, or less than `below` under it, p counts as the
+    total, which is reached at `end`. Without this margin, p = 1/2 for one of two symmetric lines would give a
+    time that depends only on rounding.
     """
     return [
         (jnp.isnan(log_p) | jnp.isnan(log_total), jnp.nan),

@@ -116,7 +116,10 @@ def _log_probability(*arguments: Real) -> Array:
     centre = x0 + drift * jnp.where(forever | (t < 0), 0, t)
 
     def share_below(x: Array) -> Array:
-        """The share of the paths below x for t = inf: they end where they drift to, or else on both sides."""
+        """The share of the paths that lie below x as t tends to inf.
+
+        They run off to infinity in the direction of the drift. Without a drift, half go each way.
+        """
         return jnp.where(jnp.isinf(x), (x > 0).astype(x.dtype), (1 - jnp.sign(drift)) / 2)
 
     def standard(x: Array, for_ever: float) -> Array:

@@ -45,9 +45,11 @@ def _guess(by_side: bool, four: Arrays, log_share: Array) -> Array:
 def _solve(
     by_side: bool, program: Program, a1: Array, b1: Array, a2: Array, b2: Array, log_p: Array
 ) -> Arrays:
-    """The quantile, and the log of the total that ever leaves.
+    """The quantile, and the log of the probability of ever leaving (through the upper line if `by_side`).
 
-    The search runs on a clock that never reaches the meeting of the lines. On that they act as if parallel.
+    If the lines meet at the time T, the search runs in the variable clock = t/(1 - t/T), which maps [0, T) to
+    [0, inf). In that variable, converging lines behave like parallel ones. If they never meet, the clock is
+    t.
     """
     four = a1, b1, a2, b2
     meeting = Lines(*four, log_p).meeting_time
@@ -72,12 +74,14 @@ def _solve(
             reached = log(estimate.exit_probability(Lines(*four, time_at(clock))))
             return roots.straighten(log_total - reached)[0] - target
 
-        return roots.improve(clock, residual, slope=1)  # which saves a large batch a step or two
+        # Refining the guess on the cheap model saves a large batch a step or two of the search.
+        return roots.improve(clock, residual, slope=1)
 
-    # The log of one side's probability is accurate absolutely, that of both relatively.
+    # The log probability has a small absolute error for one side, and a small relative error for both
+    # together.
     eps = float(jnp.finfo(log_p.dtype).eps)
     noise = 2 * eps * (int(by_side) - log_p)
-    last = meeting * (4 / eps)  # from which on the time rounds to the meeting
+    last = meeting * (4 / eps)  # beyond this clock, the time rounds to the meeting time
     on_the_clock = inversion.Law(log_probability, log_density)
     clock, log_total = inversion.search(on_the_clock, log_p, last, guess, noise)
     return time_at(clock), log_total

@@ -27,11 +27,12 @@ from wedgejax._jax.types import is_on_host
 from wedgejax._questions.checked import checked
 from wedgejax._questions.quantile import as_quantile
 
-MAX_PROPOSALS = 100  # all are rejected with a probability below 1e-30, and the time is then NaN
+# The probability that this many proposals are all rejected is below 1e-30. The time is then NaN.
+MAX_PROPOSALS = 100
 
 
 class Exit(NamedTuple):
-    """An exit, or (inf, 0) for none."""
+    """The time and side of each drawn exit, or (inf, 0) for none. Both fields have the shape of the draw."""
 
     time: Array
     """When the path touched a line."""
@@ -40,7 +41,10 @@ class Exit(NamedTuple):
 
 
 def _uniforms(seed: Arrays, turn: Array, like: Array) -> Array:
-    """Four uniform numbers for each element from its own seed, whichever way the batch is split."""
+    """Four uniform numbers for each element, along a new first axis.
+
+    Each element has its own seed, so its numbers do not depend on how the batch is split.
+    """
 
     def draw(*words: Array) -> Array:
         key = jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
@@ -52,7 +56,10 @@ def _uniforms(seed: Arrays, turn: Array, like: Array) -> Array:
 
 
 def _passage_time(speed: Array, gap: Array, normal: Array, uniform: Array) -> Array:
-    """An inverse Gaussian draw, by Michael, Schucany and Haas. JAX's `wald` cancels, and needs speed > 0."""
+    """An inverse Gaussian draw, by the method of Michael, Schucany and Haas.
+
+    JAX's `wald` is not used because it suffers from cancellation, and needs speed > 0.
+    """
     half_square = normal**2 / (2 * gap)
     pace = speed + half_square + jnp.sqrt(half_square) * jnp.sqrt(half_square + 2 * speed)
     return jnp.where(uniform * (pace + speed) <= pace, gap / pace, gap / speed * (pace / speed))
@@ -68,7 +75,8 @@ def _propose(turn: Array, a1: Array, b1: Array, a2: Array, b2: Array, *seed: Arr
     lines = Lines(a1, b1, a2, b2, a1).mirrored(~upper)
     time = _passage_time(abs(lines.a2), lines.b2, math.sqrt(2) * lax.erf_inv(for_normal), for_root)
     wedge = scale(lines.until(time))
-    # The flux over the gap is the density with both lines over that with the upper one alone.
+    # The acceptance probability is flux/gap: the exit density with both lines, divided by the density with
+    # the upper line alone.
     accepted = (wedge.end_width > 0) & (for_acceptance * wedge.upper_gap < density.upper_flux(wedge).value)
     return jnp.where(accepted, time, jnp.nan), jnp.where(upper, 1, -1).astype(np.int32)
 
@@ -115,8 +123,9 @@ def _generate(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Arrays:
 def _random_numbers(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, ...]:
     """A uniform number and two words of seed for each draw.
 
-    With JAX's default generator, fewer numbers are the first of more. So on a CPU without `jit` a few
-    lengths serve every shape, and a new shape seldom compiles anything.
+    With JAX's default generator, a short array of random numbers is a prefix of a longer one from the same
+    key. So on a CPU without `jit`, this generates one of a few fixed lengths and cuts it to size. Otherwise
+    every new shape would compile a program.
     """
     size = math.prod(shape)
     is_default = jax.threefry_partitionable.value
@@ -153,9 +162,11 @@ def sample_exit(
 ) -> Exit:
     """Draw exit times and sides exactly, with no time step.
 
-    The other arguments are those of `survival`. A time is differentiated at its fixed rank among all exit
-    times. So the gradient of a sample mean is unbiased for a continuous function of the time alone, if
-    every path leaves. It is biased for a function of the side, and for one that jumps, as at a horizon `t`:
+    The other arguments are those of `survival`. A drawn time is differentiated as a quantile of the exit
+    time, at a fixed probability (implicit reparameterisation). So the gradient of a sample mean is unbiased
+    for a continuous function of the time alone, if every path leaves.
+
+    That gradient is biased for a function of the side, and for a function that jumps, as at a horizon `t`:
     it misses the paths that change sides or cross the horizon. For those, differentiate `exit_probability`,
     `mean_exit_time` or `discounted_exit`. Or hold the draws fixed, and weigh your function by the gradient
     of `log_exit_density`, or of `log_survival` for a path that is still inside.
