@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from flint import arb
 from numpy.testing import assert_allclose
+from scipy import integrate, stats
 
 import wedgejax
 from tests.support import oracle
@@ -21,7 +22,7 @@ from wedgejax.numpyro import CorridorExit, WedgeExit
 pytestmark = pytest.mark.unoptimised
 POINT = np.array([-0.25, 0.75, 1.25, 0.5, 1.5])  # the slope of both lines, b1, b2, the drift, and t
 KNOTS = np.array([0, 0.7, 1.1, 4])  # the lines meet at the last
-X, RATE = 0.125, 0.5
+X, RATE, AFTER, SV = 0.125, 0.5, 0.75, 0.5
 
 
 def lines(slope, b1, b2, drift):
@@ -44,6 +45,13 @@ def critical_scale(slope, b1, b2, drift, t):
     return root(lambda c: oracle.exit_either(*lines(c * slope, c * b1, c * b2, drift), t) - 0.5, 2)
 
 
+def density_over_drifts(slope, b1, b2, drift, t):
+    """The mean over a normal drift, by Gauss-Hermite quadrature."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    densities = [oracle.upper_density(*lines(slope, b1, b2, drift + float(SV * z)), t) for z in nodes]
+    return sum(x * float(weight) for x, weight in zip(densities, weights / weights.sum(), strict=True))
+
+
 TRUTH = {
     "survival": of_lines(oracle.survival),
     "exit_probability": of_lines(oracle.exit_upper),
@@ -57,6 +65,8 @@ TRUTH = {
     "discounted_exit": lambda *p: oracle.discounted_upper_exit(*lines(*p[:4]), p[4], RATE),
     "exit_quantile": lambda *p: root(lambda s: oracle.exit_upper(*lines(*p[:4]), s) - p[4] / 5, 0.6),
     "critical_scale": critical_scale,
+    "window": lambda *p: oracle.exit_upper_after(*lines(*p[:4]), p[4], arb(AFTER)),
+    "density_over_drifts": density_over_drifts,
 }
 FURTHER = {
     "x": X,
@@ -99,6 +109,28 @@ FUNCTIONS = [
 @pytest.mark.parametrize(("module", "name"), FUNCTIONS)
 def test_a_function(module, name):
     assert_right(lambda point: ask(module, name, point), name)
+
+
+def test_a_window_of_time():
+    assert_right(lambda point: ask(wedgejax, "exit_probability", point, after=AFTER), "window")
+
+
+def test_a_drift_that_varies_between_trials():
+    assert_right(lambda point: ask(decision, "exit_density", point, sv=SV), "density_over_drifts")
+
+
+def test_discrete_monitoring():
+    """By the time of the point there have been two looks, so survival is one integral of normal laws."""
+    slope, b1, b2, drift, _ = POINT
+    first, second = KNOTS[1:3]
+
+    def inside_at_both(x):
+        step = stats.norm(x + drift * (second - first), np.sqrt(second - first))
+        staying = step.cdf(slope * second + b2) - step.cdf(-slope * second - b1)
+        return stats.norm.pdf(x, drift * first, np.sqrt(first)) * staying
+
+    expected = integrate.quad(inside_at_both, -slope * first - b1, slope * first + b2)[0]
+    assert_allclose(ask(piecewise, "survival", POINT, monitoring="discrete"), expected, rtol=1e-10)
 
 
 @pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import pkgutil
 import re
 
 import jax
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 import wedgejax
 from tests.support import programs
 from wedgejax import bounds, curved, decision, piecewise, sequential, series
+from wedgejax.numpyro import CorridorExit, CurvedExit, WedgeExit
 
 pytestmark = pytest.mark.slow
 
@@ -26,39 +28,79 @@ def _call(function, x):
     return jax.tree.leaves(function(**values))[0]
 
 
+def _curved(x):
+    """Every question, of one law."""
+    law = curved.solve(-1, lambda t: x[0] + t**2, 1, leak=x[1], breaks=x[2])
+    methods = [getattr(law, name) for name in dir(law) if not name.startswith(("_", "tree_"))]
+    return sum(_call(method, x) for method in methods if inspect.ismethod(method))
+
+
+def _spending(x):
+    rules = sequential.lan_demets(), sequential.lan_demets("pocock"), sequential.hwang_shih_decani(x[0])
+    return sum(rule(x, x[1]) for rule in rules)
+
+
+def _two_looks(bound=2):
+    return sequential.Design([1, 2], 0, bound)
+
+
+def _trials(x):
+    return jnp.stack([x, jnp.ones(3)], -1)
+
+
+# A key lists the public functions that its case lowers, or else describes a variant.
 CALLS = {
-    f"{module.__name__}.{name}": functools.partial(_call, function)
+    f"{module.__name__}.{name}".removeprefix("wedgejax."): functools.partial(_call, function)
     for module in (wedgejax, series, bounds, piecewise, decision)
     for name in module.__all__
     if inspect.isfunction(function := getattr(module, name))
 }
 CALLS |= {
-    "wedgejax.calibrate": lambda x: (
-        wedgejax.calibrate(lambda b: jnp.exp(-2 * b * x), jnp.ones(3), 0.1).params
-    ),
-    "wedgejax.fit": lambda x: wedgejax.fit(lambda b: jnp.exp(-b * x), 1.0, x, bounds=(0, 9)).standard_errors,
-    "minimize": lambda x: (
+    "calibrate": lambda x: wedgejax.calibrate(lambda b: jnp.exp(-2 * b * x), jnp.ones(3), 0.1).params,
+    "fit": lambda x: wedgejax.fit(lambda b: jnp.exp(-b * x), 1.0, x, bounds=(0, 9)).standard_errors,
+    "a calibration that minimizes": lambda x: (
         wedgejax.calibrate(lambda b: jnp.exp(-b @ x), x, 0.1, minimize=lambda b: b @ b).params
     ),
-    "design": lambda x: sequential.design(x.cumsum(), futility=sequential.kim_demets(x[0])).lower,
-    "analyse": lambda x: sequential.analyse(sequential.Design([1, 2], 0, x[0]), 1, x).estimate,
-    "monitor": lambda x: sequential.monitor([1, 2, 9], x.cumsum(), efficacy=sequential.z_bounds(3)).upper,
-    "repeated_p_value": lambda x: sequential.repeated_p_value(3, 1, x),
-    "predictive_power": lambda x: sequential.predictive_power(sequential.Design([1, 2], 0, 2), 0, x, (x, x)),
-    "stopping": lambda x: sequential.stopping(sequential.optimal(2, x[0]), x).upper,
-    "expected_fraction": lambda x: sequential.expected_fraction(sequential.Design([1, 2], 0, 2), x),
-    "conditional_power": lambda x: sequential.conditional_power(sequential.Design([1, 2], 0, 2), 0, x, x),
-    "curved": lambda x: (
-        law := curved.solve(-1, lambda t: x[0] + t**2, 1, leak=x[1], breaks=x[2])
-    ).position_density(law.exit_quantile(x), law.discounted_exit(1, x)),
-    "variability": lambda x: decision.log_exit_density(x, 2, 0.5, 0, 1, side=1, sv=x, sz=x, st=x),
-    "wedgejax.piecewise.smooth": lambda x: piecewise.smooth(-1, lambda t: x[0] + t**2, 1, chords=16).value,
-    "wedgejax.bounds.least_terms": lambda x: bounds.least_terms(bounds.image_remainder, x, tolerance=1e-6),
-    "wedgejax.bounds.paper_prefers_alternative": lambda x: jnp.where(
-        bounds.paper_prefers_alternative(x, x), x, 0
+    "sequential.design, sequential.kim_demets": lambda x: (
+        sequential.design(x.cumsum(), futility=sequential.kim_demets(x[0])).lower
     ),
+    "sequential.wang_tsiatis": lambda x: sequential.design(2, efficacy=sequential.wang_tsiatis(x[0])).upper,
+    "sequential.lan_demets, sequential.hwang_shih_decani": _spending,
+    "sequential.analyse": lambda x: sequential.analyse(_two_looks(x[0]), 1, x).estimate,
+    "sequential.monitor, sequential.z_bounds": lambda x: (
+        sequential.monitor([1, 2, 9], x.cumsum(), efficacy=sequential.z_bounds(3)).upper
+    ),
+    "sequential.repeated_p_value": lambda x: sequential.repeated_p_value(3, 1, x),
+    "sequential.repeated_interval": lambda x: sum(sequential.repeated_interval(_two_looks(x[0]), 0, x)),
+    "sequential.predictive_power": lambda x: sequential.predictive_power(_two_looks(), 0, x, (x, x)),
+    "sequential.optimal, sequential.stopping": lambda x: (
+        sequential.stopping(sequential.optimal(2, x[0]), x).upper
+    ),
+    "sequential.expected_fraction": lambda x: sequential.expected_fraction(_two_looks(), x),
+    "sequential.conditional_power": lambda x: sequential.conditional_power(_two_looks(), 0, x, x),
+    "curved.solve": _curved,
+    "a decision with variability": lambda x: decision.log_exit_density(
+        x, 2, 0.5, 0, 1, side=1, sv=x, sz=x, st=x
+    ),
+    "piecewise.smooth": lambda x: piecewise.smooth(-1, lambda t: x[0] + t**2, 1, chords=16).value,
+    "bounds.least_terms": lambda x: bounds.least_terms(bounds.image_remainder, x, tolerance=1e-6),
+    "bounds.paper_prefers_alternative": lambda x: jnp.where(bounds.paper_prefers_alternative(x, x), x, 0),
+    "numpyro.WedgeExit": lambda x: WedgeExit(x, 1, x, 1).log_prob(_trials(x)),
+    "numpyro.CorridorExit": lambda x: CorridorExit(np.arange(3.0), -x, x).log_prob(_trials(x)),
+    "numpyro.CurvedExit": lambda x: CurvedExit(curved.solve(-1, x[0], 2)).log_prob(_trials(x)),
 }
-del CALLS["wedgejax.bounds.plan"]  # it takes no arrays
+del CALLS["bounds.plan"]  # it takes no arrays
+
+
+def test_every_public_function_is_in_a_case():
+    names = [x.name for x in pkgutil.iter_modules(wedgejax.__path__) if not x.name.startswith("_")]
+    public = {
+        f"{module.__name__}.{name}".removeprefix("wedgejax.")
+        for module in [wedgejax, *(getattr(wedgejax, name) for name in names)]
+        for name in module.__all__
+        if module is wedgejax.numpyro or (callable(x := getattr(module, name)) and not inspect.isclass(x))
+    }
+    assert public - {name for key in CALLS for name in key.split(", ")} == {"bounds.plan"}
 
 
 # The custom calls that an accelerator runs by itself: JAX's linear algebra.

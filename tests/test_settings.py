@@ -44,7 +44,10 @@ def test_a_batch_may_be_symbolic(name):
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
     exported = jax.export.export(jax.jit(CALLS[name]))(batch)
     assert batch.shape[0] in exported.out_avals[0].shape
-    if name == "survival":
+    x = np.array([0.3, 0.6, 0.9])
+    found = exported.call(x)
+    assert_allclose(found, jax.jit(CALLS[name])(x), rtol=1e-12, equal_nan=False, strict=True)
+    if name == "survival":  # another size, against a plain call
         assert_allclose(exported.call(np.zeros(2))[0], wedgejax.survival(0, 1, 1, 1, 1), rtol=1e-14)
 
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import wedgejax
-from tests.support import families, programs, scoring
+from tests.support import families, limits, programs, scoring
 from wedgejax._engine import padding
 
 pytestmark = pytest.mark.slow
@@ -44,6 +44,7 @@ def test_the_huge_program_against_ball_arithmetic_and_the_large_one(name, dtype)
     eps, random = np.finfo(dtype).eps, np.random.default_rng(0)
     with programs.using("huge"):
         _, rows, units, gradient = scoring.errors(name, dtype, 2)
+    limits.assert_within(name, dtype, units, gradient)
     assert units.max() <= 8, rows[units.argmax()].tolist()
     assert gradient.max() <= 1000 * eps, rows[gradient.argmax()].tolist()
 
@@ -104,9 +105,8 @@ def test_without_jit_threads_share_a_huge_batch_in_the_callers_precision():
     indirect=["program"],
 )
 def test_an_accelerators_program_against_ball_arithmetic(program, name):
-    _, rows, units, gradient = scoring.errors(name, "float64", 2)
-    assert units.max() <= 32, rows[units.argmax()].tolist()
-    assert gradient.max() <= 1e-9, rows[gradient.argmax()].tolist()
+    row = name.replace(":upper", ", one side")
+    limits.assert_within(row, "float64", *scoring.errors(name, "float64", 2)[2:])
 
 
 @pytest.mark.unoptimised

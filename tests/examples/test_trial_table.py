@@ -14,6 +14,11 @@ TABLE = "subject,rt,response,coh\nZoë,0.512,1,0.25\nZoë,1.25,0,0\nAl,0.75,1,-0
 TRIALS = [[0.512, 1.25, 0.75], [True, False, True], [0.25, 0, -0.5]]
 
 
+def thorough(test):
+    """Leave a test out of the quick tier, but still run it on the newer Python that the newest jax needs."""
+    return pytest.mark.slow(pytest.mark.newest(test))
+
+
 @pytest.fixture
 def read(tmp_path):
     def read(text, saved_as="utf-8", **options):
@@ -84,6 +89,7 @@ def test_every_spelling_gives_the_same_trials(read, spelling):
     [(name, None) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252")]
     + [("utf-16-be", "utf-16-be"), ("cp850", "cp850"), ("utf-8-sig", "utf-8")],
 )
+@thorough
 def test_every_encoding_gives_the_same_trials(read, saved_as, encoding):
     trials = read(TABLE, saved_as, encoding=encoding, where=[("Subject", "ZOË")])
     assert_array_equal(trials, np.array(TRIALS)[:, :2])
@@ -152,23 +158,27 @@ def test_options_choose_columns_and_trials(read, capsys):
         (TABLE, {"encoding": "klingon"}, "cannot read it as klingon"),
     ],
 )
+@thorough
 def test_a_fault_is_named(read, text, options, message):
     with pytest.raises(TableError, match=message):
         read(text, **options)
 
 
 @pytest.mark.parametrize("cell", ["12.8%", "12,8 %", "+12,8\u00a0%", "12.8\u202f％"])
+@thorough
 def test_a_percentage_is_a_fraction(read, cell):
     text = f"rt;response;coh\n0.5;1;{cell}\n0.6;0;-99%\n"
     assert_array_equal(read(text).strength, [0.128, -0.99])
     assert_array_equal(read(text, where=[("coh", "0.128")]).time, [0.5])
 
 
+@thorough
 def test_a_trial_in_a_comment_is_left_out_and_counted(read, capsys):
     assert_array_equal(read(TABLE + "# the end\n#Al,0.6,1,0\n"), TRIALS)
     assert "look like trials, left out: 1, the first on line 6" in capsys.readouterr().out
 
 
+@thorough
 def test_a_marked_first_column_keeps_its_name(read):
     assert_array_equal(read(TABLE.replace("subject", "#id"), where=[("#id", "Al")]).time, [0.75])
 
@@ -182,6 +192,7 @@ def test_a_marked_first_column_keeps_its_name(read):
     ]
     + [("rt", "-1"), ("rt", "0.0"), ("coh", "-999%"), ("coh", "-99900%")],
 )
+@thorough
 def test_a_code_is_a_missing_value(read, column, code):
     cells = {"subject": "Al", "rt": "0.6", "response": "1", "coh": "0"} | {column: code}
     text = TABLE + ",".join(cells.values())
@@ -190,6 +201,7 @@ def test_a_code_is_a_missing_value(read, column, code):
     assert_array_equal(read(text, skip_missing=True), TRIALS)
 
 
+@thorough
 def test_plausible_nines_are_data(read):
     text = "rt,response\n999,1\n99,0\n999.9,1\n9999,1\n-999,1\n0,1\n"
     assert_allclose(read(text, milliseconds=True, skip_missing=True).time, [0.999, 0.099, 0.9999])
@@ -197,6 +209,7 @@ def test_plausible_nines_are_data(read):
     assert_array_equal(trials, [[0.999, 0.6, 0.7], [False, True, True], [99, -9, 50]])
 
 
+@thorough
 def test_further_codes_can_be_given(read):
     text = TABLE + "Al,7.0,1,0\nAl,0.6,Timeout,0\nAl,0.6,1,7\n"
     assert_array_equal(read(text, missing=["7", "timeout"], skip_missing=True), TRIALS)
@@ -206,6 +219,7 @@ def test_further_codes_can_be_given(read):
 
 @pytest.mark.parametrize("upper", [None, "1"])
 @pytest.mark.parametrize("cells", ["2,1", "2.5,late", "inf,", "-999,-999", "-999,-1", "NA,1", "0,1"])
+@thorough
 def test_a_missed_deadline_is_censored(read, capsys, cells, upper):
     trials = read(TABLE.replace("Al", f"Al,{cells},0.1\nAl"), deadline=2, upper=upper)
     assert_array_equal(trials, np.insert(TRIALS, 2, [np.inf, False, 0.1], axis=1))
@@ -213,6 +227,7 @@ def test_a_missed_deadline_is_censored(read, capsys, cells, upper):
     assert "Trials censored at the deadline of 2 s: 1\n" in capsys.readouterr().out
 
 
+@thorough
 def test_a_deadline_is_in_seconds_and_counts_only_the_trials_kept(read, capsys):
     text = "rt,response,coh\n999,1,1\n1100,1,-1\n600,NA,1\n-999,NA,1\n1200,1,NA\n"
     trials = read(text, milliseconds=True, deadline=1.1, skip_missing=True)
@@ -231,6 +246,7 @@ def test_a_deadline_is_in_seconds_and_counts_only_the_trials_kept(read, capsys):
         ("0.5", None, "correct", False),
     ],
 )
+@thorough
 def test_strengths_of_one_sign_get_a_warning_unless_the_response_is_accuracy(
     read, capsys, last, strength, response, warned
 ):
@@ -239,6 +255,7 @@ def test_strengths_of_one_sign_get_a_warning_unless_the_response_is_accuracy(
     assert bool(re.search(warning, capsys.readouterr().out)) == warned
 
 
+@thorough
 def test_a_direction_gives_the_sign_alone_or_beside_a_coherence(read, capsys):
     text = "rt,response,stim,coh\n0.5,2,2,0.25\n0.6,1,1,0.5\n0.7,2,1,0.5\n"
     assert_array_equal(read(text, upper="2", direction="stim").strength, [0.25, -0.5, -0.5])
@@ -250,6 +267,7 @@ def test_a_direction_gives_the_sign_alone_or_beside_a_coherence(read, capsys):
         read(text.replace("0.25", "-0.25"), upper="2", direction="stim")
 
 
+@thorough
 def test_very_slow_times_are_reported_and_a_range_leaves_them_out(tmp_path, capsys):
     file, times = tmp_path / "trials.csv", [*np.linspace(0.5, 1.5, 60), 14, 31]
     file.write_text("rt,response\n" + "".join(f"{x},1\n" for x in times))

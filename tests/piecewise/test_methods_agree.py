@@ -1,6 +1,8 @@
 """The three methods carry the paths in different ways, so on wild corridors each checks the others.
 
-They share the nodes of their last integral, which `test_exits_and_draws.py` checks against brute force.
+They are not independent. All start from the same segments and the same `Integral` for a question, and all
+integrate with `Nodes`; the grid and the panels also share `_kernels`. A fault in those parts can pass here,
+so `test_exits_and_draws.py` checks them against brute force.
 """
 
 import jax

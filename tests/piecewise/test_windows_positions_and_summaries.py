@@ -99,3 +99,10 @@ def test_a_position_between_looks_is_normal():
 def test_a_mistake_is_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake()
+
+
+@pytest.mark.parametrize("function", [piecewise.position_density, piecewise.log_position_density])
+@pytest.mark.parametrize("t", [(), (0.5,)], ids=["without t", "with t"])
+def test_a_missing_position_is_named(function, t):
+    with pytest.raises(TypeError, match=r"^x is missing"):
+        function([0, 1], -1, 1, *t)

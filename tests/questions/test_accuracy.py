@@ -1,4 +1,4 @@
-"""Values and gradients against ball arithmetic, closed forms and published numbers."""
+"""Values and gradients against closed forms, published numbers, and ball arithmetic in special cases."""
 
 import json
 from math import inf
@@ -14,14 +14,6 @@ from tests.support.programs import run, value
 pytestmark = [pytest.mark.slow, programs.shared, programs.on_both, pytest.mark.usefixtures("program")]
 EACH = 2  # wedges from each pair of traits
 PUBLISHED = [json.loads(line) for line in (DATA / "published.jsonl").read_text().splitlines()]
-
-
-@pytest.mark.parametrize(("dtype", "gradient_limit"), [("float64", 1e-12), ("float32", 1e-4)])
-@pytest.mark.parametrize("name", scoring.QUANTITIES)
-def test_against_ball_arithmetic(name, dtype, gradient_limit):
-    _, rows, units, gradient = scoring.errors(name, dtype, EACH)
-    assert units.max() <= (8 if name == "survival" else 32), rows[units.argmax()].tolist()
-    assert gradient.max() <= gradient_limit, rows[gradient.argmax()].tolist()
 
 
 @pytest.mark.parametrize("kind", sorted({row["set"] for row in PUBLISHED}))

@@ -8,33 +8,47 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import wedgejax
-from tests.support import oracle, programs
+from tests.support import limits, oracle, programs
 from tests.support.law import TRUTHS, call, cases
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, programs.shared]
+ROWS = {
+    "log_exit_probability": "log_exit_probability, after",
+    "log_position_probability": "log_position_probability",
+    "discounted_exit": "discounted_exit, one side",
+    "mean_exit_time": "mean_exit_time, one side",
+}
 
 
-def units(name, values, dtype, each=1):
+def limits_of(name, dtype):
+    """Some rows of the table owe their size to rare wedges, so these few cases have a cap too."""
+    return np.minimum(limits.of(ROWS[name], dtype), [32, 1e-10])
+
+
+def units(name, values, dtype):
     """The errors, in what rounding the inputs would cause."""
-    rows, logs, slopes = cases(name, each)
+    rows, logs, slopes = cases(name, 1)
     errors = abs((values if name.startswith("log") else np.log(values)) - logs)
     return errors / (np.finfo(dtype).eps * (1 + abs(logs) + abs(rows * slopes).sum(1)))
 
 
 @pytest.mark.parametrize("name", TRUTHS)
 def test_values_and_gradients_of_the_small_program(name):
-    rows, _, slopes = cases(name)
+    rows, _, slopes = cases(name, 1)
+    most_units, most_gradient = limits_of(name, "float64")
     result = call(functools.partial(programs.run, name), name, rows.T)
-    assert units(name, result.value, np.float64).max() < 32
+    assert units(name, result.value, np.float64).max() < most_units
     found = result.slopes[:, : rows.shape[1]] / (1 if name.startswith("log") else result.value[:, None])
-    assert (abs(rows * (found - slopes)).sum(1) < 1e-10 * (1 + abs(rows * slopes).sum(1))).all()
+    assert (abs(rows * (found - slopes)).sum(1) < most_gradient * (1 + abs(rows * slopes).sum(1))).all()
 
 
 @pytest.mark.parametrize("name", TRUTHS)
 def test_the_large_program_in_float32(name):
-    rows = cases(name)[0]
+    rows = cases(name, 1)[0]
     values = call(getattr(wedgejax, name), name, np.resize(np.float32(rows), (2000, rows.shape[1])).T)
-    assert units(name, np.asarray(values, float)[: len(rows)], np.float32).max() < 32
+    assert (
+        units(name, np.asarray(values, float)[: len(rows)], np.float32).max() < limits_of(name, "float32")[0]
+    )
 
 
 def test_a_late_window_keeps_its_digits():
