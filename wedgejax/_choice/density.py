@@ -1,4 +1,8 @@
-"""Densities and bridges. Both series are cheap here, and gathering would cost more than it saves."""
+"""Densities and bridges.
+
+Both series are cheap here, so every element gets both and one is selected. Gathering the elements for each
+series would cost more than it saves.
+"""
 
 import math
 from collections.abc import Callable
@@ -57,7 +61,7 @@ def _log_position_density(_: Program, *arguments: Array) -> Array:
 
 
 def upper_flux(wedge: Wedge) -> Scaled:
-    """t·f/φ(q2), for the exit density f through the upper line."""
+    """t·f/φ(q2), where f is the exit density through the upper line and q2 is that line's gap at the end."""
     return _both_series(wedge.gamma, grouped_images.upper_flux, sines.upper_flux, wedge)
 
 

@@ -1,4 +1,8 @@
-"""The cases that need no series. Each function returns a mask of them and their values."""
+"""The edge cases, which need no series.
+
+Each function that returns `Edges` gives a mask of those cases and their values. It is named after the
+quantity that it serves, and takes the arguments of that quantity's kernel. The first case that applies wins.
+"""
 
 import functools
 import operator
@@ -19,12 +23,15 @@ def any_nan(*arguments: Array) -> Array:
 
 
 def is_shut(gamma: Array) -> Array:
-    """Whether the lines have met, or are so close that the log of the survival all but overflows."""
+    """Whether the lines have met, or are so close that the log of the survival almost overflows."""
     return gamma < 16 * jnp.finfo(gamma.dtype).tiny
 
 
 def survival(*arguments: Array, inside: float = 1.0, left: float = 0.0) -> Edges:
-    """The cases in which every path is still `inside`, or has `left`."""
+    """The cases in which every path is still inside, or every path has left.
+
+    `inside` and `left` are the values to return for the two.
+    """
     lines = Lines(*arguments)
     is_met_for_certain = (lines.a1 <= 0) & (lines.b1 < jnp.inf) | (lines.a2 <= 0) & (lines.b2 < jnp.inf)
     doomed = is_shut(gamma_of(lines)) | (lines.t == jnp.inf) & is_met_for_certain
@@ -63,7 +70,7 @@ def log_upper_moment(*arguments: Array) -> Edges:
 
 
 def log_upper_mean(*arguments: Array) -> Edges:
-    """The edge cases of a mean by side, which is NaN given an exit that cannot happen."""
+    """The edge cases of the mean time of the upper exits. It is NaN if no such exit can happen."""
     lines = Lines(*arguments)
     is_strip = (lines.a1 == 0) & (lines.b1 < jnp.inf)
     is_level = (lines.t == jnp.inf) & (lines.a2 == 0) & (lines.least_slope >= 0) & ~is_strip
@@ -76,7 +83,11 @@ def log_upper_mean(*arguments: Array) -> Edges:
 
 
 def log_window_mean(*arguments: Array) -> Edges:
-    """The edge cases for lines whose time opens a window, that window's length, and any further arrays."""
+    """The edge cases of a mean over a window of time.
+
+    The arguments are the five fields of `Lines`, whose t is the start of the window, then the window's
+    length, then any further arrays, which are only checked for NaN.
+    """
     lines = Lines(*arguments[:5])
     end = arguments[4] + arguments[5]
     never = lines.starts_outside | (lines.b2 == jnp.inf) | (end <= 0) | (lines.t >= lines.meeting_time)

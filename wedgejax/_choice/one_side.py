@@ -19,9 +19,11 @@ from wedgejax._jax.rules import Partial
 from wedgejax._numerics.floats import capped, in_a_loop
 from wedgejax._numerics.special import Scaled, log
 
-MOMENT_ROUNDS = 2 * ROUNDS  # of a moment's shortcut, which then leaves few wedges to the dear general series
+# The rounds of images in a moment's shortcut. With this many, few wedges need the costly general series.
+MOMENT_ROUNDS = 2 * ROUNDS
 
-_Condition = Callable[[Array, Wedge], Array]  # of the value so far
+# A condition takes the value computed so far and the wedge, and selects the elements for a regime.
+_Condition = Callable[[Array, Wedge], Array]
 
 
 def log_upper_exit(lines: Lines) -> Array:
@@ -43,7 +45,11 @@ def log_upper_mean(lines: Lines) -> Array:
 
 
 def _growth(log_exit: Array, *lines: Array) -> Array:
-    """The log exit's derivative in t, by the density. The chain rule would bury a tiny one in rounding."""
+    """The derivative in t of the log exit probability, computed as density/probability.
+
+    Differentiating the series instead would lose a tiny derivative in rounding error. The result is 0 where
+    the probability underflows.
+    """
     underflows = jnp.exp(log_exit) == 0
     return jnp.exp(density.log_upper_density(Lines(*lines)) - jnp.where(underflows, jnp.inf, log_exit))
 
@@ -68,23 +74,31 @@ def _log_exit_kernel(program: Program, *lines: Array) -> Array:
 
 
 def _log_moment_kernel(is_given_exit: bool, program: Program, *arguments: Array) -> Array:
-    """The log of the upper exits' moment, or if `is_given_exit` of their mean; without the edge cases."""
+    """The log of E[τ; an upper exit by t], or if `is_given_exit` of E[τ | that exit]; without edge cases."""
 
     def finish(moment: Scaled, *series: Any) -> Array:
-        """The moment's log, or the mean's. That is a ratio of factors, as the exponents would round badly."""
+        """The log of the moment, or of the mean, which is the moment over the exit probability.
+
+        The two share their exponent, so only their factors are divided. Subtracting their logs would leave
+        the rounding error of a large exponent.
+        """
         if not is_given_exit:
             return moment.log
         return log(in_units_of(images.scaled_exit(*series).factor, moment.factor))
 
     def few_rounds(wedge: Wedge) -> Array:
-        """The result from `MOMENT_ROUNDS`, summed in a loop. Along an axis its reverse mode would be dear."""
+        """The result from `MOMENT_ROUNDS` rounds of images.
+
+        They are summed in a loop, because a sum along an array axis is costly to differentiate in reverse.
+        """
         summation = functools.partial(images.alternating_sum, in_a_loop)
         return finish(moments.by_images(wedge, MOMENT_ROUNDS, summation), wedge, MOMENT_ROUNDS, summation)
 
     def needs_many(_: Array, wedge: Wedge) -> Array:
         return wedge.gamma < least_gamma(MOMENT_ROUNDS, wedge.gamma)
 
-    # A few late exits weigh more in a mean than in a probability, so this goes on for longer.
+    # Late exits weigh more in a mean than in a probability. So the wedge is cut off only when survival has
+    # fallen to the square of the tolerance.
     def many_rounds(summation: images.Summation, wedge: Wedge, formula: Any = moments.by_images) -> Array:
         wedge, share, rounds = rewound(wedge, 2)
         return log(share) + finish(formula(wedge, rounds, summation), wedge, rounds, summation)
@@ -122,10 +136,11 @@ def _by_rounds(
     needs_many: _Condition,
     *exceptions: tuple[_Condition, Regime],
 ) -> Array:
-    """Each element's value from `many_rounds`, summed in pairs where the start `is_close` to a line.
+    """Each element's value, from the regime that suits it. The first of these that applies is used.
 
-    A batch that is not small takes the `shortcut` instead, but where it `needs_many`. The `exceptions` go
-    before all of these.
+    First come the `exceptions`, each a condition and its regime. Where the start `is_close` to a line,
+    `many_rounds` sums the images in pairs, which would otherwise cancel. Elsewhere it sums them one by one,
+    in a small batch and wherever `needs_many` holds. All remaining elements take the `shortcut`.
     """
     paired, alternating = (
         Regime(functools.partial(many_rounds, functools.partial(summation, program.add)), has_axis=True)

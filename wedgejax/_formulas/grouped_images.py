@@ -1,7 +1,7 @@
 """The image series for densities and bridges, which needs no normal integrals.
 
-Near a line, neighbouring images all but cancel. Grouped about the line, each group vanishes with the gap by
-itself, and the sum keeps its relative accuracy.
+When the start or the end is near a line, images of opposite sign almost cancel. So they are summed in groups,
+each in a closed form that tends to 0 with the gap to that line, and the sum keeps its relative accuracy.
 """
 
 import jax.numpy as jnp
@@ -12,7 +12,11 @@ from wedgejax._numerics.special import exp, rise
 
 
 def upper_flux(wedge: Wedge, rounds: int) -> Array:
-    """t·f/φ(q2), for the exit density f through the upper line: Σ ±c·E, in pairs about multiples of L0."""
+    """t·f/φ(q2), where f is the exit density through the upper line and q2 is that line's gap at the end.
+
+    In the notation of `images`, t·f is Σ ±c·E. The images are summed in pairs, whose distances c lie on
+    either side of a multiple of the start width L0.
+    """
     width = wedge.start_width
     by_upper = wedge.upper_gap <= wedge.lower_gap
     gap = jnp.where(by_upper, wedge.upper_gap, wedge.lower_gap)
@@ -26,7 +30,7 @@ def upper_flux(wedge: Wedge, rounds: int) -> Array:
 
 
 def bridge(start: Gaps, end: Gaps, rounds: int) -> Array:
-    """The survival of a bridge, with images in fours about the line that is nearest to each end."""
+    """The survival of a bridge. The images are grouped in fours, about the line nearest to each end."""
     start_width, end_width = start[0] + start[1], end[0] + end[1]
     starts_low, ends_low = start[0] < start[1], end[0] < end[1]
     first = jnp.where(starts_low, *start)

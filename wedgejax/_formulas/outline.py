@@ -1,9 +1,11 @@
-"""The few numbers by which a series is chosen, taken from the lines as they are.
+"""The outline of a problem: the few numbers that decide which series serves it.
 
-Every element of a batch pays for this choice, so it does without scaling. Each bound on a series is a sum of
-products of two scaled slopes or gaps, and in such a product the root of the time cancels or is squared.
+They are computed for every element of a batch, so they must be cheap, and they can come straight from `Lines`
+without scaling time to 1. That works because the exponent of each error bound is a sum of products of two
+scaled slopes m = a·√t or gaps p = b/√t, and in such a product √t cancels or is squared.
 
-The depth of an event is minus the log of a bound on its probability.
+The depth of an event is minus the log of an upper bound on its probability, so a deep event is a rare one.
+The docstrings below use the scaled m and p, and q = m + p for the gap at the end.
 """
 
 from typing import NamedTuple
@@ -17,7 +19,10 @@ from wedgejax._numerics.floats import at_least, at_most, gap_at, once
 
 
 class Line(NamedTuple):
-    """The line slope·s + gap up to time t, as if the other line were absent."""
+    """The line slope·s + gap up to time t, as if the other line were absent.
+
+    The fields broadcast to the shape of the batch.
+    """
 
     slope: Array
     gap: Array
@@ -30,19 +35,23 @@ class Line(NamedTuple):
 
     @property
     def end_depth(self) -> Array:
-        """The depth of ending beyond the line: q²/2, or 0 if q < 0. Rounding can only make it smaller."""
+        """The depth of ending beyond the line: q²/2, or 0 if q < 0.
+
+        The term gap/t is shrunk by a few rounding errors. Otherwise, where it cancels against the slope,
+        rounding could overstate the depth.
+        """
         short = 1 - 4 * float(jnp.finfo(self.t.dtype).eps)
         speed = at_least(self.slope + self.gap * (1 / self.t) * short, 0)
         return speed * (speed * self.t) / 2
 
     @property
     def early_depth(self) -> Array:
-        """The depth of meeting the line by t: (m·s + p)²/(2s), at the s ≤ 1 where that is least."""
+        """The depth of meeting the line by t: the minimum of (m·s + p)²/(2s) over scaled times s ≤ 1."""
         return jnp.where(self._is_met_early, self.ever_depth, self.end_depth)
 
     @property
     def late_depth(self) -> Array:
-        """The depth of meeting the line after t: the same, at the s ≥ 1 where it is least."""
+        """The depth of meeting the line after t: the minimum of (m·s + p)²/(2s) over scaled times s ≥ 1."""
         return jnp.where(self._is_met_early, self.end_depth, self.ever_depth)
 
     @property
@@ -52,7 +61,10 @@ class Line(NamedTuple):
 
 
 class Outline(NamedTuple):
-    """Two lines with a common time, which may be inf. An absent line has a stand-in."""
+    """Two lines with a common horizon, which may be inf, and their γ.
+
+    All the arrays broadcast to the shape of the batch. An absent line has a finite stand-in.
+    """
 
     lower: Line
     upper: Line
@@ -72,12 +84,14 @@ class Outline(NamedTuple):
 
     @property
     def end_width(self) -> Array:
+        """The distance between the lines at t, recovered from γ, in the units of the gaps."""
         return 4 * self.gamma * (self.lower.t / (self.lower.gap + self.upper.gap))
 
 
-@jax.jit  # traced once, for a kernel and its edge cases
+# Under `jit`, a kernel and its edge cases share one trace of this function.
+@jax.jit
 def gamma_of(lines: Lines) -> Array:
-    """γ, with its digits intact where the lines are about to meet. It has no derivative.
+    """γ, with relative accuracy even where the lines are about to meet. Its gradient is stopped.
 
     It is inf if a line is absent. It is 0 if the start is outside, the lines have met, or t is not positive.
     """

@@ -20,12 +20,15 @@ from wedgejax._numerics.special import Scaled, clenshaw, exp, sinpi
 
 
 def sine_and_cosine(below: Array, above: Array) -> tuple[Array, Array]:
-    """sin(πu) and cos(πu), from u and 1 - u. From u alone the sine would lose its digits near 1."""
+    """sin(πu) and cos(πu), from `below` = u and `above` = 1 - u.
+
+    From u alone the sine would lose its relative accuracy near u = 1.
+    """
     return sinpi(jnp.where(below < above, below, above)), sinpi((above - below) / 2)
 
 
 class Modes:
-    """All of the series that does not depend on where the bridge ends."""
+    """The parts of the series that do not depend on where the bridge ends, to be shared by many ends."""
 
     def __init__(self, start: Gaps, end_width: Array, terms: int) -> None:
         start_width = start[0] + start[1]
@@ -49,7 +52,10 @@ class Modes:
         return clenshaw(self.coefficients, cosine)[0]
 
     def shape(self, below: Array, above: Array, exponent: Array | float = 0.0) -> Array:
-        """The factor of the series that depends on the end, from its u and 1 - u; times exp(`exponent`)."""
+        """The factor of the series that depends on the end, times exp(`exponent`).
+
+        `below` is the end's fraction u of the width, and `above` is 1 - u.
+        """
         sine, cosine = sine_and_cosine(below, above)
         return exp(exponent + 2 * self.gamma * (below - self.start) ** 2) * sine * self.series(cosine)
 
@@ -66,6 +72,9 @@ def bridge(start: Gaps, end: Gaps, terms: int) -> Scaled:
 
 
 def upper_flux(wedge: Wedge, terms: int) -> Scaled:
-    """t·f/φ(q2), for the exit density f through the upper line: half the slope of `bridge` there."""
+    """t·f/φ(q2), where f is the exit density through the upper line and q2 is that line's gap at the end.
+
+    It is half the derivative of `bridge` in the end's distance from the upper line, taken on that line.
+    """
     modes = Modes(wedge.mirrored().start, wedge.end_width, terms)
     return modes.times(math.pi / 2 * modes.series(1.0) / wedge.end_width, 2 * modes.gamma * modes.start**2)

@@ -17,7 +17,11 @@ _Parts = tuple[Array, ...]  # the slopes and gaps of a `Wedge`, and its width at
 
 
 class Lines(NamedTuple):
-    """Standard Brownian motion from 0 between -a1·s - b1 and a2·s + b2, watched until time t."""
+    """Standard Brownian motion from 0 between -a1·s - b1 and a2·s + b2, watched until time t.
+
+    The five fields broadcast to the shape of the batch, with one problem in each element. An intercept of inf
+    means that the line is absent, and t may be inf.
+    """
 
     a1: Array
     b1: Array
@@ -46,13 +50,16 @@ class Lines(NamedTuple):
         if side is None or isinstance(side, str):
             return self.mirrored() if side == "lower" else self
         code = jnp.asarray(side)
-        return self.mirrored(code != 1).until(self.t + 0 * code)  # an unknown code is NaN
+        # `0 * code` makes the time NaN, and so the result, where the code is NaN.
+        return self.mirrored(code != 1).until(self.t + 0 * code)
 
     def leaning_in(self, is_endless: Array) -> "Lines":
-        """These lines, with a level upper one turned inward by a rounding if it is watched for ever.
+        """These lines, with a level upper line tilted inward by a rounding error where `is_endless`.
 
-        Some paths escape a line that recedes at all, so its exits have a kink at the slope 0. A formula for a
-        late but finite time would give the mean of the derivatives on the two sides.
+        With no horizon, some paths escape a line that recedes however slowly, and none escapes one that does
+        not. So, unless the lower line stops those paths, the exit probability has a kink at the slope 0. The
+        formulas replace t = inf by a late but finite time, and would give the mean of the two one-sided
+        derivatives there. The tilt selects the derivative from the side of negative slopes.
         """
         a1, b1, a2, b2, t = lax.stop_gradient(self)
         has_kink = is_endless & (a2 == 0) & ((a1 > 0) | (b1 == jnp.inf))
@@ -61,7 +68,7 @@ class Lines(NamedTuple):
 
     @property
     def finite(self) -> "Lines":
-        """These lines, with a huge and receding one for one that is absent, and 1 for an endless time."""
+        """These lines with finite stand-ins: a remote, receding line for an absent one, and 1 for t = inf."""
         huge = float(jnp.finfo(self.t.dtype).max) / 256
         lower, upper = (
             (jnp.where(b > huge, huge, at_most(a, huge)), at_most(b, huge)) for a, b in (self[:2], self[2:4])
@@ -119,11 +126,12 @@ def standardise(*arguments: Real) -> Lines:
 
 
 class Wedge(NamedTuple):
-    """Lines with time scaled to 1, and every number finite.
+    """Lines with time scaled to 1, and every number finite. All fields have the shape of the batch.
 
-    A gap is the distance to a line at the start (p in the formulas), and a slope (m) is its growth until
-    the end. Sums of these lose their digits for lines that sweep in from afar or are about to meet. So the
-    width at the end is kept, and what each gap + slope lacks.
+    A gap (p in the formulas) is the distance from the start to a line, and a slope (m) is how much that
+    distance grows by the end. The gap at the end is gap + slope, but that sum cancels for a line that sweeps
+    in from afar, and the sum of both end gaps cancels for lines that are about to meet. So the width at the
+    end is stored separately, and so is the rounding error of each gap + slope, called its lack.
     """
 
     lower_slope: Array
@@ -143,7 +151,7 @@ class Wedge(NamedTuple):
         return Wedge(*map(jnp.stack, zip(self, self.mirrored(), strict=True)))
 
     def earlier(self, lag: Array) -> "Wedge":
-        """The wedge that ends sooner by this share of its time."""
+        """The same wedge cut off at the time 1 - lag, with that time scaled to 1."""
         root = jnp.sqrt(1 - lag)
         rate = 1 / root
         width = (self.end_width * (1 - lag) + self.start_width * lag) * rate
@@ -174,19 +182,23 @@ class Wedge(NamedTuple):
 
     @property
     def upper_end(self) -> Array:
-        """The gap to the upper line at the end. If that sweeps in from afar, the width gives more digits."""
+        """The gap to the upper line at the end.
+
+        If that line sweeps in from afar, the end width minus the lower gap is more accurate than its own gap
+        + slope.
+        """
         from_afar = self.upper_gap > self.lower_gap + abs(self.lower_slope) + abs(self.end_width)
         by_width = self.end_width - (self.lower_gap + self.lower_slope + self.lower_lack)
         return jnp.where(from_afar, by_width, self.upper_gap + self.upper_slope + self.upper_lack)
 
     @property
     def upper_lead(self) -> Array:
-        """|slope| - gap: how far the upper line moves, beyond its distance from the start."""
+        """|slope| - gap: by how much the upper line's movement exceeds its distance from the start."""
         return jnp.where(self.upper_slope < 0, -self.upper_end, self.upper_slope - self.upper_gap)
 
     @property
     def gamma(self) -> Array:
-        """γ = α + β, the one number that decides how fast each series converges."""
+        """γ = α + β, a quarter of start width times end width. It decides how fast each series converges."""
         return self.start_width * self.end_width / 4
 
 
@@ -198,7 +210,10 @@ def far_away(like: Array) -> float:
 def bridge_gaps(
     a1: Array, b1: Array, a2: Array, b2: Array, t: Array, x: Array, x0: Array, sigma: Array
 ) -> tuple[Gaps, Gaps]:
-    """The gaps at the start and at the end of a bridge. For t = inf the slopes stand for the latter."""
+    """The gaps to both lines at the start and at the end of a bridge, with time scaled to 1.
+
+    For t = inf the slopes take the place of the gaps at the end.
+    """
     forever = t == jnp.inf
     t = jnp.where(forever, 1, t)
     rate = 1 / (sigma * root_of(t))
@@ -223,12 +238,16 @@ def free_position(t: Array, x: Array, x0: Array, sigma: Array, drift: Array) -> 
 
 
 def root_of_time(lines: Lines) -> Array:
-    """√t; for t = inf, that of a time so late that the lines have met or each formula is at its limit."""
+    """√t, with a finite substitute where t = inf.
+
+    The substitute is the root of a time so late that the lines have met or each formula has reached its
+    limit.
+    """
     a1, b1, a2, b2, _ = lax.stop_gradient(lines)
     info = jnp.finfo(a1.dtype)
 
     def settled(a: Array, b: Array) -> Array:
-        """The root of the time by which a line has taken all but a rounding of the paths that it ever will.
+        """The square root of a time after which a line's remaining exits are below rounding.
 
         Exits through a sloping line die out exponentially, but those through a level one like b/√t.
         """
@@ -243,10 +262,14 @@ def root_of_time(lines: Lines) -> Array:
 
 
 def rewind(wedge: Wedge, gamma: float) -> tuple[Wedge, Array]:
-    """The wedge at the time when its γ fell to `gamma`, if it has; and that time as a share of the whole."""
+    """The wedge cut off at the time when its γ fell to `gamma`, and that time as a fraction of the whole.
+
+    A wedge whose γ is still at least `gamma` is returned as it is, with the fraction 1.
+    """
     width = wedge.start_width
     late = wedge.gamma < gamma
-    # The width and the root may be tiny, so only `in_units_of` divides by them.
+    # The width and the root may be tiny, and JAX's derivative of a quotient squares the divisor. So only
+    # `in_units_of` divides by them.
     new_width = root_of(jnp.where(late, width * (width - wedge.end_width) + 4 * gamma, 1))
     root = jnp.where(late, width / new_width, 1)
     scaled = (
@@ -280,6 +303,7 @@ def scale_by(root: Array, lines: Lines) -> Wedge:
     m1, p1, m2, p2, _ = lax.stop_gradient(parts)
 
     def lack(a: Array, b: Array, slope: Array, gap: Array) -> Array:
+        """The true end gap minus gap + slope; 0 for a stand-in, or if it is not smaller than the gap."""
         missing = line_at(t, a, b) * (1 / root) - (gap + slope)
         return jnp.where((abs(missing) < gap) & (gap < far_away(gap)), missing, 0)
 
@@ -294,7 +318,8 @@ def _scaled(root: Array, lines: Lines) -> _Parts:
     steepest = float(jnp.finfo(root.dtype).max) / 256
     slopes = [at_least(at_most(a * root, steepest), -steepest) for a in (lines.a1, lines.a2)]
     gaps = [b * rate for b in (lines.b1, lines.b2)]
-    # A remote line either sweeps past the start, or is taken to recede as fast as the other one moves.
+    # A gap beyond `far` is cut to `far`, so its slope needs a stand-in too. If the true line passes the start
+    # by the end, so does the stand-in. Otherwise the stand-in recedes as fast as the other line moves.
     lower_slope, upper_slope = (
         once(jnp.where(gap >= far, jnp.where(gap < -slope, -2 * far, abs(other)), slope))
         for gap, slope, other in zip(gaps, slopes, slopes[::-1], strict=True)
@@ -304,7 +329,8 @@ def _scaled(root: Array, lines: Lines) -> _Parts:
     width = gap_at(lines.t, (lines.a1, lines.a2), (lines.b1, lines.b2)) * rate
     summed = (lower_slope + upper_slope) + (lower_gap + upper_gap)
     usable = (abs(width) < far) & (lower_gap < far) & (upper_gap < far)
-    stays_open = (width > 0) & (summed <= 0) & (lines.t < jnp.inf)  # though a stand-in would close it
+    # Where the true lines have not met but their stand-ins would have, keep the true width.
+    stays_open = (width > 0) & (summed <= 0) & (lines.t < jnp.inf)
     width = jnp.where(usable | stays_open, at_most(width, far), summed)
     return lower_slope, lower_gap, upper_slope, upper_gap, once(width)
 
