@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from wedgejax._jax import hurried
+from wedgejax._jax.types import is_traced
 
 
 def is_hurried(backend, argument):
@@ -34,3 +35,9 @@ def test_a_cpu_that_the_user_chose_counts_beside_a_gpu():
 
 def test_a_large_argument_gets_the_usual_program():
     assert not is_hurried("cpu", np.ones(hurried.SMALL + 1))
+
+
+def test_our_own_programs_stay_compiled_under_disable_jit():
+    """Operation by operation, one curve would take minutes."""
+    with jax.disable_jit():
+        assert hurried.hurried_jit(lambda x: is_traced(x))(np.ones(3))

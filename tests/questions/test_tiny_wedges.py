@@ -9,8 +9,8 @@ from tests.support import programs
 pytestmark = [pytest.mark.slow, programs.shared, pytest.mark.parametrize("dtype", [np.float32, np.float64])]
 
 
-def gaps(dtype):
-    return np.geomspace(1e4 * np.finfo(dtype).tiny, 1e-12, 16)
+def gaps(dtype, margin=1e4):
+    return np.geomspace(margin * np.finfo(dtype).tiny, 1e-12, 16)
 
 
 @pytest.mark.parametrize("slope", [1, 0, -0.5])
@@ -40,8 +40,8 @@ def test_nothing_is_left_for_a_later_window(dtype):
 
 
 def test_the_mean_time_to_the_far_line_from_beside_the_near_one(dtype):
-    """It is (L² - b1²)/3 in a strip of width L."""
-    result = programs.run("mean_exit_time", 0, gaps(dtype), 0, 2, 200, side=1, dtype=dtype)
+    """It is (L² - b1²)/3 in a strip of width L. The terms are proportional to b1, and must not underflow."""
+    result = programs.run("mean_exit_time", 0, gaps(dtype, 1e9), 0, 2, 200, side=1, dtype=dtype)
     assert_allclose(result.value, 4 / 3, rtol=2e-5)
     assert_allclose(result.gradient["b2"], 4 / 3, rtol=1e-3)
     assert not np.isnan(result.slopes).any()

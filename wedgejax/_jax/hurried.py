@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from wedgejax._jax.marks import IS_DEBUGGING
 from wedgejax._jax.types import is_on_host, is_outside_any_trace
 from wedgejax._jax.versions import HAS_OLD_EMITTERS
 
@@ -45,6 +46,8 @@ def hurried_jit(
     def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
         leaves = [x for x in jax.tree.leaves((arguments, keywords)) if isinstance(x, jax.Array | np.ndarray)]
         is_small = _runs_on_a_cpu(leaves) and sum(x.size for x in leaves) <= SMALL
-        return (hurried if is_small and is_outside_any_trace() else usual)(*arguments, **keywords)
+        # Under `disable_jit` each of thousands of operations would be compiled by itself, for minutes in all.
+        with jax.disable_jit(IS_DEBUGGING and jax.config.jax_disable_jit):  # type: ignore[attr-defined]
+            return (hurried if is_small and is_outside_any_trace() else usual)(*arguments, **keywords)
 
     return call

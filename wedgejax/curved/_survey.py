@@ -9,7 +9,6 @@ The weights of the different kinds of work were chosen to make that error small 
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -77,8 +76,7 @@ def _free_process(leak: Array, steps: Array, curves: Curves) -> tuple[Array, Arr
         return moments, moments
 
     zero = jnp.zeros_like(leak * steps[0])
-    with jax.disable_jit(False):  # without jit, hundreds of steps would take a minute
-        return *lax.scan(advance, (zero, zero), (lost, pushes, added))[1], added
+    return *lax.scan(advance, (zero, zero), (lost, pushes, added))[1], added
 
 
 def _log_most_left(z: Array, width: Array, clock: Array) -> Array:
