@@ -36,7 +36,7 @@ class Option(NamedTuple):
     expiry: Any = 0.5
 
 
-# Calls between curved barriers, by the series of Kunitomo and Ikeda in 60 digits: see tests/test_examples.py.
+# Calls between curved barriers, by the series of Kunitomo and Ikeda in 60 digits: see tests/examples.
 WIDENINGS = 0.1, 0.0, -0.1
 BY_SERIES = {
     (500, 1500): (67.78, 66.13, 62.75),
@@ -52,7 +52,7 @@ QUANTLIB = {
     "down-and-out put, rebate": (Option(900, sign=-1, rebate=10), 7.886489725705184),
     "up-and-out call, rebate, 1%": (Option(upper=1026, rebate=10, volatility=0.01), 14.222964768493599),
 }
-# Down-and-out calls that are checked 50 times, by backward induction on a grid: see tests/test_examples.py.
+# Down-and-out calls that are checked 50 times, by backward induction on a grid: see tests/examples.
 DAILY = Option(np.array([85, 95, 99.0]), strike=100, volatility=0.3, spot=100, rate=0.1, expiry=0.2)
 BY_INDUCTION = 6.32224, 4.906789, 2.336387
 
