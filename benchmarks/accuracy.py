@@ -17,7 +17,7 @@ import wedgejax
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.support import oracle, programs, scoring
-from tests.support.scores import MAIN, ROWS
+from tests.support.scores import MAIN, ROWS, Errors
 
 COLOURS = {"float64": "tab:blue", "float32": "tab:orange"}
 FLOOR = 1e-3  # smaller errors are drawn here
@@ -52,7 +52,7 @@ def in_each_program(row: str, dtype: str, args: argparse.Namespace) -> list[Erro
 
 
 def plot(axes: Axes, row: str, each: int, errors: dict[str, list[Errors]]) -> None:
-    """Draw the largest error of each wedge against its γ, for a row that is `MAIN`."""
+    """Draw the largest error of each wedge against its γ, for a row in `MAIN`."""
     a1, b1, a2, b2, t = scoring.truth(scoring.QUANTITIES[MAIN[row]], each)[1].T[:5]
     gamma = sum(wedgejax.bounds.alpha_beta(a1, b1, a2, b2, t))
     for dtype, colour in COLOURS.items():
