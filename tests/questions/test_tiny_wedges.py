@@ -45,3 +45,11 @@ def test_the_mean_time_to_the_far_line_from_beside_the_near_one(dtype):
     assert_allclose(result.value, 4 / 3, rtol=2e-5)
     assert_allclose(result.gradient["b2"], 4 / 3, rtol=1e-3)
     assert not np.isnan(result.slopes).any()
+
+
+def test_a_steep_line_beside_the_start_and_a_flat_one_far_away(dtype):
+    """Their scales are so far apart that the first is met at once or never. So the two act independently."""
+    scale = np.geomspace(np.finfo(dtype).max ** 0.15, np.finfo(dtype).max ** 0.4, 16)
+    result = programs.run("survival", 0.5 * scale, 1 / scale, 0.01 / scale, scale, dtype=dtype)
+    assert_allclose(result.value, np.expm1(-1) * np.expm1(-0.02), rtol=2e-5)
+    assert_allclose(result.gradient["b2"] * scale, -np.expm1(-1) * 0.02 * np.exp(-0.02), rtol=1e-3)

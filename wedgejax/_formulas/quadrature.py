@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from wedgejax._formulas import grouped_images
 from wedgejax._formulas.outline import Outline
@@ -178,13 +178,17 @@ def mass_by_images(add: Adder, ends: Ends, rounds: int) -> Scaled:
     piece = np.repeat(range(3), [len(points) for points, _ in rules])
     points, weights = (np.concatenate(x) for x in zip(*rules, strict=True))
     body = length - lower_layer - upper_layer
+    # B depends on the products of the gaps at the start and at the end. The latter are cut only so far that
+    # those products do not overflow, because a huge one still matters beside a tiny gap at the start.
+    far = far_away(length)
+    widest = far * (far / at_least(lax.stop_gradient(wedge.start_width), 1))
 
     def integrand(piece: Array, point: Array) -> Array:
         size = jnp.where(piece == 0, lower_layer, jnp.where(piece == 1, body, upper_layer))
         before = jnp.where(piece == 0, 0, jnp.where(piece == 1, lower_layer, lower_layer + body))
         position = ends.low + before + size * point
         below = ends.clearance + position
-        end = at_most(below, far_away(below)), at_most(wedge.end_width - below, far_away(below))
+        end = at_most(below, widest), at_most(wedge.end_width - below, widest)
         return size * exp(ends.exponent(position)) * grouped_images.bridge(wedge.start, end, rounds)
 
     return Scaled(ends.log_height, add(integrand, length, weights, piece, points))
