@@ -139,6 +139,12 @@ def _elements_at_first(holds: Array, *arrays: Array) -> list[Array]:
     return [x.ravel()[holds.argmax()] for x in whole]
 
 
+def place_of_first(flags: Numbers) -> str:
+    """A phrase such as " at index 3" for the first flag that is true; empty if `flags` is a single one."""
+    index = tuple(np.argwhere(jax.device_get(flags))[0].tolist())
+    return f" at index {index[0] if len(index) == 1 else index}" if index else ""
+
+
 def holds_anywhere(flags: Numbers) -> bool | None:
     """Whether any flag is true; None if the flags cannot be read (see `is_hidden`)."""
     return None if is_hidden(flags) else first_where(lambda x: x, flags) is not None
@@ -155,7 +161,8 @@ def require(name: str, value: Numbers, what: str, is_wrong: Callable[[Any], Any]
         # quantile's p may be subnormal, so its valid elements bypass the product.
         return jnp.where(is_wrong(value), checked, value) if name == "p" else checked
     if wrong := first_where(is_wrong, value):
-        raise ValueError(f"{name} must be {what}, not {wrong[0]}")
+        place = place_of_first(of_constant(is_wrong, value))
+        raise ValueError(f"{name} must be {what}, not {wrong[0]}{place}")
     return value
 
 
@@ -292,9 +299,10 @@ def check_shape(shape: Any, least: tuple[int, ...]) -> tuple[int, ...]:
         return least
     lengths = shape if isinstance(shape, Sequence) else [shape]
     wanted: Any = tuple(n if jax.export.is_symbolic_dim(n) else check_count("shape", n, 0) for n in lengths)
-    if broadcast_shape({"the parameters": least, "shape": wanted}) != wanted:
+    pairs = zip(reversed(least), reversed(wanted), strict=False)
+    if len(least) > len(wanted) or any(given not in (1, asked) for given, asked in pairs):
         raise ValueError(
-            f"shape is {wanted}, but the parameters have the larger shape {least}. "
+            f"shape is {wanted}, but the parameters have the shape {least}. "
             "Pass a shape to which they broadcast, or leave it out"
         )
     return wanted

@@ -230,7 +230,7 @@ def test_too_few_panels_are_refused(monkeypatch):
     ramp = [0, 0.5, 0.5 + 1e-6, 1], -inf, [1.1, 1.1, 2.5, 2.5]
     assert np.isnan(jax.jit(lambda x0: piecewise.survival(*ramp, x0=x0))(0.0))
     monkeypatch.setattr(_methods, "MOST_PANELS", 4)
-    with pytest.raises(ValueError, match="panels=4 is too coarse"):
+    with pytest.raises(ValueError, match="need more than 4 panels"):
         piecewise.survival(*ramp)
 
 

@@ -134,7 +134,11 @@ def test_any_size_of_input_gives_a_probability_and_finite_gradients(program, nam
 @pytest.mark.parametrize(
     ("mistake", "error", "message"),
     [
-        (lambda: wedgejax.survival(1, 1, 1, 1, sigma=[1, 0]), ValueError, "^sigma must be positive"),
+        (
+            lambda: wedgejax.survival(1, 1, 1, 1, sigma=[1, 0]),
+            ValueError,
+            "^sigma must be positive.* index 1",
+        ),
         (lambda: wedgejax.survival(1, 1, 1, 1, sigma=jnp.array(-1.0)), ValueError, "^sigma"),
         (lambda: wedgejax.exit_quantile(1, 1, 1, 1, 1.5), ValueError, "^p must be in"),
         (lambda: wedgejax.critical_scale(1, 1, 1, 1, 1, -0.1), ValueError, "^level must be in"),

@@ -127,9 +127,10 @@ def _refined(problem: Problem, counts: list[int]) -> Solution:
             break
     error, count, solution = min(tried, key=lambda x: x[0])
     if error > tolerable:
+        more = ", or increase panels" if counts[-1] < MOST_PANELS else ""
         warn(
             f"The estimated error is {error:.1g} with {count} panels. If a boundary has a kink, or the drift"
-            " or sigma a jump, give its time in breaks. Otherwise increase panels, or shorten the horizon t."
+            f" or sigma a jump, give its time in breaks. Otherwise shorten the horizon t{more}."
         )
     return solution
 

@@ -85,8 +85,9 @@ def _by_each_method(
     if is_unanswered:
         most = max(panels, _methods.MOST_PANELS)
         raise ValueError(
-            f"panels={most} is too coarse for these boundaries. If a boundary moves far in a very short"
-            " segment, make that a jump by giving its two knots the same time. Otherwise increase panels"
+            f"These boundaries need more than {most} panels. If a boundary moves far in a very short"
+            " segment, make that a jump by giving its two knots the same time. Otherwise pass a larger"
+            " number as panels"
         )
     assert answers is not None
     return answers.result

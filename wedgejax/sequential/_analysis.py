@@ -7,7 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wedgejax._arguments import Real, broadcast_shape, holds_anywhere, is_hidden, of_constant
+from wedgejax._arguments import (
+    Real,
+    broadcast_shape,
+    first_where,
+    holds_anywhere,
+    is_hidden,
+    of_constant,
+    place_of_first,
+    require,
+)
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.rules import Partial, differentiated_as
 from wedgejax._jax.settings import shielded
@@ -15,7 +24,7 @@ from wedgejax._jax.types import held
 from wedgejax._numerics.floats import capped, spoilt
 from wedgejax.sequential import _stagewise
 from wedgejax.sequential._design import Design, is_two_sided, with_values
-from wedgejax.sequential._inputs import checked_look, first_flagged, require_each
+from wedgejax.sequential._inputs import checked_look
 from wedgejax.sequential._table import room_for
 
 _ROUNDING = 1e-4  # z counts as a stop if it is this close to a bound, as bounds are printed to four decimals
@@ -64,7 +73,7 @@ def analyse(
         0.0052 3.43 (1.02, 5.83)
     """
     *bounds, z, level = with_values(design, z=z, level=level)
-    level = require_each("level", level, "between 0 and 1", lambda x: (x <= 0) | (x >= 1))
+    level = require("level", level, "between 0 and 1", lambda x: (x <= 0) | (x >= 1))
     look = checked_look(look, bounds[0].shape[-1] - 1, z.dtype)
     batch = bounds[2].shape[:-1]
     shape = broadcast_shape({"design": batch, "look": look.shape, "z": z.shape, "level": level.shape})
@@ -93,11 +102,11 @@ def _require_stop(*arrays: Any) -> Any:
     look, z = arrays[-2:]
     if any(map(is_hidden, arrays)):
         return spoilt(goes_on(*arrays), z)
-    if wrong := first_flagged(of_constant(goes_on, *arrays), z, look):
-        place, z, look = wrong
+    flags = of_constant(goes_on, *arrays)
+    if wrong := first_where(lambda flag, *_: flag, flags, z, look):
         raise ValueError(
-            f"z is {z}{place}, at which the trial would not have stopped at look {look:.0f}."
-            " If it was stopped all the same, pass forced=True"
+            f"z is {wrong[1]}{place_of_first(flags)}, at which the trial would not have stopped at look"
+            f" {wrong[2]:.0f}. If it was stopped all the same, pass forced=True"
         )
     return z
 

@@ -10,10 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wedgejax._arguments import Real, broadcast_shape, is_hidden, of_constant, promote, require_at_most
+from wedgejax._arguments import (
+    Real,
+    broadcast_shape,
+    is_hidden,
+    of_constant,
+    promote,
+    require,
+    require_at_most,
+)
 from wedgejax._jax.settings import shielded
 from wedgejax.sequential import _protocol
-from wedgejax.sequential._inputs import as_fractions, check_sides, require_each
+from wedgejax.sequential._inputs import as_fractions, check_sides
 
 _MIRROR = 0.01  # a design is two-sided if lower is this close to -upper, as users type in rounded bounds
 
@@ -158,5 +166,5 @@ def with_values(design: Design, may_be_infinite: Sequence[str] = (), /, **values
     arrays, _ = promote(own | values)
     broadcast_shape({"design": arrays["upper"].shape[:-1]} | {name: arrays[name].shape for name in values})
     for name in values.keys() - may_be_infinite:
-        arrays[name] = require_each(name, arrays[name], "finite", lambda x: abs(x) == inf)
+        arrays[name] = require(name, arrays[name], "finite", lambda x: abs(x) == inf)
     return [arrays[name] for name in own | values]

@@ -1,6 +1,5 @@
 """Check the looks and the error rates that a user asks for."""
 
-from collections.abc import Callable
 from math import inf
 from typing import Any
 
@@ -14,7 +13,6 @@ from wedgejax._arguments import (
     as_real,
     check_count,
     first_where,
-    holds_anywhere,
     is_hidden,
     of_constant,
     promote,
@@ -99,25 +97,6 @@ def check_sides(sides: Any) -> None:
         raise ValueError(f"sides must be 1 or 2, not {sides!r}")
 
 
-def first_flagged(flags: Numbers, *arrays: Numbers) -> list[Any] | None:
-    """A phrase such as " at index 3" for the first true flag, and each array's element there; or None."""
-    if not holds_anywhere(flags):
-        return None
-    flags, *arrays = np.broadcast_arrays(*jax.device_get((flags, *arrays)))  # type: ignore[assignment]
-    index = tuple(np.argwhere(flags)[0].tolist())
-    place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
-    return [place, *(x[index] for x in arrays)]
-
-
-def require_each(name: str, value: Numbers, what: str, is_wrong: Callable[[Any], Any]) -> Numbers:
-    """`require`, with the index of the wrong element in its message."""
-    if is_hidden(value):
-        return require(name, value, what, is_wrong)
-    if wrong := first_flagged(of_constant(is_wrong, value), value):
-        raise ValueError(f"{name} must be {what}, not {wrong[1]}{wrong[0]}")
-    return value
-
-
 def look_index(look: Array) -> Array:
     """The result of `checked_look` as an integer index. NaN, which marks a wrong look, becomes 0."""
     return jnp.nan_to_num(look).astype(np.int32)
@@ -131,4 +110,4 @@ def checked_look(look: Any, last: int, dtype: np.dtype) -> Numbers:
 
     looks = as_real("look", look)
     looks = looks.astype(dtype) if is_hidden(looks) else of_constant(lambda x: x.astype(dtype), looks)
-    return require_each("look", looks, f"a whole number from 0 to {last}", is_wrong)
+    return require("look", looks, f"a whole number from 0 to {last}", is_wrong)

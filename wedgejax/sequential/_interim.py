@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wedgejax._arguments import Real, broadcast_shape
+from wedgejax._arguments import Real, broadcast_shape, require
 from wedgejax._engine.secant import root
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.rules import Partial
@@ -20,7 +20,7 @@ from wedgejax.sequential import _rules, _spending
 from wedgejax.sequential._batches import as_scalar_code
 from wedgejax.sequential._design import Design, with_values
 from wedgejax.sequential._exits import log_exits
-from wedgejax.sequential._inputs import check_sides, checked_look, checked_looks, look_index, require_each
+from wedgejax.sequential._inputs import check_sides, checked_look, checked_looks, look_index
 from wedgejax.sequential._recursion import Side, sweep, times_root
 from wedgejax.sequential._table import room_for
 
@@ -72,7 +72,7 @@ def predictive_power(design: Design, look: int | Real, z: Real, prior: tuple[Rea
     *bounds, z, mean, deviation = with_values(
         design, [name], z=z, **{"the mean of prior": prior[0], name: prior[1]}
     )
-    deviation = require_each(name, deviation, "at least 0", lambda x: x < 0)
+    deviation = require(name, deviation, "at least 0", lambda x: x < 0)
     look = checked_look(look, bounds[0].shape[-1] - 2, z.dtype)
     broadcast_shape(
         {"look": look.shape, "z": z.shape, "prior": jnp.broadcast_shapes(mean.shape, deviation.shape)}
@@ -170,7 +170,7 @@ def repeated_p_value(
     """
     check_sides(sides)
     arrays = checked_looks(looks, z=z)
-    fractions, z = arrays["looks"], require_each("z", arrays["z"], "finite", lambda x: abs(x) == inf)
+    fractions, z = arrays["looks"], require("z", arrays["z"], "finite", lambda x: abs(x) == inf)
     look = checked_look(look, len(fractions) - 1, z.dtype)
     broadcast_shape({"look": look.shape, "z": z.shape})
     rule = _rules.checked("efficacy", efficacy, fractions, total=None)

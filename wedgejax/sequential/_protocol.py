@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import erfc
 
-from wedgejax._arguments import Numbers, is_hidden
+from wedgejax._arguments import Numbers, is_hidden, require
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.types import any_traced
 from wedgejax.sequential._exits import log_exits
-from wedgejax.sequential._inputs import require_each
 from wedgejax.sequential._recursion import times_root
 from wedgejax.sequential._table import room_for
 
@@ -66,7 +65,7 @@ def columns(
     if design.drift is not None and _has_futility(design):
         table["beta spent"] = _stopped(design, 0)
     if greatest is not None:
-        greatest = require_each("information", greatest, "positive", lambda x: x <= 0)
+        greatest = require("information", greatest, "positive", lambda x: x <= 0)
         table["information"] = jnp.asarray(fractions) * greatest[..., None]
         table |= {f"{x} effect": times_root(table[x], 1 / table["information"]) for x in ("lower", "upper")}
     return table if any_traced(table) else {name: jax.device_get(x) for name, x in table.items()}
