@@ -384,6 +384,35 @@ def test_derivatives_of_every_field_match_differences(high):
     assert_allclose(both(x)[0].T, differences, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(
+    ("dtype", "origin", "degree", "tolerance"),
+    [("f", 2000, 1, 1e-3), ("f", 100, 2, 2e-3), ("d", 1e9, 1, 1e-6)],
+)
+def test_derivatives_do_not_square_the_condition_number(mode, dtype, origin, degree, tolerance):
+    powers = np.vander(origin + K / 5, degree + 1).astype(dtype)
+    sizes = abs(powers).max(0).astype(float)
+    true = np.linalg.pinv(powers / sizes) / sizes[:, None]
+    slopes = jax.jit(mode(lambda y: fit(lambda p: powers @ p, np.ones(degree + 1, dtype), y).params))
+    found = np.asarray(slopes(LINE.astype(dtype)))
+    assert (abs(found - true).max(1) < tolerance * abs(true).max(1)).all()
+
+
+def test_derivatives_where_the_jacobian_is_singular():
+    def slope_and_intercept(observed):
+        p = fit(lambda p: p[0] + (p[1] + 3 * p[2]) * X + 0 * p[3], np.ones(4), observed).params
+        return jnp.stack([p[1] + 3 * p[2], p[0]])
+
+    found = jax.jit(jax.jacrev(slope_and_intercept))(noisy())
+    assert_allclose(found, np.linalg.pinv(np.vander(X, 2)), atol=1e-10)
+
+    def vertex(c):
+        """The model cannot reach the data, and comes closest where its derivative is 0."""
+        return fit(lambda p: (p[0] - c) ** 2 + p[1] * (X - X.mean()), np.ones(2), X - 9).params[0]
+
+    assert_allclose(jax.jit(jax.grad(vertex))(0.3), 1, rtol=1e-6)
+
+
 def test_a_second_derivative_against_a_closed_form():
     def slope(k):
         return fit(lambda b: b * X**k, 1.0, noisy()).params

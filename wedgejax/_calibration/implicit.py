@@ -13,7 +13,7 @@ from wedgejax._calibration.box import Box
 from wedgejax._calibration.goal import Goal
 from wedgejax._calibration.jacobians import Sample, linearise, with_forward_mode
 from wedgejax._calibration.problem import Model, Problem
-from wedgejax._calibration.steps import natural_unit
+from wedgejax._calibration.steps import natural_unit, product, whiten
 from wedgejax._jax.primitives import Tangents
 from wedgejax._jax.rules import Partial, jvp, with_rule
 from wedgejax._jax.types import any_traced
@@ -89,7 +89,7 @@ def _implicit_rule(
 ) -> Array:
     """The tangent of the unknowns that keeps the conditions at 0; of least norm, if it is not unique."""
     box: Box
-    _, box, constants = jax.tree.unflatten(structure, inputs)
+    goal, box, constants = jax.tree.unflatten(structure, inputs)
     point = unknowns[: box.low.size]
     is_free = ~box.touches(point)
     function = with_forward_mode(function, point, *constants)
@@ -102,14 +102,48 @@ def _implicit_rule(
         return values.astype(point.dtype)
 
     values, shift = jvp(vanishing, [unknowns, *inputs], [None, *tangents])
-    matrix = linearise(lambda x: vanishing(x, *inputs), unknowns, values.size).jacobian
+
+    def at_fixed_inputs(unknowns: Array) -> Array:
+        return vanishing(unknowns, *inputs)
+
+    def residual(own: Array) -> Array:
+        return goal.residual(function(box.pin(point, own), *constants)).astype(point.dtype)
+
+    if conditions is _least_squares:
+        jacobian = linearise(residual, point, jax.eval_shape(residual, point).size).jacobian
+        return -_solve_whitened(at_fixed_inputs, point, shift, jacobian)
+    return -_solve(linearise(at_fixed_inputs, unknowns, values.size).jacobian, shift, is_determined)
+
+
+def _solve(matrix: Array, shift: Array, is_determined: bool) -> Array:
+    """The x of least norm for which matrix·x = shift."""
     # Equilibrate the matrix, or the pseudo-inverse would drop a row or column that is merely small. An
     # underdetermined system gets one scale for all its columns, since separate scales would change which
     # solution has the least norm.
     unit = 1 / natural_unit(abs(lax.stop_gradient(matrix)).max(0 if is_determined else None))
     size = natural_unit(abs(lax.stop_gradient(matrix * unit)).max(1))
-    inverse = jnp.linalg.pinv(matrix * unit / size[:, None], rtol=4 * jnp.finfo(point.dtype).eps)
-    return -unit * (inverse * (shift / size)).sum(1)
+    return unit * _pseudo_solve(matrix * unit / size[:, None], shift / size)
+
+
+def _solve_whitened(gradient: _Function, point: Array, shift: Array, jacobian: Array) -> Array:
+    """The x for which H·x = shift, where H is the Hessian of a sum of squares with this gradient.
+
+    H is about 2·JᵀJ for the residuals' Jacobian J, so forming it would square J's condition number. In
+    float32 even a line through calendar years would then be wrong. So H is formed in a basis that whitens J.
+    """
+    sizes, directions, _ = whiten(jacobian)
+    basis = directions / sizes[:, None]
+    along_basis = linearise(lambda x: gradient(point + product(basis, x)), jnp.zeros_like(point), point.size)
+    hessian = product(basis.T, along_basis.jacobian)
+    # Where J is almost singular, the model's curvature can make a diagonal entry huge. Small entries are not
+    # scaled up, as they are rounding error in a direction that the data do not determine.
+    unit = lax.rsqrt(jnp.maximum(abs(jnp.diag(lax.stop_gradient(hessian))), 1))
+    solution = _pseudo_solve(hessian * unit * unit[:, None], unit * product(shift, basis))
+    return product(basis, unit * solution)
+
+
+def _pseudo_solve(matrix: Array, vector: Array) -> Array:
+    return (jnp.linalg.pinv(matrix, rtol=4 * jnp.finfo(matrix.dtype).eps) * vector).sum(1)
 
 
 def as_sample(model: Model, known: Sample, point: Array) -> Sample:

@@ -1,6 +1,7 @@
 """The trust-region subproblem, and the linear algebra that the searches share."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +38,27 @@ def rank_limit(singular: Array) -> Array:
     only 2 eps in float32, which has no digits to spare.
     """
     return (100 if singular.dtype.itemsize == 8 else 2) * jnp.finfo(singular.dtype).eps * singular[0]
+
+
+class Whitening(NamedTuple):
+    """A basis for the parameters, in which the columns of a Jacobian J are orthonormal or negligible.
+
+    In this basis JᵀJ loses no digits when it is formed. The basis has no derivatives, because a singular
+    value decomposition has none at a repeated value.
+    """
+
+    sizes: Array  # (parameters,): the norm of each column of J, or 1 for a column of zeros
+    basis: Array  # (parameters, parameters): one direction in each column, for the matrix J/sizes
+    is_determined: Array  # (parameters,): false for each direction in J's null space, which has the norm 1
+
+
+def whiten(jacobian: Array) -> Whitening:
+    fixed = jnp.nan_to_num(lax.stop_gradient(jacobian), posinf=0, neginf=0)
+    sizes = natural_unit(column_lengths(fixed))
+    # On a GPU, the SVD of a tall matrix would build the whole square of its left vectors.
+    _, singular, right = jnp.linalg.svd(triangle(fixed / sizes))
+    is_determined = singular > rank_limit(singular)
+    return Whitening(sizes, right.T / jnp.where(is_determined, singular, 1), is_determined)
 
 
 def product(*factors: Array) -> Array:
