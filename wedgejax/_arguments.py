@@ -135,13 +135,20 @@ def first_where(test: Callable[..., Any], *arrays: Numbers) -> list[Any] | None:
 
 @jax.jit
 def _elements_at_first(holds: Array, *arrays: Array) -> list[Array]:
-    holds, *whole = map(unsplit, jnp.broadcast_arrays(holds, *arrays))
-    return [x.ravel()[holds.argmax()] for x in whole]
+    holds, *whole = jnp.broadcast_arrays(holds, *arrays)
+    return [unsplit(x).ravel()[_first_true(holds)] for x in whole]
+
+
+@jax.jit
+def _first_true(flags: Array) -> Array:
+    """The flat index of the first flag that is true."""
+    return unsplit(flags).argmax()
 
 
 def place_of_first(flags: Numbers) -> str:
     """A phrase such as " at index 3" for the first flag that is true; empty if `flags` is a single one."""
-    index = tuple(np.argwhere(jax.device_get(flags))[0].tolist())
+    first = of_constant(lambda x: _first_true(x) if isinstance(x, Array) else x.argmax(), flags)
+    index = tuple(map(int, np.unravel_index(jax.device_get(first), flags.shape)))
     return f" at index {index[0] if len(index) == 1 else index}" if index else ""
 
 

@@ -148,18 +148,21 @@ def nothing_but_scalars_fetched(array_type):
         yield
 
 
-def plain_calls(auto, _):
+def plain_calls(auto, explicit):
     """Sharded arrays are no more in NumPy's reach than an accelerator's, and take the same path."""
     x, wrong = jax.device_put([BATCH[0], 1.9 - BATCH[0]], jax.NamedSharding(auto, jax.P("i")))
     knots = jax.device_put(BATCH[0][:, None] * [0, 1, 2], jax.NamedSharding(auto, jax.P("i")))
+    table = jax.device_put(1.9 - BATCH[0].reshape(20, 20), jax.NamedSharding(explicit, jax.P(None, "i")))
     with nothing_but_scalars_fetched(type(x)):
         bridges = wedgejax.bridge_survival(0, np.inf, 0, x, 1, 0, sigma=x)
         responses = decision.log_exit_density(0, x, 0.5, 0, 1, side=1, sigma=x, sz=0.1)
         looks = piecewise.survival(knots, -np.inf, 0.0, x0=-1e-30, monitoring="discrete")
-        with pytest.raises(
-            ValueError, match=f"^sigma must be positive, not {1.9 - BATCH[0][BATCH[0] > 1.9][0]}"
-        ):
+        first = np.argmax(BATCH[0] > 1.9)
+        complaint = f"^sigma must be positive, not {1.9 - BATCH[0][first]} at index"
+        with pytest.raises(ValueError, match=f"{complaint} {first}$"):
             wedgejax.survival(0, 1, 0, 1, sigma=wrong)
+        with pytest.raises(ValueError, match=rf"{complaint} \({first // 20}, {first % 20}\)$"):
+            wedgejax.survival(0, 1, 0, 1, sigma=table)
         with pytest.raises(ValueError, match=r"^after must be at most t"):
             wedgejax.exit_probability(0, 1, 0, 1, x, after=1.0)
         with pytest.raises(ValueError, match=r"^t must not be past the last knot"):
