@@ -14,8 +14,8 @@ import jax
 import numpy as np
 import optax
 from jax import Array
+from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
-from scipy.special import ndtr
 
 import wedgejax
 
