@@ -8,7 +8,6 @@ from hypothesis import HealthCheck, settings
 
 import wedgejax
 from tests.support import programs
-from wedgejax._jax import tracing
 
 # Tracing would spend a tenth of its time collecting garbage, and another on the source lines of operations.
 gc.set_threshold(100_000)
@@ -41,8 +40,6 @@ def _quicker_compilation(request):
     is_quick = bool(
         request.node.get_closest_marker("unoptimised") or isinstance(request.node, pytest.DoctestItem)
     )
-    if is_quick != jax.config.read("jax_disable_most_optimizations"):
-        tracing._programs.clear()
     jax.config.update("jax_disable_most_optimizations", is_quick)
     with _optimisation(is_quick):
         yield

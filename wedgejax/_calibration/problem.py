@@ -157,11 +157,15 @@ def solve(
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}")
     max_steps = min(check_count("max_steps", max_steps, 0), np.iinfo(np.int32).max)
     numbers, complete = _set_functions_aside(init)
-    point, unravel = ravel_pytree(jax.tree.map(lambda x: unsplit(jnp.asarray(x)), numbers))
-    unravel = functools.partial(_unravelled, unravel)
+    leaves, structure = jax.tree.flatten(numbers)
+    point, split = ravel_pytree([unsplit(jnp.asarray(x)) for x in leaves])
     if not point.size:
         raise ValueError("init must hold at least one parameter")
     is_frozen = np.zeros(point.size, bool) if optimizer is None else frozen(optimizer, numbers, max_steps)
+
+    def unravel(point: Array) -> Any:
+        # The structure stays out of `jit`, whose cache in jax 0.10 takes one dataclass for another.
+        return jax.tree.unflatten(structure, _leaves(split, point))
 
     def unflatten(point: Array) -> Any:
         return complete(unravel(point))
@@ -186,8 +190,8 @@ def solve(
 
 
 @functools.partial(hurried_jit, static_argnums=0)  # without `jit`, each leaf would compile two programs
-def _unravelled(unravel: Callable[[Array], Any], point: Array) -> Any:
-    return unravel(point)
+def _leaves(split: Callable[[Array], list[Array]], point: Array) -> list[Array]:
+    return split(point)
 
 
 def _set_functions_aside(init: Any) -> tuple[Any, Callable[[Any], Any]]:

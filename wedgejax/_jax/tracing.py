@@ -1,8 +1,6 @@
 """Trace a user's function once, and run that trace as often as a search needs."""
 
-import collections
-import hashlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,10 +10,6 @@ from jax.interpreters import partial_eval
 
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.types import any_traced
-
-KEPT = 32  # how many compiled programs the cache keeps
-
-_programs: collections.OrderedDict[Hashable, jax.stages.Compiled] = collections.OrderedDict()
 
 
 def hoist(function: Callable[[Any], Any], argument: Any) -> tuple[Partial, list[Any], Any]:
@@ -52,23 +46,23 @@ def pruned(function: Callable[..., Sequence[Array]], *arguments: Array) -> list[
 
 
 def repeatable(function: Callable[[Any], Any], argument: Any) -> Callable[[Any], Any]:
-    """A copy of the function for arguments like this one, which reuses what equal functions have compiled.
+    """A copy of the function for arguments like this one, which is traced only once.
 
-    Without it, each `calibrate` in a Python loop would compile its model again. The copy normally runs one
-    operation at a time, and JAX caches the program of each operation across all functions. That fails for a
-    loop: JAX's cache knows a loop by the identity of its traced body, and each trace makes a new one. A
-    function with a loop is therefore compiled whole, and cached by the text of its lowered program. The copy
-    cannot be differentiated.
+    The copy normally runs one operation at a time. JAX caches the program of each operation across all
+    functions, so `calibrate` in a Python loop compiles nothing again. But JAX knows a loop by the identity of
+    its traced body, and would keep a program for each trace. So a function with a loop is compiled whole, and
+    that program is freed with the copy.
+
+    No copy may reuse the program of another, since nothing shows that two traces compute the same. From jax
+    0.12.2 on, even their lowered text leaves out the arrays that an inner `jit` closes over.
     """
     hoisted, constants, shapes = hoist(function, argument)
-    leaves = jax.tree.leaves(argument)
 
     def run(leaves: list[Array], constants: list[Any]) -> list[Any]:
         return hoisted(leaves, *constants)
 
-    program: Callable[..., list[Any]] = run
-    if _has_loop(hoisted.args[0]) and not any_traced((leaves, constants)):
-        program = _compiled(run, leaves, constants)
+    is_whole = _has_loop(hoisted.args[0]) and not any_traced((argument, constants))
+    program = jax.jit(run) if is_whole else run
     structure = jax.tree.structure(shapes)
     return lambda argument: jax.tree.unflatten(structure, program(jax.tree.leaves(argument), constants))
 
@@ -81,23 +75,3 @@ def _has_loop(jaxpr: Jaxpr) -> bool:
         for equation in jaxpr.eqns
         if equation.primitive is not primitives.jit_p
     )
-
-
-def _compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """The function compiled for these arguments, or an earlier program that has the same text."""
-    jitted = jax.jit(function, keep_unused=True)
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return jitted
-    lowered = jitted.lower(*arguments)
-    text = lowered.as_text()
-    if "callback" in text:  # the text does not say which Python function is called
-        return lowered.compile()
-
-    places = [x.sharding for x in jax.tree.leaves(arguments) if isinstance(x, Array)]
-    digest = hashlib.sha256(text.encode()).digest()
-    key = digest, jax.tree.structure(arguments), jax.default_device.value, *places
-    program = _programs.pop(key) if key in _programs else lowered.compile()
-    _programs[key] = program  # inserted last, as the most recently used
-    if len(_programs) > KEPT:
-        _programs.popitem(last=False)
-    return program
