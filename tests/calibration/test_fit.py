@@ -300,6 +300,49 @@ def test_what_the_data_cannot_determine_has_an_infinite_variance():
     assert_allclose(result.standard_errors, [covariance[1, 1] ** 0.5, np.inf, np.inf, np.inf], rtol=1e-9)
 
 
+def logistic(p, x):
+    return p[0] / (1 + jnp.exp(-(x - p[1]) / p[2]))
+
+
+def gompertz(p, x):
+    return p[0] * jnp.exp(-jnp.exp(-(x - p[1]) / p[2]))
+
+
+@pytest.mark.parametrize(
+    ("curve", "dtype", "optimizer"),
+    [
+        (logistic, np.float64, None),
+        (logistic, np.float32, None),
+        (logistic, np.float64, optax.lbfgs()),
+        (gompertz, np.float64, None),
+    ],
+)
+def test_a_plateau_is_no_optimum(curve, dtype, optimizer):
+    """From a start of ones, many searches end where the curve has saturated and is a constant."""
+    x = np.linspace(0, 0.1, 40, dtype=dtype)
+    truths = ([300, 0.05, 0.012] * np.exp(0.2 * np.random.default_rng(0).normal(size=(60, 3)))).astype(dtype)
+
+    def solve(truth):
+        return fit(lambda p: curve(p, x), np.ones(3, dtype), curve(truth, x), optimizer=optimizer)
+
+    result = jax.jit(jax.vmap(solve))(truths)
+    assert_array_equal(result.converged, np.isclose(result.params, truths, rtol=1e-3).all(1))
+    assert result.converged.any()
+
+
+def test_a_plateau_is_named_even_if_the_search_starts_on_it():
+    result = fit(lambda p: p[0] * jnp.tanh(p[1] * (1 + X)), np.array([1.0, 500]), 1 + X, max_steps=5)
+    assert not result.converged
+    assert "plateau" in result.message
+
+
+@pytest.mark.parametrize("least", [0, 1e-12])
+def test_an_amplitude_on_its_bound_may_leave_its_rate_without_effect(least):
+    result = fit(decay, np.ones(3), 5 - CLEAN, bounds=(np.array([least, 0.5, 0]), 10))
+    assert result.converged
+    assert_allclose(result.params[::2], [least, 5 - CLEAN.mean()], rtol=1e-10)
+
+
 def test_without_spare_data_the_noise_must_be_given():
     line = lambda p: p[0] + p[1] * np.array([0.0, 1.0])  # noqa: E731
     assert_array_equal(fit(line, np.ones(2), [1, 3]).standard_errors, np.inf)

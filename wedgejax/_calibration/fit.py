@@ -17,6 +17,7 @@ from wedgejax._calibration.box import Box
 from wedgejax._calibration.covariance import inverse_of_square
 from wedgejax._calibration.implicit import as_sample, as_solution
 from wedgejax._calibration.jacobians import Sample
+from wedgejax._calibration.plateau import checked_status
 from wedgejax._calibration.problem import Model, Problem, solve
 from wedgejax._calibration.regression import regress
 from wedgejax._calibration.search import search
@@ -130,6 +131,7 @@ def _fit(observed: Any, noise: Any, problem: Problem, unflatten: Callable[[Array
         best, steps = search(fixed_problem, fixed_goal)
         box = fixed_problem.box_at(best.point)
         status = _status(fixed_goal, best, box, fixed_problem.point, steps >= problem.max_steps)
+    status = checked_status(fixed_problem, fixed_goal, best, status)
     point = as_solution(problem, goal, best.point)
     sample, box = as_sample(model, best, point), problem.box_at(best.point)
     point, errors, matrix, misses, status, converged = _summary(

@@ -1,6 +1,6 @@
 """The default search of `fit`: descents in a trust region, from one start after another.
 
-Only `_reduced` and `_kept` handle arrays as long as the data. So the rest is compiled once, whatever the
+Only `reduced` and `_kept` handle arrays as long as the data. So the rest is compiled once, whatever the
 number of observations.
 """
 
@@ -16,12 +16,11 @@ from wedgejax._calibration.gauss_newton import Descent
 from wedgejax._calibration.jacobians import Sample
 from wedgejax._calibration.problem import Problem, iterate
 from wedgejax._calibration.search import ECHOES, GUESSES, guess
-from wedgejax._calibration.squares import Reduced, Squares, outlook
+from wedgejax._calibration.squares import Reduced, Squares, outlook, reduced
 from wedgejax._calibration.status import Status
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._numerics.floats import either
 
-_reduced = hurried_jit(Squares.reduced)
 _kept = hurried_jit(either)
 
 
@@ -46,7 +45,7 @@ def regress(problem: Problem, goal: Squares) -> tuple[Sample, Array, Array]:
     unknown: Any = np.full((model.size, init.size), np.nan, model.dtype)
 
     def advance(state: _Regression, sample: Sample, goal: Squares, box: Box, init: Array) -> _Regression:
-        trial = _reduced(goal, sample)
+        trial = reduced(goal, sample)
         after, is_best = _advance(state._replace(best=None), trial, box, init, problem.max_steps)
         return after._replace(best=_kept(is_best, sample, state.best))
 

@@ -17,6 +17,7 @@ from wedgejax._calibration.goal import PENALTY, Linear
 from wedgejax._calibration.jacobians import Sample
 from wedgejax._calibration.status import Status
 from wedgejax._calibration.steps import column_lengths, length_of, natural_unit, product, rank_limit, triangle
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax._numerics.floats import first_of
 
 NOISE = 100  # the relative error, in units of eps, that is allowed for in a column of the model's Jacobian
@@ -49,6 +50,11 @@ class Outlook(NamedTuple):
     is_isolated: Array  # (): whether the data determine every free parameter, so that this is not a plateau
 
 
+def effects_of(here: Reduced, init: Array) -> Array:
+    """How far the residual moves if each parameter changes by its size, here or at the start."""
+    return here.norms * jnp.maximum(natural_unit(here.point), natural_unit(init))
+
+
 def outlook(here: Reduced, box: Box, init: Array, failed_gain: Array | float = np.inf) -> Outlook:
     """The convergence test at this point.
 
@@ -78,7 +84,7 @@ def outlook(here: Reduced, box: Box, init: Array, failed_gain: Array | float = n
     # The test for a flat model uses the parameters' sizes, which are only guesses at their scales. So it does
     # not overrule an optimum at which the Jacobian has full rank.
     is_clear = (gain <= allowed) & ((singular > rank_limit(singular)).sum() >= is_free.sum())
-    effects = here.norms * jnp.maximum(natural_unit(here.point), natural_unit(init))
+    effects = effects_of(here, init)
     is_flat = ~is_clear & ((effects <= eps ** (1 / 3) * here.length) | ~is_free).all()
     _, status = first_of(
         (~here.has_values, Status.VALUE_NOT_FINITE),
@@ -154,3 +160,6 @@ class Squares:
         status, gain, _ = outlook(here, box, init)
         is_exact = gain <= jnp.finfo(gain.dtype).eps + (here.rounding / natural_unit(here.length)) ** 2
         return status == Status.CONVERGED, (status == Status.CONVERGED) & is_exact
+
+
+reduced = hurried_jit(Squares.reduced)

@@ -18,9 +18,10 @@ MESSAGES = {
     Status.CONVERGED: "The search converged to a local optimum.",
     Status.OUT_OF_STEPS: "The search ran out of steps. Raise max_steps, or start nearer to the optimum.",
     Status.STALLED: (
-        "No step lowers the sum of squares, but this point is not an optimum. The model may have a kink or"
-        " turn NaN nearby. Or rounding error may hide the effect of its parameters: centre the variables, or"
-        " use float64."
+        "No step lowers the sum of squares, but this point is not an optimum. It may lie on a plateau, where"
+        " some parameters have lost the effect that they have elsewhere: start nearer to the optimum. The"
+        " model may have a kink or turn NaN nearby. Or rounding error may hide the effect of its parameters:"
+        " centre the variables, or use float64."
     ),
     Status.FLAT: (
         "The model ignores all its parameters here: changing them does not change its values. Choose an init"
