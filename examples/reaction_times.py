@@ -106,6 +106,22 @@ def fit(start: np.ndarray, free: np.ndarray, *problem: Any) -> Fit:
     return Fit(params, errors, -size * search.fun, bool(converged))
 
 
+def starts(times: np.ndarray, collapses: bool) -> list[np.ndarray]:
+    """Points to search from. They have no drift, where the mean decision time is a²/4.
+
+    The likelihood can have a local maximum for each way to count the outer trials as guesses. So the delays
+    fall among the fastest responses, and bounds that collapse meet among the slowest, or never.
+    """
+    delays = np.quantile(times, 0.05) * np.array([0.3, 0.55, 0.7, 0.8, 0.9, 0.97])
+    widths = 2 * np.sqrt(np.median(times) - delays)
+    meetings = [np.inf, *1.2 * np.quantile(times, [0.98, 1])] if collapses else [np.inf]
+    return [
+        np.array([0, a, 0.5, a / 2 / (meeting - delay), delay])
+        for a, delay in zip(widths, delays, strict=True)
+        for meeting in meetings
+    ]
+
+
 def simulate(guesses: float, truth: np.ndarray = TRUTH, deadline: float | None = None) -> Trials:
     strength = np.resize([0.0, 0.5, 1.0, 2.0], 4000)
     time, side = map(np.asarray, decision.sample_exit(jax.random.key(0), **model(truth, strength)))
@@ -132,7 +148,7 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
     add("--response", metavar="COLUMN", help="which bound was reached (response, choice or correct)")
     add("--upper", metavar="VALUE", help="the upper response, unless that is 1 or true")
     add("--strength", metavar="COLUMN", help="a factor on the drift, or '' (strength, coherence or coh)")
-    add("--direction", metavar="COLUMN", help="which response the stimulus favours: the sign of the drift")
+    add("--direction", metavar="COLUMN", help="which response the stimulus favours, or '' if none says so")
     add(
         "--upper-direction",
         metavar="VALUE",
@@ -183,7 +199,7 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, dict[str, Any
 
 def report(fits: dict[str, Fit], truth: np.ndarray | None) -> None:
     print(f"\n{'':14}" + "".join(f"{name:>20}" for name in fits) + ("" if truth is None else f"{'true':>8}"))
-    for i, name in enumerate(NAMES[: len(fits["flat"].params)]):
+    for i, name in enumerate(NAMES[: len(next(iter(fits.values())).params)]):
         cells = (
             f"{f.params[i]:.4f} " + (" (fixed)" if np.isnan(f.errors[i]) else f"({f.errors[i]:.4f})")
             for f in fits.values()
@@ -191,7 +207,7 @@ def report(fits: dict[str, Fit], truth: np.ndarray | None) -> None:
         print(
             f"{name:14}" + "".join(f"{x:>20}" for x in cells) + ("" if truth is None else f"{truth[i]:8.2f}")
         )
-    print("log-likelihood" + "".join(f"{f.log_likelihood:20.2f}" for f in fits.values()))
+    print("log-likelihood" + "".join(f"{f.log_likelihood:20.4f}" for f in fits.values()))
     print("\nStandard errors are in brackets. A parameter at the edge of its range counts as fixed.")
 
 
@@ -207,28 +223,30 @@ def main(argv: Sequence[str] | None = None) -> None:
     times = trials.time[np.isfinite(trials.time)]
     print(f"{len(trials.time)} trials, {trials.upper.mean():.1%} upper, median {np.median(times):.3f} s")
 
-    # Start without drift, where the mean decision time is a²/4. The likelihood is flat in sv and sz at 0.
-    # It can have a local maximum for each gap between the fastest responses, so try several delays.
-    delays = np.quantile(times, 0.05) * np.array([0.3, 0.55, 0.8, 0.95])
-    starts = [np.array([0, 2 * np.sqrt(np.median(times) - delay), 0.5, 0, delay]) for delay in delays]
-    fits = {}
+    fits: dict[str, Fit] = {}
     for name in ("flat", "collapsing"):
         print(f"Fitting {name} bounds ...", flush=True)
-        spreads = [0.5, 0.2, 0.1] if args.variability else []
+        spreads = [0.5, 0.2, 0.1] if args.variability else []  # the likelihood is flat in sv and sz at 0
         free = np.array([True, True, not args.unbiased, name == "collapsing", *[True] * (1 + len(spreads))])
-        tries = [fit(np.append(x[:5], spreads), free, trials, args.guesses, args.deadline) for x in starts]
-        fits[name] = max(tries, key=lambda x: (x.converged, x.log_likelihood))
-        if not fits[name].converged:
-            sys.exit(
-                f"No maximum was found in {MAX_STEPS} steps. The trials may not determine every parameter."
+        points = starts(times, name == "collapsing") + [x.params[:5] for x in fits.values()]
+        tries = [fit(np.append(x, spreads), free, trials, args.guesses, args.deadline) for x in points]
+        best = max(tries, key=lambda x: x.log_likelihood + 1e-3 * x.converged)
+        if best.converged:
+            fits[name] = best
+        else:
+            cause = "all responses are the same" if len({*trials.upper}) == 1 else "they may be too few"
+            print(
+                f"No maximum was found with {name} bounds, though the log-likelihood reached"
+                f" {best.log_likelihood:.4f}. The trials do not determine every parameter: {cause}."
             )
-        starts.append(fits[name].params)
+    if not fits:
+        sys.exit("Neither model could be fitted.")
 
     report(fits, truth)
-    flat, collapsing = fits.values()
-    gain = 2 * (collapsing.log_likelihood - flat.log_likelihood)
-    print(f"Twice the gain in log-likelihood is {gain:.1f};")
-    print("if the bounds were flat, it would exceed 3.84 in 5% of experiments.")
+    gain = 2 * (fits["collapsing"].log_likelihood - fits["flat"].log_likelihood) if len(fits) == 2 else np.nan
+    if len(fits) == 2:
+        print(f"Twice the gain in log-likelihood is {gain:.1f};")
+        print("if the bounds were flat, it would exceed 3.84 in 5% of experiments.")
     if args.plot:
         from reaction_plots import plot  # it needs matplotlib
 
@@ -236,7 +254,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         plot(trials, models, args.deadline, args.plot)
 
     if truth is not None:
-        if not ((abs(collapsing.params - truth) < 4 * collapsing.errors).all() and gain > 3.84):
+        if not (gain > 3.84 and (abs(best.params - truth) < 4 * best.errors).all()):
             sys.exit("Check failed: the fit does not recover the true parameters.")
         print("Check passed: every estimate is within four standard errors of the truth.")
 

@@ -4,18 +4,20 @@ import csv
 import io
 import itertools
 import re
-from codecs import BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_BE, BOM_UTF32_LE
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd  # type: ignore[import-untyped, unused-ignore]
+from bs4 import UnicodeDammit
 
 # For a column that is not named, the first of these that the table has.
 TIMES = ["rt"]
 RESPONSES = ["response", "choice", "correct"]
 STRENGTHS = ["strength", "coherence", "coh"]
+DIRECTIONS = ["stimulus", "stim", "direction"]
 ACCURACIES = "correct", "accuracy", "acc", "corr", "is_correct"  # responses that say nothing of a direction
+ENCODINGS = ["utf-8", "windows-1252", "latin-1"]  # without a byte-order mark. The last reads any digits
 MISSING = "", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-"
 NINES = r"-9{2,}(\.9+)?|9{3,}(\.9+)?"  # numbers that stand for a missing value, such as -99 and 999.9
 # What starts a comment. A spreadsheet's #N/A or #DIV/0! does not.
@@ -35,14 +37,7 @@ def _folded(text: str) -> str:
 
 
 def _lines(data: bytes, encoding: str | None) -> list[str]:
-    marks = {"utf-32": (BOM_UTF32_LE, BOM_UTF32_BE), "utf-16": (BOM_UTF16_LE, BOM_UTF16_BE)}
-    encoding = encoding or next((name for name, mark in marks.items() if data.startswith(mark)), None)
-    try:
-        text = data.decode(encoding or "utf-8")
-    except (LookupError, UnicodeError) as error:
-        if encoding:
-            raise TableError(f"cannot read it as {encoding}: {error}") from None
-        text = data.decode("cp1252", "replace")  # Digits are the same in every code page.
+    text = data.decode(encoding) if encoding else UnicodeDammit(data, user_encodings=ENCODINGS).unicode_markup
     if "\0" in text:
         raise TableError("this is not plain text. Save it as CSV, or give --encoding, such as utf-16-le")
     return [line.strip(" \n") + "\n" for line in io.StringIO(text.strip("\ufeff\x1a"), newline=None)]
@@ -287,6 +282,18 @@ def _is_upper(cells: pd.Series, label: str | None, option: str = "--upper") -> p
     return upper
 
 
+def _refuse_unused_direction(table: pd.DataFrame, used: list[str]) -> None:
+    """Stop if a column seems to say which response the stimulus favours. Without it the drift averages to 0."""
+    for name, cells in table.items():
+        levels = _numbers(cells).dropna()
+        is_named = name in DIRECTIONS and cells.nunique() > 1
+        if name not in used and (is_named or set(levels) == {-1, 1}):
+            raise TableError(
+                f"{name} may say which response the stimulus favours. If it does, give --direction {name}, or"
+                f" --strength {name} if it is a signed strength. If it does not, give --direction ''"
+            )
+
+
 def read_trials(
     path: str | Path,
     *,
@@ -315,8 +322,8 @@ def read_trials(
     wanted = [[time] if time else TIMES, [response] if response else RESPONSES]
     try:
         table = _cells(_lines(Path(path).read_bytes(), encoding), wanted)
-    except (OSError, csv.Error) as error:
-        raise TableError(f"cannot read it: {error}") from None
+    except (OSError, LookupError, UnicodeError, csv.Error) as error:
+        raise TableError(f"cannot read it{f' as {encoding}' if encoding else ''}: {error}") from None
     if strength is None:
         strength = next((name for name in STRENGTHS if name in table), "")
     time, response = (_column(table, *names) for names in wanted)
@@ -351,6 +358,8 @@ def read_trials(
         print(f"Trials censored at the deadline of {deadline:g} s: {censored.sum()}")
     _note_slow_trials(seconds)
     is_accuracy = response in ACCURACIES or _folded(upper or "") == "correct"
+    if direction is None and not is_accuracy and np.min(factor) >= 0:
+        _refuse_unused_direction(table, [time, response, strength])
     if direction:
         if np.min(factor) < 0:
             raise TableError(f"{strength} has negative values, so it gives the direction already")

@@ -200,6 +200,33 @@ def test_reaction_times_give_the_same_fit_from_a_file(run, example, tmp_path):
     assert row(run("reaction_times", "--csv", str(file), *options, "--unbiased"), "z") == [0.5, 0.5]
 
 
+def saved(tmp_path, times, correct):
+    file = tmp_path / "trials.csv"
+    file.write_text("rt,correct\n" + "".join(f"{t},{x}\n" for t, x in zip(times, correct, strict=True)))
+    return ["--csv", str(file), "--unbiased"]
+
+
+def test_trials_without_errors_get_the_fit_that_exists(example, capsys, tmp_path):
+    """With one response only, a collapse cannot be told from a drift."""
+    times = 0.28 + np.random.default_rng(0).wald(0.7 / 6, 0.7**2, 168)
+    example("reaction_times").main(saved(tmp_path, times, [1] * 168))
+    output = capsys.readouterr().out
+    assert "No maximum was found with collapsing bounds" in output
+    v, error = row(output, "v")
+    assert abs(v - 6) < 3 * error
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_random_start_beats_the_fit_of_a_few_trials(example, capsys, tmp_path, seed):
+    module, random = example("reaction_times"), np.random.default_rng(seed)
+    times = np.append(0.26 + random.wald(0.17, 0.4, 165), random.uniform(0.2, 1.2, 3))
+    trials = module.Trials(times, random.random(168) < 0.95, np.ones(168))
+    module.main(saved(tmp_path, times, trials.upper))
+    points = random.uniform([0, 1, 0.5, 0, 0], [6, 3, 0.5, 1.5, 0.35], (30, 5))
+    best = max(module.fit(x, np.arange(5) != 2, trials, 0.02, None).log_likelihood for x in points)
+    assert row(capsys.readouterr().out, "log-likelihood")[1] > best - 1e-3
+
+
 def test_reaction_times_with_a_deadline(example, capsys):
     example("reaction_times").main(["--deadline", "1.5"])
     assert "Check passed" in capsys.readouterr().out

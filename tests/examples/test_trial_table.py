@@ -267,6 +267,20 @@ def test_a_direction_gives_the_sign_alone_or_beside_a_coherence(read, capsys):
         read(text.replace("0.25", "-0.25"), upper="2", direction="stim")
 
 
+@pytest.mark.parametrize(
+    ("name", "values"), [("stimulus", (1, -1, -1)), ("side", ("+1", "-1.0", -1)), ("Stim", (1, 0, 0))]
+)
+@thorough
+def test_a_column_that_looks_like_a_direction_is_not_ignored(read, name, values):
+    text = "rt,response,{},coh\n0.5,1,{},0.25\n0.6,0,{},0.5\n0.7,1,{},0.5\n".format(name, *values)
+    for options in ({}, {"strength": ""}):
+        with pytest.raises(TableError, match=f"give --direction {name.lower()}"):
+            read(text, **options)
+    assert_array_equal(read(text, direction=name).strength, [0.25, -0.5, -0.5])
+    assert_array_equal(read(text, direction="").strength, [0.25, 0.5, 0.5])
+    assert_array_equal(read(text.replace("response", "correct")).strength, [0.25, 0.5, 0.5])
+
+
 @thorough
 def test_very_slow_times_are_reported_and_a_range_leaves_them_out(tmp_path, capsys):
     file, times = tmp_path / "trials.csv", [*np.linspace(0.5, 1.5, 60), 14, 31]
