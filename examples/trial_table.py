@@ -283,7 +283,7 @@ def _is_upper(cells: pd.Series, label: str | None, option: str = "--upper") -> p
 
 
 def _refuse_unused_direction(table: pd.DataFrame, used: list[str]) -> None:
-    """Stop if a column seems to say which response the stimulus favours. Without it the drift averages to 0."""
+    """Stop if a column seems to say which response the stimulus favours. Without it, v comes out near 0."""
     for name, cells in table.items():
         levels = _numbers(cells).dropna()
         is_named = name in DIRECTIONS and cells.nunique() > 1

@@ -26,7 +26,7 @@ from wedgejax._questions.quantile import exit_quantile
 from wedgejax._questions.sampling import Exit, sample_exit
 from wedgejax._questions.survival import log_survival, survival
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "survival",
     "log_survival",

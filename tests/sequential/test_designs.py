@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 from scipy.stats import norm
 
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from tests.support.looks import bounds_of, exits, slope
 from wedgejax import piecewise, sequential
 from wedgejax.sequential import Design, hwang_shih_decani, kim_demets, lan_demets, wang_tsiatis

@@ -9,9 +9,9 @@ import pandas
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from tests.support.looks import bounds_of, exits, slope
 from wedgejax import sequential
 from wedgejax.sequential import (
@@ -82,6 +82,8 @@ def test_which_looks_follow():
     assert_allclose(information([90, 200, 280]), [90, 200, 280, 300])
     assert_allclose(information([90, 200], ended=True), [90, 200])
     assert_allclose(information([0.3], planned=3), [0.3, 2 / 3, 1])
+    assert_allclose(information([1, 1500]), [1, 1500])
+    assert_allclose(information([2]), [2, 200, 300])
     assert_array_equal(monitor(PLANNED, []).upper, design(PLANNED).upper)
 
 
@@ -191,6 +193,67 @@ def test_a_repeated_p_value_is_the_alpha_whose_bound_is_z(sides):
 
 
 @slow
+@pytest.mark.parametrize("sides", [1, 2])
+@pytest.mark.parametrize(
+    "rule",
+    [lan_demets(), lambda t, total: total * t**2, wang_tsiatis(0.2), np.array([0.1, 0.5, 1]) * 0.025],
+    ids=["spending", "own", "shape", "array"],
+)
+def test_a_repeated_p_value_is_alpha_at_each_bound_of_a_running_trial(rule, sides):
+    for reached, ended in ([100, 230, 360], False), ([60, 150, 270], True), ([220], False):
+        options = {"ended": ended, "sides": sides, "efficacy": rule}
+        upper = monitor(PLANNED, reached, **options).upper
+        found = repeated_p_value(PLANNED, np.arange(len(upper)), upper, reached=reached, **options)
+        assert_allclose(found, 0.025, rtol=1e-8)
+
+
+@slow
+def test_a_repeated_p_value_of_a_running_trial_with_z_bounds():
+    options = {"reached": [120, 230, 360], "efficacy": z_bounds(3)}
+    upper = monitor(PLANNED, **options).upper
+    early = exits(PLANNED / 300, np.full(3, -inf), np.array([3, 3, inf]), 0)[1].sum()
+    found = repeated_p_value(PLANNED, [2, 1, 1], [upper[2], upper[1] - 0.01, upper[1] + 0.01], **options)
+    assert_allclose(found, [0.025, 1, early], rtol=1e-8)
+
+
+@slow
+def test_a_repeated_p_value_of_a_running_trial_can_be_traced():
+    def p_value(reached):
+        return repeated_p_value(PLANNED, 2, 2.0, reached=reached)
+
+    reached, direction = np.array([100.0, 230, 360]), np.array([10.0, -20, 5])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(p_value)))(np.stack([reached, reached / 300]))
+    assert_allclose(monitor(PLANNED, reached, values[0]).upper[2], 2, rtol=1e-9)
+    assert_allclose(slopes[0] @ direction, slope(lambda s: p_value(reached + s * direction), 0), rtol=1e-7)
+    assert np.isnan(values[1])
+
+
+@slow
+def test_repeated_limits_keep_their_level_under_binding_futility():
+    def bounds(trial):
+        return sequential.repeated_interval(trial, np.arange(5), 0.0).high * jnp.sqrt(trial.fractions)
+
+    trial = design(5, futility=lan_demets("pocock"), binding=True)
+    assert_allclose(exits(np.arange(1, 6) / 5, np.full(5, -inf), bounds(trial), 0)[1].sum(), 0.025, rtol=1e-9)
+    batch = jax.tree.map(lambda *x: jnp.stack(x), trial, design(5), design(5, 0.05, sides=2))
+    expected = [design(5).upper, design(5).upper, design(5, 0.05, sides=2).upper]
+    assert_allclose(jax.jit(jax.vmap(bounds))(batch), expected, rtol=1e-9)
+
+
+@slow
+def test_a_last_fraction_just_below_1_is_the_last_look():
+    """A GPU's division in float32 can give it."""
+    exact = design(3, np.float32(0.025))
+    leaves, structure = jax.tree.flatten(exact)
+    rounded = jax.tree.unflatten(structure, [leaves[0].at[-1].set(np.float32(0.99999994)), *leaves[1:]])
+    assert rounded.fractions[-1] < 1
+    assert list(rounded.table()) == list(exact.table())
+    own = [jax.tree.unflatten(structure, [x.fractions, x.lower - 4, *leaves[2:]]) for x in (rounded, exact)]
+    for run in (analyse, jax.jit(analyse)):
+        assert_allclose(run(own[0], 2, 1.0), run(own[1], 2, 1.0), rtol=1e-4)
+
+
+@slow
 def test_predictive_power_is_the_mean_of_conditional_power():
     trial, (nodes, weights) = design(4, futility=kim_demets(2)), np.polynomial.hermite_e.hermegauss(120)
     for mean, deviation in (0, inf), (3, 1), (2, 0):
@@ -285,6 +348,11 @@ def test_fractions_that_end_below_1_get_a_warning():
         ),
         pytest.param(lambda: design(3, futility=z_bounds(3)), "lower the z_bounds for futility", marks=slow),
         (lambda: monitor(PLANNED, [100, 90]), "reached must rise"),
+        (lambda: monitor(3, [100]), "reached ends at 100, .* 0.3333 to 1. .*information.*fractions"),
+        (lambda: monitor(PLANNED, [1 / 3]), "reached ends at 0.3333, .* from 100 to 300"),
+        (lambda: monitor(PLANNED, [100, 1501]), "reached ends at 1501"),
+        (lambda: repeated_p_value(3, 0, 2.0, reached=[100, 200]), "reached ends at 200"),
+        (lambda: repeated_p_value(3, 0, 2.0, ended=True), "ended needs reached"),
         (lambda: monitor([3, 2], [1]), "planned must rise"),
         (
             lambda: monitor(PLANNED, [100, 310, 350]),

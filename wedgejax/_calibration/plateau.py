@@ -3,13 +3,13 @@
 At both, the Jacobian has less than full rank. They differ in where else it does:
 
 - Everywhere, if the model never uses a parameter, or uses only the product of two. That is an optimum.
-- On a thin set, as where two terms have merged, or where an amplitude lies on its bound of 0. That is one too.
+- On a thin set, as where two terms have merged, or an amplitude lies on its bound of 0. That is one too.
 - All around the point but not everywhere, as where a logistic curve has saturated. That is a plateau.
 
 So the rank at two points nearby is compared with the rank at the start and at every restart point.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +46,7 @@ def checked_status(problem: Problem, goal: Squares, best: Sample, status: Array)
     if holds_anywhere(~first.done) is False:
         return status
 
-    def advance(probe: _Probe, sample: Sample, goal: Squares, *others: Array) -> _Probe:
+    def advance(probe: _Probe, sample: Sample, goal: Squares, *others: Any) -> _Probe:
         return _advance(probe, reduced(goal, sample), *others)
 
     end = iterate(problem.model, advance, first, goal, box, problem.point, best.point)
@@ -60,7 +60,9 @@ def _near_sizes(best: Array, box: Box, init: Array) -> Array:
 
 def _nearby(sign: int, best: Array, box: Box, init: Array) -> Array:
     """A point next to `best`. The two signs give opposite moves, so that one of them leaves a bound."""
-    shares = sign * _NEAR * np.random.default_rng(0).uniform(0.5, 1.5, best.size) * (-1) ** np.arange(best.size)
+    shares = (
+        sign * _NEAR * np.random.default_rng(0).uniform(0.5, 1.5, best.size) * (-1) ** np.arange(best.size)
+    )
     return box.clip(best + shares.astype(best.dtype) * _near_sizes(best, box, init))
 
 

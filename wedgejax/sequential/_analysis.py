@@ -24,7 +24,7 @@ from wedgejax._jax.types import held
 from wedgejax._numerics.floats import capped, spoilt
 from wedgejax.sequential import _stagewise
 from wedgejax.sequential._design import Design, is_two_sided, with_values
-from wedgejax.sequential._inputs import checked_look
+from wedgejax.sequential._inputs import checked_look, is_interim
 from wedgejax.sequential._table import room_for
 
 _ROUNDING = 1e-4  # z counts as a stop if it is this close to a bound, as bounds are printed to four decimals
@@ -96,7 +96,7 @@ def _require_stop(*arrays: Any) -> Any:
     """
 
     def goes_on(fractions: Any, lower: Any, upper: Any, look: Any, z: Any) -> Any:
-        is_here = (np.arange(fractions.shape[-1], dtype=z.dtype) == look[..., None]) & (fractions < 1)
+        is_here = (np.arange(fractions.shape[-1], dtype=z.dtype) == look[..., None]) & is_interim(fractions)
         return (is_here & (lower + _ROUNDING < z[..., None]) & (z[..., None] < upper - _ROUNDING)).any(-1)
 
     look, z = arrays[-2:]

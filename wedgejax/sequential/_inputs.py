@@ -27,6 +27,17 @@ MOST_LOOKS = 2000  # the running time grows as the square of the number of looks
 CLOSEST = 1e-4
 
 
+def over_last(x: Numbers) -> Numbers:
+    """x divided by its last value, which gives exactly 1. On a GPU, x/x can be 0.99999994."""
+    xp: Any = np if isinstance(x, np.ndarray) else jnp
+    return xp.where(x == x[..., -1:], 1, x / x[..., -1:])
+
+
+def is_interim(fractions: Numbers) -> Numbers:
+    """Which looks come before the last. A design that was stored from a GPU may end just below 1."""
+    return fractions < fractions[..., -1:]
+
+
 def as_fractions(name: str, information: Numbers) -> Numbers:
     """The information divided by its last value. If it is traced and invalid, the result is all NaN."""
     if not information.ndim or not 0 < information.shape[-1] <= MOST_LOOKS:
@@ -39,13 +50,13 @@ def as_fractions(name: str, information: Numbers) -> Numbers:
     if is_hidden(information):
         is_wrong = is_early(information[..., :-1], information[..., 1:]).any(-1)
         is_wrong |= jnp.isnan(information).any(-1)
-        return spoilt(is_wrong[..., None], information / information[..., -1:])
+        return spoilt(is_wrong[..., None], over_last(information))
     if wrong := first_where(is_early, *of_constant(lambda x: (x[..., :-1], x[..., 1:]), information)):
         raise ValueError(
             f"{name} must rise by at least {CLOSEST:.2%} from each look to the next, but {wrong[1]} follows"
             f" {wrong[0]}. Give the cumulative information at each look, in order"
         )
-    return of_constant(lambda x: x / x[..., -1:], information)
+    return of_constant(over_last, information)
 
 
 def checked_looks(looks: Any, name: str = "looks", **numbers: Any) -> dict[str, Any]:

@@ -1,38 +1,21 @@
-"""What the data say at a look, whether or not the trial stops there."""
+"""The chance that a trial which goes on from a look will stop above later."""
 
 import functools
 from math import inf
-from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from wedgejax._arguments import Real, broadcast_shape, require
-from wedgejax._engine.secant import root
 from wedgejax._jax.hurried import hurried_jit
-from wedgejax._jax.rules import Partial
 from wedgejax._jax.settings import shielded
-from wedgejax._numerics.floats import capped, has_nan, spoilt
-from wedgejax._numerics.special import log_normal_tail
-from wedgejax.sequential import _rules, _spending
-from wedgejax.sequential._batches import as_scalar_code
+from wedgejax._numerics.floats import capped, spoilt
 from wedgejax.sequential._design import Design, with_values
 from wedgejax.sequential._exits import log_exits
-from wedgejax.sequential._inputs import check_sides, checked_look, checked_looks, look_index
-from wedgejax.sequential._recursion import Side, sweep, times_root
+from wedgejax.sequential._inputs import checked_look, look_index
+from wedgejax.sequential._recursion import times_root
 from wedgejax.sequential._table import room_for
-
-
-class Interval(NamedTuple):
-    """The result of `repeated_interval`: confidence limits for the drift.
-
-    Each field has the broadcast shape of `look`, `z` and the design's batch.
-    """
-
-    low: Array
-    high: Array
 
 
 @shielded
@@ -121,116 +104,3 @@ def _power(
 
     logs = log_exits(room, gains / stretch, from_here(lower), from_here(upper), jnp.zeros_like(z))[1]
     return spoilt(jnp.isnan(look) | (time == fractions[-1]), capped(jnp.exp(logs).sum(), 1))
-
-
-@shielded
-def repeated_interval(design: Design, look: int | Real, z: Real) -> Interval:
-    """Limits for the drift that hold at all looks at once, whatever decides when the trial stops.
-
-    They are (z ∓ `upper[look]`)/√t, where t is the look's information fraction. The chance that a given limit
-    ever excludes the true drift is the type I error that the design spends on its upper side. With binding
-    futility, that holds only if the trial obeys the futility bounds.
-
-    Examples:
-        >>> from wedgejax import sequential
-        >>> print("({:.2f}, {:.2f})".format(*sequential.repeated_interval(sequential.design(3), 1, 1.5)))
-        (-1.24, 4.91)
-    """
-    fractions, _, upper, z = with_values(design, z=z)
-    look = checked_look(look, fractions.shape[-1] - 1, z.dtype)
-    broadcast_shape({"design": upper.shape[:-1], "look": look.shape, "z": z.shape})
-    return Interval(*_interval(fractions, upper, look, z))
-
-
-@hurried_jit
-@functools.partial(jnp.vectorize, signature="(k),(k),(),()->(),()")
-def _interval(fractions: Array, upper: Array, look: Array, z: Array) -> tuple[Array, ...]:
-    bound, time = upper[look_index(look)], fractions[look_index(look)]
-    return tuple(spoilt(jnp.isnan(look), times_root(x, 1 / time)) for x in (z - bound, z + bound))
-
-
-@shielded
-def repeated_p_value(
-    looks: int | Real, look: int | Real, z: Real, *, sides: int = 1, efficacy: Any = _spending.DEFAULT
-) -> Array:
-    """The least `alpha` for which `z` reaches the bound at this `look`; 1 if there is none.
-
-    Args:
-        looks: As for `design`.
-        look: Counted from 0.
-        z: The statistic there. With two sides its sign makes no difference.
-        sides: As for `design`.
-        efficacy: As for `design`. An array of errors is scaled to each `alpha`, and a function of your own
-            must work under `jax.jit`.
-
-    Examples:
-        >>> from wedgejax import sequential
-        >>> print(f"{sequential.repeated_p_value(3, 1, 2.511427):.4f}")
-        0.0250
-    """
-    check_sides(sides)
-    arrays = checked_looks(looks, z=z)
-    fractions, z = arrays["looks"], require("z", arrays["z"], "finite", lambda x: abs(x) == inf)
-    look = checked_look(look, len(fractions) - 1, z.dtype)
-    broadcast_shape({"look": look.shape, "z": z.shape})
-    rule = _rules.checked("efficacy", efficacy, fractions, total=None)
-    if callable(efficacy) and not isinstance(efficacy, _spending.Spending):
-        # `jit` would cache the trace of a user's function, and miss a change in anything that it reads.
-        return _p_values(room_for(fractions), sides, _spending.Function(efficacy), fractions, look, z)
-    return _compiled_p_values(room_for(fractions), sides, rule, fractions, look, z)
-
-
-def _p_values(room: int, sides: int, rule: Any, fractions: Any, look: Any, z: Any) -> Array:
-    def one(look: Array, z: Array) -> Array:
-        find = _by_spending if isinstance(rule, _spending.Spending) else _by_bounds
-        one_side = find(
-            room, sides, rule, jnp.asarray(fractions), look_index(look), abs(z) if sides == 2 else z
-        )
-        return spoilt(has_nan(fractions, look, z), capped(sides * one_side, 1))
-
-    return jnp.vectorize(one)(look, z)
-
-
-_compiled_p_values = hurried_jit(_p_values, level=1, static_argnums=(0, 1))
-
-
-def _by_bounds(room: int, sides: int, rule: Any, fractions: Array, index: Array, z: Array) -> Array:
-    """The one-sided alpha at which the bound at this look is z, for `wang_tsiatis` and `z_bounds`."""
-    if isinstance(rule, _spending.WangTsiatis):
-        upper, is_reached = z * (fractions / fractions[index]) ** (rule.delta - 0.5), jnp.array(True)
-    else:  # only the last bound depends on alpha, which must cover what the earlier bounds spend
-        is_last = index == len(fractions) - 1
-        upper = jnp.append(rule.values, jnp.where(is_last, z, inf))
-        is_reached = is_last | (z >= upper[index])
-    lower = -upper if sides == 2 else jnp.full_like(upper, -inf)
-    return jnp.where(is_reached, jnp.exp(log_exits(room, fractions, lower, upper, 0 * z)[1]).sum(), 1)
-
-
-def _spent_bounds(room: int, sides: int, fractions: Array, log_spent: Array) -> list[Array]:
-    zero = jnp.zeros((), fractions.dtype)
-    lower = Side(zero) if sides == 2 else Side(zero, jnp.full_like(fractions, -inf))
-    return [sweep(room, fractions, lower, Side(zero, log_spent=log_spent)).upper]
-
-
-def _by_spending(
-    room: int, sides: int, rule: _spending.Spending, fractions: Array, index: Array, z: Array
-) -> Array:
-    """The one-sided alpha at which the bound at this look is z, by a root search in its normal quantile."""
-    # The limits of the quantile. Below the first, alpha is within 3e-7 of 1 (2e-4 in float32), and above the
-    # second it is about to underflow.
-    least, most = (-5.0, 36.5) if z.dtype == np.float64 else (-3.5, 12.3)
-    if sides == 2:  # one side's error is then below a half
-        least = 1e-7 if z.dtype == np.float64 else 1e-3
-
-    def excess(quantile: Array) -> Array:
-        log_spent = rule.log_increments(fractions, jnp.exp(log_normal_tail(quantile)))
-        (upper,) = as_scalar_code(
-            Partial(_spent_bounds, room, sides), [fractions.shape], fractions, log_spent
-        )
-        return jnp.where(upper[index] == inf, 1, upper[index] - z)
-
-    guess = jnp.clip(z * jnp.sqrt(fractions[index]), least + 0.1, most - 0.1)
-    quantile = root(excess, guess, jax.lax.rsqrt(fractions[index]), least, most)
-    margin = 40 * float(jnp.finfo(z.dtype).eps) ** 0.7
-    error = jnp.where(quantile > most - 10 * margin, 0, jnp.exp(log_normal_tail(quantile)))
-    return jnp.where(quantile < least + margin, 1, error)

@@ -14,6 +14,7 @@ from wedgejax._arguments import Numbers, is_hidden, require
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.types import any_traced
 from wedgejax.sequential._exits import log_exits
+from wedgejax.sequential._inputs import is_interim
 from wedgejax.sequential._recursion import times_root
 from wedgejax.sequential._table import room_for
 
@@ -27,7 +28,7 @@ def _has_futility(design: "Design") -> bool:
     """Whether there may be a lower bound for futility before the last look."""
     if is_hidden(design.lower) or is_hidden(design.fractions):
         return design._sides != 2
-    is_early = np.asarray(design.fractions) < 1
+    is_early = is_interim(np.asarray(design.fractions))
     return bool(((np.isfinite(design.lower) & is_early).any(-1) & (np.asarray(design.sides) == 1)).any())
 
 

@@ -89,7 +89,7 @@ def _cumulative(
 
 
 @hurried_jit
-def per_look(rule: Rule, fractions: Array, total: Array) -> Array:
+def per_look(rule: Rule, fractions: Any, total: Array) -> Array:
     """One number for each look, whose meaning depends on the rule.
 
     For a spending function it is the log of the error that the look spends. For `z_bounds` it is the bound,
