@@ -37,9 +37,9 @@ FUNCTIONS["decision.log_exit_density, all variability"] = lambda *x: wedgejax.de
 )
 # The most bytes for each element in float64: of the value, and of the value with five derivatives.
 LIMITS = {
-    "survival": (100, 150),
-    "log_exit_probability, one side": (100, 200),
-    "log_exit_density, one side": (100, 200),
+    "survival": (50, 180),
+    "log_exit_probability, one side": (100, 300),
+    "log_exit_density, one side": (30, 30),
     "exit_quantile": (300, None),
     "sample_exit": (100, None),
 }

@@ -21,7 +21,7 @@ def kolmogorov(size: int = 200_000) -> None:
         host = draw(size)
         ours = partial(jax.jit(function), *jax.device_put(host))
         theirs = partial(getattr(special, peer), *host)
-        np.testing.assert_allclose(ours(), theirs(), rtol=1e-13)
+        assert np.allclose(ours(), theirs(), rtol=1e-13, atol=0)
         own, other = seconds(ours, theirs) / size * 1e9
         print(f"{name}: {own:.0f} ns; scipy.special.{peer}: {other:.0f} ns, {other / own:.2f} times as long")
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
+from tests.support.comparisons import assert_allclose
 from wedgejax import calibrate, curved, fit, piecewise, sequential
 
 pytestmark = [pytest.mark.slow, pytest.mark.newest, pytest.mark.unoptimised]

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from flint import arb
-from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import wedgejax
 from tests.support import oracle
+from tests.support.comparisons import assert_allclose
 from wedgejax import curved, decision, piecewise
 from wedgejax.numpyro import CorridorExit, WedgeExit
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import wedgejax
 from tests.support import programs
+from tests.support.comparisons import assert_allclose
 from wedgejax import bounds, curved, decision, piecewise, sequential, series
 from wedgejax.numpyro import CorridorExit, CurvedExit, WedgeExit
 

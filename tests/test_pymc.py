@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
+from tests.support.comparisons import assert_allclose
 from tests.support.feller import strip_density
 from tests.support.manual import python_block
 

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import wedgejax
+from tests.support.comparisons import assert_allclose
 from wedgejax import curved, decision, piecewise
 from wedgejax.numpyro import WedgeExit
 
@@ -46,7 +46,7 @@ def test_a_batch_may_be_symbolic(name):
     assert batch.shape[0] in exported.out_avals[0].shape
     x = np.array([0.3, 0.6, 0.9])
     found = exported.call(x)
-    assert_allclose(found, jax.jit(CALLS[name])(x), rtol=1e-12, equal_nan=False, strict=True)
+    assert_allclose(found, jax.jit(CALLS[name])(x), rtol=1e-12, strict=True)
     if name == "survival":  # another size, against a plain call
         assert_allclose(exported.call(np.zeros(2))[0], wedgejax.survival(0, 1, 1, 1, 1), rtol=1e-14)
 

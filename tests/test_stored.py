@@ -7,10 +7,10 @@ import pickletools
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import wedgejax
 from tests.support import DATA
+from tests.support.comparisons import assert_allclose
 from tests.support.feller import strip_survival
 
 TRIALS = np.array([[1.1, 1], [2, 0]])

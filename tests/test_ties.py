@@ -10,10 +10,10 @@ from math import inf
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import special
 
 import wedgejax
+from tests.support.comparisons import assert_allclose
 from wedgejax import decision, piecewise, series
 
 pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]

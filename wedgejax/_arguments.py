@@ -101,6 +101,16 @@ def is_hidden(value: Numbers) -> bool:
     return is_traced(value) or (isinstance(value, Array) and not value.is_fully_addressable)
 
 
+def forever(dtype: np.dtype) -> Any:
+    """A time of inf that can be told while a program is traced. It is a NumPy scalar, which is hashable."""
+    return dtype.type(np.inf)
+
+
+def is_forever(t: Any) -> bool:
+    """Whether t comes from `forever`. It is False for an array, whatever that holds."""
+    return isinstance(t, np.floating) and bool(t == np.inf)
+
+
 def concrete(value: Numbers) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is traced or does not lie on one CPU."""
     return np.asarray(value) if is_on_host(value) else None

@@ -14,11 +14,11 @@ import optax
 import pytest
 from jax.experimental.ode import odeint
 from jax.scipy.special import erfc
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special
 
 import wedgejax
 from examples import calibrate as example
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from wedgejax import calibrate
 
 pytestmark = pytest.mark.slow

@@ -9,10 +9,10 @@ import optax
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 import wedgejax
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from wedgejax import fit
 
 pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]

@@ -7,9 +7,9 @@ import optax
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
 from scipy import optimize
 
+from tests.support.comparisons import assert_allclose
 from wedgejax import calibrate
 
 pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import wedgejax
+from tests.support.comparisons import assert_allclose
 from wedgejax.curved import solve
 
 pytestmark = [pytest.mark.unoptimised, pytest.mark.xdist_group("tests/curved/test_solutions.py")]

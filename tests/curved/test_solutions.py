@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import wedgejax
 from tests.support import curved_families, curves
+from tests.support.comparisons import assert_allclose
 from wedgejax import piecewise
 from wedgejax.curved import solve
 

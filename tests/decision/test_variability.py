@@ -6,9 +6,9 @@ from math import inf, nan
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.support import corridors
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from wedgejax import decision
 
 pytestmark = pytest.mark.slow

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import wedgejax
+from tests.support.comparisons import assert_allclose
 from wedgejax import decision, piecewise
 
 pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]

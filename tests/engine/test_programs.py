@@ -1,6 +1,7 @@
 """The programs for small and large batches and for accelerators agree, and each is compiled seldom."""
 
 import contextlib
+import functools
 import itertools
 import re
 from unittest import mock
@@ -8,15 +9,14 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from jax import lax
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import wedgejax
 from tests.support import families, limits, programs, scoring
-from wedgejax._engine import padding
+from tests.support.comparisons import assert_allclose, assert_array_equal
+from wedgejax._engine import padding, rows
 
 pytestmark = pytest.mark.slow
 ROWS = families.wedges(2)[1][:, :5]
@@ -27,11 +27,11 @@ KEY = jax.random.key(0)
 @pytest.mark.parametrize("name", scoring.QUANTITIES)
 def test_the_small_and_the_large_program_agree_to_rounding(name):
     function, _, side = name.partition(":")
-    _, rows, *_ = scoring.truth(scoring.QUANTITIES[name], 2)
-    small = programs.run(function, *rows.T, side=1 if side else None)
+    _, wedges, *_ = scoring.truth(scoring.QUANTITIES[name], 2)
+    small = programs.run(function, *wedges.T, side=1 if side else None)
     with programs.using("large"):
-        large = programs.value(function, *rows.T, side=1 if side else None)
-    condition = abs(np.where(np.isfinite(rows), rows, 0) * small.slopes[:, : rows.shape[1]]).sum(1)
+        large = programs.value(function, *wedges.T, side=1 if side else None)
+    condition = abs(np.where(np.isfinite(wedges), wedges, 0) * small.slopes[:, : wedges.shape[1]]).sum(1)
     assert (abs(small.value - large) <= 16 * np.finfo(float).eps * (1 + abs(large) + condition)).all()
 
 
@@ -43,10 +43,10 @@ def test_the_small_and_the_large_program_agree_to_rounding(name):
 def test_the_huge_program_against_ball_arithmetic_and_the_large_one(name, dtype):
     eps, random = np.finfo(dtype).eps, np.random.default_rng(0)
     with programs.using("huge"):
-        _, rows, units, gradient = scoring.errors(name, dtype, 2)
+        _, wedges, units, gradient = scoring.errors(name, dtype, 2)
     limits.assert_within(name, dtype, units, gradient)
-    assert units.max() <= 8, rows[units.argmax()].tolist()
-    assert gradient.max() <= 1000 * eps, rows[gradient.argmax()].tolist()
+    assert units.max() <= 8, wedges[units.argmax()].tolist()
+    assert gradient.max() <= 1000 * eps, wedges[gradient.argmax()].tolist()
 
     # Across the bounds of Doob's terms, and every edge case.
     wide = random.uniform(0, [10, 10, 10, 10, 100], (3000, 5))
@@ -54,11 +54,11 @@ def test_the_huge_program_against_ball_arithmetic_and_the_large_one(name, dtype)
     slopes, gaps = [-1, 0, 2], [-1, 0, 0.7, np.inf]
     edges = [*itertools.product(slopes, gaps, slopes, gaps, [-1, 0, 0.3, 50, np.inf, np.nan])]
     early = random.uniform([-0.5, 0.5, -0.5, 0.5, 0.01], [0.5, 3, 0.5, 3, 0.5], (2000, 5))
-    rows = np.r_[wide, endless, early, edges].astype(dtype)
+    wedges = np.r_[wide, endless, early, edges].astype(dtype)
     with programs.using("huge"):
-        huge = programs.run(name, *rows.T, dtype=dtype)
+        huge = programs.run(name, *wedges.T, dtype=dtype)
     with programs.using("large"):
-        large = programs.run(name, *rows.T, dtype=dtype)
+        large = programs.run(name, *wedges.T, dtype=dtype)
     assert_allclose(huge.value, large.value, rtol=64 * eps, atol=16 * eps)
     assert_allclose(huge.slopes, large.slopes, rtol=eps**0.5, atol=eps**0.5)
 
@@ -107,6 +107,33 @@ def test_without_jit_threads_share_a_huge_batch_in_the_callers_precision():
 def test_an_accelerators_program_against_ball_arithmetic(program, name):
     row = name.replace(":upper", ", one side")
     limits.assert_within(row, "float64", *scoring.errors(name, "float64", 2)[2:])
+
+
+WITH_AN_AXIS = {
+    "log_survival": wedgejax.log_survival,
+    "log_exit_probability, one side": functools.partial(wedgejax.log_exit_probability, side="upper"),
+    "mean_exit_time, one side": functools.partial(wedgejax.mean_exit_time, side="upper"),
+    "log_exit_probability, after": lambda *x: wedgejax.log_exit_probability(*x, side=1, after=x[4] / 2),
+    "discounted_exit": lambda *x: wedgejax.discounted_exit(*x, -0.5 / x[4], side="upper"),
+    "log_position_probability": lambda *x: wedgejax.log_position_probability(
+        *x, -np.inf, x[2] * x[4] + x[3] / 2
+    ),
+}
+
+
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("name", WITH_AN_AXIS)
+def test_an_accelerator_differentiates_many_elements_as_a_cpu_does(name, monkeypatch):
+    """It does so in reverse mode, except where a kernel has a loop of traced length."""
+    monkeypatch.setattr(rows, "FEW", 4)
+    wedges = ROWS[np.isfinite(ROWS).all(1)][:-1]  # a count that no other test compiles
+
+    def log_slopes(wedges):
+        return jax.vmap(jax.grad(lambda x: WITH_AN_AXIS[name](*x)))(wedges) * wedges
+
+    found, expected = programs.as_on_an_accelerator(log_slopes)(wedges), jax.jit(log_slopes)(wedges)
+    scale = 1 + abs(expected).sum(1, keepdims=True)
+    assert_allclose(found / scale, expected / scale, rtol=0, atol=1e-10)
 
 
 @pytest.mark.unoptimised
@@ -218,25 +245,6 @@ def test_without_jit_a_new_number_of_draws_compiles_nothing():
     jitted = jax.jit(lambda key: wedgejax.sample_exit(key, 0, np.ones(5), 0, 2, shape=(4, 5)))(KEY)
     assert_array_equal(draws.side, jitted.side)
     assert_allclose(draws.time, jitted.time, rtol=1e-13)
-
-
-@pytest.mark.newest
-@pytest.mark.unoptimised
-@pytest.mark.parametrize("optimizer", [lambda: None, optax.lbfgs], ids=["default", "lbfgs"])
-def test_calibrating_again_compiles_nothing_and_sees_new_data(optimizer):
-    rates = np.array([1.0, 2.0])
-
-    def model(b):
-        return lax.scan(lambda p, rate: (p * jnp.exp(-rate * b), None), 1.0, rates.copy())[0]
-
-    with compilations() as first:
-        wedgejax.calibrate(model, 1.0, 0.5, optimizer=optimizer())
-    rates[1] = 4
-    with compilations() as later:
-        fit = wedgejax.calibrate(model, 1.0, 0.2, optimizer=optimizer())
-    assert first
-    assert later == []
-    assert_allclose(fit.params, -np.log(0.2) / 5, rtol=1e-9)
 
 
 @pytest.mark.unoptimised

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import wedgejax
 from tests.support import families, oracle, programs
+from tests.support.comparisons import assert_allclose
 from wedgejax._engine.cpu_gathering import BLOCK
 
 pytestmark = pytest.mark.slow

@@ -8,11 +8,11 @@ import mpmath
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from numpy.testing import assert_allclose
 from scipy import optimize
 from scipy.stats import norm
 
 from tests.support import ROOT
+from tests.support.comparisons import assert_allclose
 
 pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
 TABLE = "subject,rt,response,coh\nZoë,0.512,1,0.25\nZoë,1.25,0,0\nAl,0.75,1,-0.5\n"

@@ -5,9 +5,9 @@ from collections import namedtuple
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 from examples.trial_table import TableError, read_trials
+from tests.support.comparisons import assert_allclose, assert_array_equal
 
 Trials = namedtuple("Trials", ["time", "upper", "strength"])
 TABLE = "subject,rt,response,coh\nZoë,0.512,1,0.25\nZoë,1.25,0,0\nAl,0.75,1,-0.5\n"

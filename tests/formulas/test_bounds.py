@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 from examples import convergence
 from tests.support import paper
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from wedgejax import bounds
 
 TERMS = np.arange(1, 6)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
+from tests.support.comparisons import assert_allclose
 from wedgejax._formulas import doob, images, quadrature
 from wedgejax._formulas.outline import outline_of
 from wedgejax._formulas.wedge import Lines, Wedge, scale_finite
@@ -58,6 +58,8 @@ def test_a_special_function_is_good_to_a_few_ulp(function, exact, points, dtype)
     with mpmath.workdps(50):
         expected = [float(exact(mpmath.mpf(float(x)))) for x in points]
     assert_allclose(jax.jit(function)(points), expected, rtol=4 * np.finfo(dtype).eps)
+    with jax.disable_jit():  # a compiler may or may not fuse multiplications and additions, and here none is
+        assert_allclose(function(jnp.asarray(points)), expected, rtol=4 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -7,8 +7,8 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
+from tests.support.comparisons import assert_allclose
 from tests.support.paper import (
     alternative,
     alternative_erf,

@@ -8,9 +8,9 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpy.testing import assert_allclose
 from numpyro.infer import MCMC, NUTS, init_to_value
 
+from tests.support.comparisons import assert_allclose
 from wedgejax.curved import solve
 from wedgejax.numpyro import CurvedExit, WedgeExit
 

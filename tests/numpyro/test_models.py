@@ -5,10 +5,10 @@ from math import inf
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import wedgejax
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from tests.support.feller import strip_density, strip_survival
 from wedgejax import decision
 from wedgejax.numpyro import CorridorExit, WedgeExit

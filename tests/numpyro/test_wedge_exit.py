@@ -10,13 +10,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.util import unconstrain_fn
 from scipy import stats
 
 import wedgejax.numpyro
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from tests.support.feller import strip_density, strip_survival
 from wedgejax.numpyro import CorridorExit, WedgeExit
 

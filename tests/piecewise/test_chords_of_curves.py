@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from tests.support import curves
+from tests.support.comparisons import assert_allclose
 from wedgejax import piecewise
 
 pytestmark = pytest.mark.slow

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import wedgejax
 from tests.support import corridors, oracle
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from wedgejax import piecewise
 from wedgejax._numerics.special import gauss_legendre
 from wedgejax.piecewise import _methods

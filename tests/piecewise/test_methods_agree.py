@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from tests.support import corridors
+from tests.support.comparisons import assert_allclose
 from wedgejax import piecewise
 from wedgejax.piecewise._methods import Grid, Modes, Panels
 
@@ -72,4 +73,4 @@ def test_a_fast_method_agrees_with_the_panels_or_declines(name, monitoring):
         found = by(method)
         is_answered = ~np.isnan(found)
         assert is_answered.mean() > 0.4
-        np.testing.assert_allclose(found[is_answered], expected[is_answered], rtol=1e-13, atol=2e-10)
+        assert_allclose(found[is_answered], expected[is_answered], rtol=1e-13, atol=2e-10)

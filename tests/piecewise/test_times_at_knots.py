@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import wedgejax
 from tests.support import corridors
+from tests.support.comparisons import assert_allclose
 from wedgejax import piecewise
 from wedgejax.piecewise._methods.grid import Grid
 

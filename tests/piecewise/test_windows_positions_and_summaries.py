@@ -6,10 +6,10 @@ from math import inf, nan
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 from tests.support import corridors
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from wedgejax import piecewise
 
 pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]

@@ -5,10 +5,10 @@ from math import inf
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from tests.support import DATA, families, oracle, programs, scoring
+from tests.support.comparisons import assert_allclose
 from tests.support.programs import run, value
 
 pytestmark = [pytest.mark.slow, programs.shared, programs.on_both, pytest.mark.usefixtures("program")]

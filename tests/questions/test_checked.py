@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 from jax import Array
-from numpy.testing import assert_allclose
 
+from tests.support.comparisons import assert_allclose
 from wedgejax._arguments import Real
 from wedgejax._questions.checked import checked
 

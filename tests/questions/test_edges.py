@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 import wedgejax
 from tests.support import oracle, programs
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from tests.support.programs import run
 
 pytestmark = [pytest.mark.slow, programs.shared]

@@ -5,11 +5,11 @@ from math import inf, nan
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import wedgejax
 from tests.support import families, oracle, programs
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from tests.support.programs import run, value
 
 pytestmark = [pytest.mark.slow, programs.shared, programs.on_both, pytest.mark.usefixtures("program")]

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
 
 from tests.support import programs
+from tests.support.comparisons import assert_allclose
 from tests.support.programs import run, value
 from wedgejax import bounds
 

@@ -5,11 +5,11 @@ from math import inf, nan
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import wedgejax
 from tests.support import programs
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from tests.support.programs import value
 
 pytestmark = [pytest.mark.slow, programs.shared]

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from tests.support import programs
+from tests.support.comparisons import assert_allclose
 
 pytestmark = [pytest.mark.slow, programs.shared, pytest.mark.parametrize("dtype", [np.float32, np.float64])]
 

@@ -5,10 +5,10 @@ from math import inf, nan
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 
 import wedgejax
 from tests.support import limits, oracle, programs
+from tests.support.comparisons import assert_allclose, assert_array_equal
 from tests.support.law import TRUTHS, call, cases
 
 pytestmark = [pytest.mark.slow, programs.shared]

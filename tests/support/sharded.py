@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.sharding import AxisType
-from numpy.testing import assert_allclose
 
 import wedgejax
+from tests.support.comparisons import assert_allclose
 from wedgejax import decision, piecewise
 
 BATCH = np.random.default_rng(0).uniform(0.1, 2, (5, 400))

@@ -6,11 +6,12 @@ probability is computed directly, and never as 1 minus the other.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from wedgejax._arguments import is_forever
 from wedgejax._choice import density, edges
 from wedgejax._choice.plan import ROUNDS, least_unscaled, plan_for
 from wedgejax._engine.elementwise import elementwise
@@ -87,7 +88,47 @@ def _density(_: Array, *lines: Array) -> Array:
 
 def _evaluate(form: _Form, lines: Lines, last_slope: Callable[..., Array] | None = None) -> Array:
     edge_cases = Partial(edges.survival, inside=form.inside, left=form.left)
+    if is_forever(lines.t):
+        kernel = Partial(_endless_kernel, form)
+        return elementwise(
+            Partial(_without_horizon, kernel), Partial(_without_horizon, edge_cases), *lines[:4]
+        )
     return elementwise(Partial(_kernel, form), edge_cases, *lines, last_slope=last_slope)
+
+
+def _without_horizon(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments, jnp.full_like(arguments[-1], jnp.inf))
+
+
+def _endless_kernel(form: _Form, program: Program, *arguments: Array) -> Array:
+    """The value in this form for t = inf, without the edge cases. Doob's formula is all that it needs.
+
+    As in `_tails`, a tiny probability is computed again if the form shows it.
+    """
+
+    def by_bridge(lines: Lines) -> Array:
+        return form.of_survival(doob.survival_by_images(lines, ROUNDS))
+
+    by_images, by_sines = _by_doob(form)
+    tails = [(_few_survive, by_bridge)] if form.shows_small_survival else []
+    if form.inside == -math.inf:
+        tails.append((_underflows, doob.log_nearest_exit_probability))
+
+    def conditions(value: Array, lines: Lines) -> list[Array]:
+        outline = outline_of(lines)
+        return [_needs_sines(outline), *(outline.is_open & is_tiny(form, value) for is_tiny, _ in tails)]
+
+    review = Review(conditions, [by_sines, *(Regime(kernel) for _, kernel in tails)])
+    return by_regime(program, Lines(*arguments), by_images, review)
+
+
+def _by_doob(form: _Form) -> tuple[Regime, Regime]:
+    """The image series and the sine series for t = inf."""
+
+    def by_sines(lines: Lines) -> Array:
+        return form.of_survival(doob.survival_by_sines(lines, plan_for(lines.t).sine_terms))
+
+    return Regime(lambda lines: form.of_exit(doob.exit_probability(lines, ROUNDS))), Regime(by_sines)
 
 
 def _kernel(form: _Form, program: Program, *arguments: Array) -> Array:
@@ -149,30 +190,10 @@ def _from_doob(form: _Form, add: Adder) -> tuple[Regime, list[Review]]:
         in_order = is_late & ~_needs_sines(outline), is_endless, *shortcuts.conditions(value, lines)
         return [*(is_left & condition for condition in in_order), is_left]
 
-    def by_sines(lines: Lines) -> Array:
-        return form.of_survival(doob.survival_by_sines(lines, plan_for(lines.t).sine_terms))
-
     nearest = Regime(lambda lines: form.of_exit(doob.nearest_exit_probability(lines)))
-    for_doob = Regime(lambda lines: form.of_exit(doob.exit_probability(lines, ROUNDS))), Regime(by_sines)
     others = _after(scale_finite, [*shortcuts.regimes, one_line])
-    tails = [_with_endless_tail(form, review) for review in _tails(form, add)]
-    return nearest, [Review(conditions, [*for_doob, *others]), *tails]
-
-
-def _with_endless_tail(form: _Form, tails: Review) -> Review:
-    """The review from `_tails`, adapted to take `Lines`, with one more regime for t = inf.
-
-    There a small survival equals that of a single bridge, so it needs no quadrature.
-    """
-
-    def conditions(value: Array, lines: Lines) -> list[Array]:
-        has_cancelled, *others = tails.conditions(value, lines)
-        return [has_cancelled & (lines.t == jnp.inf), has_cancelled, *others]
-
-    def by_bridge(lines: Lines) -> Array:
-        return form.of_survival(doob.survival_by_images(lines, ROUNDS))
-
-    return Review(conditions, [Regime(by_bridge), *_after(scale, tails.regimes)])
+    tails = [review._replace(regimes=_after(scale, review.regimes)) for review in _tails(form, add)]
+    return nearest, [Review(conditions, [*_by_doob(form), *others]), *tails]
 
 
 def _after(scaling: Callable[[Lines], Wedge], regimes: Sequence[Regime]) -> list[Regime]:
@@ -217,6 +238,11 @@ def _few_survive(form: _Form, value: Array) -> Array:
     return ~form.exit_is_below(1 - least_survival, value)
 
 
+def _underflows(form: _Form, value: Array) -> Array:
+    """Whether the exit probability is so small that terms which matter may have underflowed."""
+    return form.exit_is_below(least_unscaled(value), value)
+
+
 def _tails(form: _Form, add: Adder) -> list[Review]:
     """The review that recomputes tiny probabilities, or none if the form does not show a small survival.
 
@@ -235,7 +261,7 @@ def _tails(form: _Form, add: Adder) -> list[Review]:
     def conditions(value: Array, problem: Lines | Wedge) -> list[Array]:
         outline = outline_of(problem)
         has_cancelled = _few_survive(form, value) & (outline.gamma >= plan_for(value).two_rounds_from)
-        underflows = form.exit_is_below(least_unscaled(value), value) & outline.is_open
+        underflows = _underflows(form, value) & outline.is_open
         return [has_cancelled, underflows][: len(regimes)]
 
     return [Review(conditions, regimes)] if form.shows_small_survival else []

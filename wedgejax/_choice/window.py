@@ -135,7 +135,7 @@ def _by_first_that_serves(program: Program, window: _Window, is_mean: bool = Fal
         return Review(conditions, [regime for _, regime in cases])
 
     by_one_piece = may_be_short, Regime(partial(_by_one_piece, is_mean))
-    by_march = _has_exits, Regime(partial(_by_march, is_mean), has_axis=True)
+    by_march = _has_exits, Regime(partial(_by_march, is_mean), has_axis=True, has_loop=True)
     shortcuts = [review(by_images(1), by_one_piece)] if program.is_huge else []
     general = review(by_images(_ROUNDS)), review(by_march)
     return by_regime(program, window, Regime(_unknown), *shortcuts, *general)
@@ -173,5 +173,5 @@ def _log_discounted_kernel(program: Program, *arguments: Array) -> Array:
 
 def _where_any_exit(program: Program, window: _Window, kernel: Callable[[_Window], Array]) -> Array:
     """kernel(window) for the elements that have exits. The others skip the kernel, and get NaN."""
-    review = Review(lambda _, x: [_has_exits(x)], [Regime(kernel, has_axis=True)])
+    review = Review(lambda _, x: [_has_exits(x)], [Regime(kernel, has_axis=True, has_loop=True)])
     return by_regime(program, window, Regime(_unknown), review)

@@ -20,7 +20,7 @@ from wedgejax._engine import padding, programs, shards
 from wedgejax._engine.derivatives import Mode, chain_rule, with_partials
 from wedgejax._engine.task import Arrays, Kernels, Program, Task
 from wedgejax._jax.primitives import Tangents, Target, define
-from wedgejax._jax.types import held, is_on_explicit_mesh
+from wedgejax._jax.types import any_traced, held, is_on_explicit_mesh, is_outside_any_trace
 from wedgejax._numerics.floats import once
 
 
@@ -115,7 +115,10 @@ class _Procedure:
 
 
 def _bind(task: Task, arguments: Sequence[Array]) -> Arrays:
-    return _primitive(*shards.alike(arguments), task=task)
+    arguments = shards.alike(arguments)
+    if is_outside_any_trace() and not any_traced(arguments):  # JAX's dispatch would slow a small call
+        return padding.run(task, arguments, _bind)
+    return _primitive(*arguments, task=task)
 
 
 def _result_types(*arguments: Any, task: Task) -> list[Any]:

@@ -52,7 +52,7 @@ def run(task: Task, arguments: Sequence[Any], bind: Bind) -> Arrays:
         program = Program(Target(is_cpu=True), in_rows=False, is_small=is_small, is_huge=is_huge)
         with jax.default_device(home):
             results = _in_parts(task, program, size, flat)
-            return tuple(jax.device_put(x.reshape(shape), home if placements else None) for x in results)
+            return jax.device_put(tuple(x.reshape(shape) for x in results), home if placements else None)
 
 
 def _flat(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -19,6 +19,7 @@ from wedgejax._jax.marks import as_one_function
 from wedgejax._jax.primitives import Target
 
 SMALL = 512  # the most elements, times their `Task.weight`, for which a batch counts as small
+GPU_SMALL = 5 * rows.FEW  # the same, on each GPU
 HUGE = 4 * HUGE_BLOCK  # the fewest elements for which a batch counts as huge
 
 
@@ -33,13 +34,15 @@ def run(task: Task, target: Target, *arguments: Array) -> Arrays:
     program = Program(
         target,
         in_rows=is_symbolic or task.needs_rows or not target.is_one_cpu,
-        is_small=size == 1 or is_within(size * task.weight, SMALL),
+        is_small=size == 1
+        or is_within(size * task.weight, SMALL if target.is_cpu else GPU_SMALL * target.devices),
         # A huge batch's kernel may call another kernel on one of its blocks. That call must count as huge
         # too, or it would lose its shortcuts. Hence the test for a multiple of HUGE_BLOCK.
         is_huge=not is_symbolic and (size >= HUGE or size % HUGE_BLOCK == 0),
     )
     if program.in_rows:
-        return rows.run(functools.partial(task, program), target, *jnp.broadcast_arrays(*arguments))
+        kernel, count = functools.partial(task, program), len(task.result_types(arguments[0].dtype))
+        return rows.run(kernel, target, *jnp.broadcast_arrays(*arguments), result_count=count)
 
     def flatten(x: Array) -> Array:
         if x.size == 1:

@@ -23,9 +23,24 @@ from wedgejax._numerics.floats import once
 class Regime(NamedTuple):
     kernel: Callable[..., Any]
     # Whether the kernel lays its terms or nodes along an axis. A CPU vectorises over that axis, so such a
-    # kernel is given one element at a time. It is differentiated in forward mode, because its reverse mode
-    # would compile slowly and need a `sum`.
+    # kernel is given one element at a time.
     has_axis: bool = False
+    has_loop: bool = False  # whether it has a loop of traced length, and so no reverse mode
+
+    def differentiated(self, program: Program, moving: Sequence[int], mode: Mode) -> "Regime":
+        """The regime whose kernel also returns its partial derivatives, in this mode if that suits it.
+
+        A kernel with an axis takes the directions in turn, because its reverse mode compiles slowly and needs
+        a `sum`. Only many elements on a GPU repay the reverse mode.
+        """
+
+        def kernel(*arguments: Array) -> Arrays:
+            target = program.target
+            is_repaid = mode == "reverse" and not target.is_cpu and rows.is_many(target, arguments[0].shape)
+            is_in_turn = self.has_loop or (self.has_axis and not is_repaid)
+            return with_partials(self.kernel, moving, "in turn" if is_in_turn else mode)(*arguments)
+
+        return self._replace(kernel=kernel)
 
 
 class Review(NamedTuple):
@@ -62,11 +77,11 @@ def by_regime(program: Program, point: Any, first: Regime, *reviews: Review) -> 
     regimes = [of_leaves(regime) for regime in (first, *later)]
     if program.is_scalar:
         return evaluate(regimes, *leaves)[0]
-    return _each_by_itself(evaluate, regimes)(*leaves)[0]
+    return _each_by_itself(program, evaluate, regimes)(*leaves)[0]
 
 
 def _each_by_itself(
-    evaluate: Callable[..., Arrays], regimes: Sequence[Regime], mode: Mode = "reverse"
+    program: Program, evaluate: Callable[..., Arrays], regimes: Sequence[Regime], mode: Mode = "reverse"
 ) -> Kernels:
     """The function evaluate(regimes, ...), whose derivatives come from differentiating each regime alone.
 
@@ -76,11 +91,8 @@ def _each_by_itself(
 
     def rule(arguments: Arrays, tangents: Sequence[Any]) -> tuple[Arrays, Arrays]:
         moving = [i for i, tangent in enumerate(without_zeros(tangents)) if tangent is not None]
-        extended = [
-            Regime(with_partials(kernel, moving, "in turn" if has_axis else mode), has_axis)
-            for kernel, has_axis in regimes
-        ]
-        results = _each_by_itself(evaluate, extended, "forward")(*arguments)
+        extended = [regime.differentiated(program, moving, mode) for regime in regimes]
+        results = _each_by_itself(program, evaluate, extended, "forward")(*arguments)
         return chain_rule(results, [tangents[i] for i in moving])
 
     function = jax.custom_jvp(lambda *arguments: evaluate(regimes, *arguments))
@@ -104,8 +116,9 @@ def overwrite(
         branches = [functools.partial(jax.jit(regime.kernel), *arguments) for regime in regimes]
         return lax.switch(choice, [lambda: results, *branches])
     if not program.in_rows:
-        return cpu_gathering.overwrite_chosen(results, choice, regimes, arguments)
-    for number, (kernel, has_axis) in enumerate(regimes, 1):
+        kernels = [(regime.kernel, regime.has_axis) for regime in regimes]
+        return cpu_gathering.overwrite_chosen(results, choice, kernels, arguments)
+    for number, (kernel, has_axis, _) in enumerate(regimes, 1):
         is_chosen = choice == number
         results = rows.overwrite_chosen(program.target, results, is_chosen, kernel, has_axis, arguments)
     return results

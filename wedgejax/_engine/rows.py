@@ -9,7 +9,7 @@ whether any row has more to do.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,16 +20,19 @@ from wedgejax._engine.cpu_gathering import BLOCK, HUGE_BLOCK
 from wedgejax._engine.task import Arrays, Kernels, is_within
 from wedgejax._jax.primitives import Target
 
-AXIS = 16  # the chunk of a kernel that has an axis of its own is this many times shorter
-CHUNKS = 32  # the number of chunks in a block
-# Elements in a chunk, on each device. With fewer, a GPU would take longer to launch a kernel than to run it.
-GPU_CHUNK = 2**15
-# On a CPU, the chunk is sized so that a kernel with an axis of 8 nodes passes exactly one block of values to
-# the functions that it calls.
-CPU_CHUNK, HUGE_CPU_CHUNK = (block // 8 * AXIS for block in (BLOCK, HUGE_BLOCK))
+# The sizes for a GPU count the elements on one device. They were chosen by timing on an H100.
+FEW = 2**13  # up to this many, running a kernel on all costs less than asking whether any needs it
+GPU_BLOCK = 2**24  # the most that a kernel takes at once
+_GPU_RESULTS = 10  # with more results than this, as for a Hessian, it takes fewer
+# On a CPU, a chunk is sized so that a kernel with an axis of 8 nodes passes exactly one block of values to
+# the functions that it calls. A kernel without an axis takes `_AXIS` times as many.
+_CPU_CHUNK, _HUGE_CPU_CHUNK, _AXIS = BLOCK // 8, HUGE_BLOCK // 8, 16
+_CPU_BLOCK = 32 * _AXIS * _CPU_CHUNK
+
+_Tree = TypeVar("_Tree")
 
 
-def run(kernel: Kernels, target: Target, *arguments: Array) -> Arrays:
+def run(kernel: Kernels, target: Target, *arguments: Array, result_count: int = 1) -> Arrays:
     """kernel(*arguments) for arrays of one shape, reshaped so that the last axis never spans two devices.
 
     Only the number of devices is known, not which axes they split. So each axis is cut into gcd(length,
@@ -44,8 +47,15 @@ def run(kernel: Kernels, target: Target, *arguments: Array) -> Arrays:
     rows = *(cut for cut in cuts if cut > 1), math.prod(lengths)
 
     in_rows = [x.reshape(paired).transpose(cuts_first).reshape(rows) for x in arguments]
-    results = _in_blocks(kernel, CHUNKS * _chunk(target, rows), in_rows)
-    return tuple(x.reshape(*cuts, *lengths).transpose(np.argsort(cuts_first)).reshape(shape) for x in results)
+    block = _CPU_BLOCK if target.is_cpu else GPU_BLOCK // math.ceil(result_count / _GPU_RESULTS)
+    results = _in_blocks(kernel, _in_a_row(block, target, rows), in_rows)
+    whole = (x.reshape(*cuts, *lengths).transpose(np.argsort(cuts_first)).reshape(shape) for x in results)
+    return _fenced(target, tuple(whole))
+
+
+def _fenced(target: Target, arrays: _Tree) -> _Tree:
+    """The arrays, behind a barrier on a GPU. XLA would merge their kernel into a sum, which is far slower."""
+    return arrays if target.is_cpu else lax.optimization_barrier(arrays)
 
 
 def _in_blocks(kernel: Kernels, longest: int, arguments: Sequence[Array]) -> Arrays:
@@ -73,6 +83,9 @@ def overwrite_chosen(
 ) -> Arrays:
     """`results`, with those of the kernel in the chosen places."""
     chunk = _chunk(target, is_chosen.shape, has_axis)
+    needs_branch = target.is_cpu or is_many(target, is_chosen.shape)
+    if needs_branch:
+        results, is_chosen = _fenced(target, (results, is_chosen))
 
     def under_mask() -> Arrays:
         pairs = zip(kernel(*arguments), results, strict=True)
@@ -85,6 +98,8 @@ def overwrite_chosen(
         places, counts = places_of(is_chosen, chunk)
         return in_chunks(compute, places, counts, chunk, results)
 
+    if not needs_branch:
+        return under_mask()
     is_one_chunk = is_within(is_chosen.shape[-1], chunk)
     return lax.cond(is_chosen.any(), under_mask if is_one_chunk else gathered, lambda: results)
 
@@ -105,13 +120,37 @@ def in_chunks(
     return lax.while_loop(lambda state: (state[0] < counts).any(), fill, (jnp.int32(0), results))[1]
 
 
-def _chunk(target: Target, shape: tuple[int, ...], has_axis: bool = False) -> int:
-    """The length of a chunk in each row, for an array of this shape."""
-    rows_on_a_device = math.ceil(math.prod(shape[:-1]) / target.devices)
-    is_huge = has_axis and not is_within(shape[-1], 2 * HUGE_CPU_CHUNK)
-    on_a_cpu = HUGE_CPU_CHUNK if is_huge else CPU_CHUNK
-    chunk = on_a_cpu if target.is_cpu else GPU_CHUNK
-    return max(chunk // (AXIS if has_axis else 1) // rows_on_a_device, 1)
+def _rows_on_a_device(target: Target, shape: tuple[int, ...]) -> int:
+    return math.ceil(math.prod(shape[:-1]) / target.devices)
+
+
+def _in_a_row(count: int, target: Target, shape: tuple[int, ...]) -> int:
+    """Each row's share of this many elements on a device."""
+    return max(count // _rows_on_a_device(target, shape), 1)
+
+
+def is_many(target: Target, shape: tuple[int, ...]) -> bool:
+    """Whether rows of this shape put more than `FEW` elements on a device."""
+    return not is_within(shape[-1] * _rows_on_a_device(target, shape), FEW)
+
+
+def _chunk(target: Target, shape: tuple[int, ...], has_axis: bool) -> int:
+    """The length of a chunk in each row, for an array of this shape.
+
+    On a GPU each turn of a loop waits for the host. So a chunk is a share of the batch, and the turns do not
+    grow with it. A kernel with an axis costs much more for each element, so its chunk is shorter.
+    """
+    if target.is_cpu:
+        is_huge = not is_within(shape[-1], 2 * _AXIS * _HUGE_CPU_CHUNK)
+        chunk = (_HUGE_CPU_CHUNK if is_huge else _CPU_CHUNK) if has_axis else _AXIS * _CPU_CHUNK
+        return _in_a_row(chunk, target, shape)
+    count = shape[-1] * _rows_on_a_device(target, shape)
+    if not isinstance(count, int):  # `jax.export` leaves it open
+        count = 2**16
+    chunk = (
+        max(count // 128, min(count // 8, 2**16), FEW) if has_axis else max(count // 16, min(count, 2**18))
+    )
+    return _in_a_row(chunk, target, shape)
 
 
 def places_of(is_chosen: Array, spare: int) -> Arrays:

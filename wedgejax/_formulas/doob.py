@@ -14,7 +14,7 @@ from wedgejax._formulas import grouped_images, sines
 from wedgejax._formulas.outline import Outline
 from wedgejax._formulas.wedge import Lines, bridge_gaps
 from wedgejax._numerics.floats import at_least, at_most
-from wedgejax._numerics.special import Scaled, exp
+from wedgejax._numerics.special import Scaled, exp, log_add
 
 
 def _each_alone(lines: Lines) -> tuple[Array, Array]:
@@ -44,6 +44,12 @@ def nearest_exit_probability(lines: Lines) -> Array:
     """The exit probability from the two nearest images alone, one for each line, as if t were inf."""
     lower, upper = _each_alone(lines)
     return lower + upper
+
+
+def log_nearest_exit_probability(lines: Lines) -> Array:
+    """The log of `nearest_exit_probability`, which stays accurate where that underflows."""
+    a1, b1, a2, b2, _ = lines.finite
+    return log_add(-2 * (a1 * b1), -2 * (a2 * b2))
 
 
 def survival_by_sines(lines: Lines, terms: int) -> Scaled:

@@ -1,8 +1,9 @@
 """A rough exit probability at a fraction of the cost, for a search to start from."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from wedgejax._arguments import is_forever
 from wedgejax._formulas import doob
 from wedgejax._formulas.wedge import Lines
 from wedgejax._numerics.floats import at_least, at_most, once
@@ -16,20 +17,15 @@ def exit_probability(lines: Lines) -> Array:
     """An estimate of the exit probability, from Doob's formula for t = inf.
 
     Each line is replaced by one that, taken alone, is as likely to be met at any time as the original is by
-    t. The estimate is exact for one line, and for a batch in which every t is inf. Otherwise, for
+    t. The estimate is exact for one line, and for a t that is `forever`. Otherwise, for
     probabilities below a half, it is mostly within a few percent.
     """
-    a1, b1, a2, b2, t = lines.finite
-    is_endless = lines.t == jnp.inf
-
-    def endless_wedge() -> Lines:
-        root = jnp.sqrt(t)
+    a1, b1, a2, b2, t = endless = lines.finite
+    if not is_forever(lines.t):
+        root, is_endless = jnp.sqrt(t), lines.t == jnp.inf
         both = (a1, b1), (a2, b2)
         lower, upper = (jnp.sqrt(_depth(once(a * root), once(b / root), is_endless) / 2) for a, b in both)
-        return Lines(lower, lower, upper, upper, t)
-
-    # Without the branch, a batch with t = inf throughout would pay for normal tails that it does not use.
-    endless = lax.cond(is_endless.all(), lambda: lines.finite, endless_wedge)
+        endless = Lines(lower, lower, upper, upper, t)
     return at_most(doob.exit_probability(endless, ROUNDS), 1)
 
 

@@ -1,13 +1,13 @@
 """The two forms of a problem: `Lines` for standard Brownian motion, and a `Wedge` with time scaled to 1."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wedgejax._arguments import Real, Side
+from wedgejax._arguments import Real, Side, is_forever
 from wedgejax._jax.rules import Tangents, with_rule
 from wedgejax._numerics.floats import add_up, at_least, at_most, either, gap_at, line_at, once, root_of
 from wedgejax._numerics.special import Scaled, log_normal_density
@@ -117,9 +117,15 @@ def _units_rule(value: Array, inputs: Sequence[Array], tangents: Tangents) -> Ar
     return add_up(x * (slope / sigma) for x, slope in zip(tangents, slopes, strict=True) if x is not None)
 
 
-@jax.jit
 def standardise(*arguments: Real) -> Lines:
     """The `Lines` for (a1, b1, a2, b2, t, x0, drift, sigma), with the last three folded in."""
+    t: Any = arguments[4]
+    lines = _standardise(*arguments)
+    return lines.until(t) if is_forever(t) else lines
+
+
+@jax.jit
+def _standardise(*arguments: Real) -> Lines:
     a1, b1, a2, b2, t, x0, drift, sigma = map(jnp.asarray, arguments)
     a1, b1, a2, b2 = (in_units_of(sigma, x) for x in (a1 + drift, b1 + x0, a2 - drift, b2 - x0))
     return Lines(a1, b1, a2, b2, t)

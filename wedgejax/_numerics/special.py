@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from wedgejax._jax.primitives import may_be_for_a_cpu
 from wedgejax._jax.rules import with_slope
 from wedgejax._numerics.coefficients import (
     EXPONENTIAL,
@@ -91,9 +92,14 @@ def mills(z: Array) -> Array:
 
 @with_slope(lambda z, value: mills(z) + _hazard_ratio(z)[0] * value)
 def _mills_derivative(z: Array) -> Array:
-    """M'(z) = z·M(z) - 1, computed as -R(z)·M(z) to avoid cancellation."""
-    z, top, bottom = _hazard_ratio(z)
-    return -top / (z * bottom + top)
+    """M'(z) = z·M(z) - 1, computed as -R(z)·M(z) to avoid cancellation.
+
+    R's denominator is taken as z times its numerator plus a small rest, so that their rounding errors cancel.
+    Otherwise the error reaches 5 ulp where multiplications and additions are not fused.
+    """
+    z, top, _ = _hazard_ratio(z)
+    rest = np.subtract(HAZARD_DENOMINATOR[z.dtype.name], [0, *HAZARD_NUMERATOR[z.dtype.name]]).tolist()
+    return -top / (z * (z * top + _polynomial(rest, z)) + top)
 
 
 @jax.jit
@@ -140,8 +146,11 @@ def sinpi_over_x(x: Array) -> Array:
 
 
 def _is_for_vectors(x: Array) -> bool:
-    """Whether to use our exponential. JAX's is as fast in float32, and compiles faster for small arrays."""
-    return x.dtype == np.float64 and isinstance(x.size, int) and x.size >= 16
+    """Whether to use our exponential.
+
+    JAX's is as fast in float32, is faster on a GPU, and compiles sooner for small arrays.
+    """
+    return may_be_for_a_cpu.value and x.dtype == np.float64 and isinstance(x.size, int) and x.size >= 16
 
 
 def _exp_parts(x: Array) -> tuple[Array, Array]:

@@ -17,6 +17,8 @@ from wedgejax._arguments import (
     check_count,
     check_flag,
     check_side_name,
+    concrete,
+    forever,
     is_traced,
     promote,
     require_order,
@@ -38,6 +40,8 @@ def checked(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _
     array of the common floating type, and is checked against the domain for its name in `_arguments`. Any
     other is an option, which must be hashable: a `bool` is checked as a flag, and an `int` as a count ≥ 1.
 
+    A `t` that is the number inf arrives as `forever`, so that the series of a finite horizon can be left out.
+
     If no array is traced and the result is one `Array`, the whole function goes to the engine as one task,
     whose compiled programs serve every shape. It then also runs on the zeros that pad the batch.
     """
@@ -56,6 +60,8 @@ def checked(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _
         broadcast_shape({name: array.shape for name, array in arrays.items()})
         require_order(arrays)
         _warn_of_negative_intercepts(arrays)
+        if "t" in arrays and not arrays["t"].ndim and concrete(arrays["t"]) == np.inf:
+            options["t"] = forever(arrays.pop("t").dtype)
         result: Any
         if signature.return_annotation is not Array or any(map(is_traced, arrays.values())):
             result = Partial(function, **options)(**arrays)

@@ -1,13 +1,15 @@
 """How far apart must the lines be for a given exit probability?"""
 
 import math
+from collections.abc import Callable
 from math import inf
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wedgejax._arguments import Real
+from wedgejax._arguments import Real, forever, is_forever
 from wedgejax._choice import either_side
 from wedgejax._choice.edges import any_nan
 from wedgejax._engine import roots
@@ -15,6 +17,7 @@ from wedgejax._engine.elementwise import over_batch
 from wedgejax._engine.task import Arrays, Program
 from wedgejax._formulas import estimate
 from wedgejax._formulas.wedge import Lines, in_units_of, standardise
+from wedgejax._jax.rules import Partial
 from wedgejax._numerics.floats import first_of, slack
 from wedgejax._numerics.special import log, log1m, rise
 from wedgejax._questions.checked import checked
@@ -32,8 +35,8 @@ def _log_survival(factor: Array, *problem: Array) -> Array:
 def _possible_factors(problem: Arrays) -> tuple[Array, Array]:
     """The least and the greatest factor for which the start is inside and, for t = inf, some path stays."""
     a1, b1, a2, b2, t, x0, drift, sigma = problem
-    low = jnp.zeros_like(t)
-    high = jnp.full_like(t, inf)
+    low = jnp.zeros_like(b1)
+    high = jnp.full_like(b1, inf)
     for a, b, sign in ((a1, b1, 1), (a2, b2, -1)):
         # Each constraint is a triple (applies, rate, offset), and asks that factor·rate + offset > 0.
         starts_inside = b < inf, b, sign * x0
@@ -71,10 +74,8 @@ def _guess(program: Program, log_target: Array, low: Array, high: Array, problem
     def residual(factor: Array) -> Array:
         return roots.straighten(-log1m(estimate.exit_probability(_lines(factor, *problem))))[0] - target
 
-    # If every t is inf, the model is exact. Two more steps on it then leave the search only to confirm the
-    # root.
-    steps = roots.ROUGH_STEPS + jnp.where((t == inf).all(), 2, 0)
-    better = roots.improve(guess, residual, slope=2, steps=steps)
+    # Without a horizon the model is exact. After two more steps, the search need only confirm the root.
+    better = roots.improve(guess, residual, slope=2, steps=roots.ROUGH_STEPS + 2 * is_forever(t))
     return jnp.where((low < better) & (better < high), better, guess)
 
 
@@ -98,6 +99,12 @@ def _solve(program: Program, log_target: Array, *problem: Array) -> Arrays:
     wanted = (low < high) & (log_target < 0) & (log_target > -inf) & (t > 0) & ~any_nan(*problem)
     search = roots.start(_guess(program, log_target, low, high, problem), low, high, wanted)
     return lax.while_loop(lambda search: search.goes_on, step, search).root, low
+
+
+def _endless(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The function, whose arguments end with t, x0, drift and sigma, with `forever` in place of that t."""
+    *others, t, x0, drift, sigma = arguments
+    return function(*others, forever(t.dtype), x0, drift, sigma)
 
 
 @checked
@@ -130,8 +137,10 @@ def critical_scale(
     """
     level = jnp.asarray(level)
     problem = tuple(map(jnp.asarray, (a1, b1, a2, b2, t, x0, drift, sigma)))
+    solve: Any = Partial(_endless, _solve) if is_forever(t) else _solve
+    log_survival: Any = Partial(_endless, _log_survival) if is_forever(t) else _log_survival
     log_target = jnp.where(level == 1, -inf, log1m(jnp.where(level == 1, 0, level)))
-    factor, least = over_batch(_solve, log_target, *problem, results=[float, float])
+    factor, least = over_batch(solve, log_target, *problem, results=[float, float])
     settled, edge = first_of((any_nan(level, *problem), jnp.nan), (level == 0, inf), (level == 1, least))
-    factor = roots.as_root(_log_survival, jnp.where(settled, 1, factor), log_target, *problem)
+    factor = roots.as_root(log_survival, jnp.where(settled, 1, factor), log_target, *problem)
     return jnp.where(settled, edge, factor)

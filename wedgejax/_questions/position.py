@@ -1,12 +1,16 @@
 """Where is the path at time t?"""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from wedgejax._arguments import Real
-from wedgejax._choice import density, position
+from wedgejax._arguments import Real, forever, is_forever
+from wedgejax._choice import density, either_side, position
+from wedgejax._choice.edges import any_nan
 from wedgejax._formulas.wedge import in_units_of, standardise
+from wedgejax._numerics.floats import spoilt
 from wedgejax._questions.checked import checked
 from wedgejax._questions.intervals import opening
 
@@ -79,7 +83,7 @@ def position_probability(
         >>> print(wedgejax.position_probability(0, 1, 0, 1, 1.0, [-jnp.inf, 0.0], jnp.inf).round(4))
         [0.3708 0.1854]
     """
-    probability = jnp.exp(_log_probability(a1, b1, a2, b2, t, low, high, x0, drift, sigma))
+    probability = jnp.exp(_log_probability(is_forever(t), a1, b1, a2, b2, t, low, high, x0, drift, sigma))
     arguments = map(jnp.asarray, (low, high, a1, b1, a2, b2, t, x0, sigma, drift))
     return opening(_density_at, probability, *arguments)
 
@@ -104,16 +108,16 @@ def log_position_probability(
     sigma: Real = 1,
 ) -> Array:
     """The log of `position_probability`, accurate far below the smallest float."""
-    return _log_probability(a1, b1, a2, b2, t, low, high, x0, drift, sigma)
+    return _log_probability(is_forever(t), a1, b1, a2, b2, t, low, high, x0, drift, sigma)
 
 
-@jax.jit
-def _log_probability(*arguments: Real) -> Array:
+@functools.partial(jax.jit, static_argnums=0)
+def _log_probability(is_endless: bool, *arguments: Real) -> Array:
     """The log mass between two limits, from (a1, b1, a2, b2, t, low, high, x0, drift, sigma)."""
     *four, t, low, high, x0, drift, sigma = map(jnp.asarray, arguments)
     lines = standardise(*four, t, x0, drift, sigma)
-    forever = t == jnp.inf
-    centre = x0 + drift * jnp.where(forever | (t < 0), 0, t)
+    is_late = t == jnp.inf
+    centre = x0 + drift * jnp.where(is_late | (t < 0), 0, t)
 
     def share_below(x: Array) -> Array:
         """The share of the paths that lie below x as t tends to inf.
@@ -123,10 +127,13 @@ def _log_probability(*arguments: Real) -> Array:
         return jnp.where(jnp.isinf(x), (x > 0).astype(x.dtype), (1 - jnp.sign(drift)) / 2)
 
     def standard(x: Array, for_ever: float) -> Array:
-        return in_units_of(sigma, jnp.where(forever & ~jnp.isnan(x), for_ever, x - centre))
+        return in_units_of(sigma, jnp.where(is_late & ~jnp.isnan(x), for_ever, x - centre))
 
-    log_share = jnp.where(forever, jnp.log(share_below(high) - share_below(low)), 0)
-    value = position.log_probability(lines, standard(low, -jnp.inf), standard(high, jnp.inf))
+    log_share = jnp.where(is_late, jnp.log(share_below(high) - share_below(low)), 0)
+    if is_endless:
+        value = spoilt(any_nan(low, high), either_side.log_survival(lines.until(forever(t.dtype))))
+    else:
+        value = position.log_probability(lines, standard(low, -jnp.inf), standard(high, jnp.inf))
     is_empty = (log_share == -jnp.inf) & ~jnp.isnan(value)
     return jnp.where(is_empty, -jnp.inf, value + lax.stop_gradient(log_share))
 

@@ -5,7 +5,7 @@ from math import inf
 import jax.numpy as jnp
 from jax import Array
 
-from wedgejax._arguments import Real, Side
+from wedgejax._arguments import Real, Side, forever
 from wedgejax._engine import roots
 from wedgejax._engine.elementwise import over_batch
 from wedgejax._engine.task import Arrays, Program
@@ -120,7 +120,7 @@ def exit_quantile(
     by_side = side is not None
     log_p = inversion.log_of_probability(p)
     if conditional:
-        log_p = inversion.as_share(log_p, log_probability(lines.until(jnp.full_like(p, inf)), by_side))
+        log_p = inversion.as_share(log_p, log_probability(lines.until(forever(p.dtype)), by_side))
     time, log_total = over_batch(Partial(_solve, by_side), *four, log_p, results=[float, float])
     rounding = inversion.rounding_of_total(log_total, by_side)
     settled, edge = first_of(
