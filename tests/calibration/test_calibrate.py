@@ -614,7 +614,7 @@ def test_bounds_choose_among_solutions_and_the_model_never_sees_beyond_them(opti
 
 def test_wrong_bounds_spoil_only_their_own_element_when_traced():
     fit = jax.vmap(lambda low: calibrate(cdf, 0.0, 0.3, bounds=(low, 1)))(np.array([-1, 0.5, 2, np.nan]))
-    assert_allclose(fit.params, [special.ndtri(0.3), np.nan, np.nan, np.nan], rtol=1e-9)
+    assert_allclose(fit.params, [special.ndtri(0.3), np.nan, np.nan, np.nan], rtol=1e-9, equal_nan=True)
     assert fit.converged.tolist() == [True, False, False, False]
 
 

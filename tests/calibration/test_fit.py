@@ -513,5 +513,5 @@ def test_a_traced_mistake_spoils_only_its_own_element():
     result = jax.vmap(solve)(*np.array(rows, float).T)
     assert result.converged.tolist() == [True] + [False] * 5
     assert ["traced argument" in x for x in result.message] == [False] + [True] * 5
-    assert_allclose(result.params, [2] + [np.nan] * 5)
-    assert_allclose(result.standard_errors, [0.5**0.5] + [np.nan] * 5)
+    assert_allclose(result.params, [2] + [np.nan] * 5, equal_nan=True)
+    assert_allclose(result.standard_errors, [0.5**0.5] + [np.nan] * 5, equal_nan=True)

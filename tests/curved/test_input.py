@@ -71,7 +71,7 @@ def test_traced_bad_input_is_nan_in_its_own_element():
 
     good, bad = np.array([0, 1, 1, 1, 1.0]), np.array([0.01, 0, -0.1, nan, 1.1])
     found = jax.vmap(survival)(*np.where(np.eye(6, 5, -1), bad, good).T)
-    assert_allclose(found, [wedgejax.survival(0, 1, 0, 1, 1), *[nan] * 5], atol=1e-9)
+    assert_allclose(found, [wedgejax.survival(0, 1, 0, 1, 1), *[nan] * 5], atol=1e-9, equal_nan=True)
 
 
 @pytest.mark.slow
@@ -96,7 +96,7 @@ def test_a_batch_broadcasts_and_can_be_indexed_and_pickled():
     assert_allclose(jax.vmap(lambda law, s: law.survival(s))(laws[0], t), expected[0], atol=1e-9)
     assert_allclose(pickle.loads(pickle.dumps(laws[1])).survival(t), expected[1], atol=1e-9)
     picked = jax.jit(lambda index: laws[0][index].survival(t))(np.array([0, 1, 3]))
-    assert_allclose(picked, [*expected[0, :2], nan], atol=1e-9)
+    assert_allclose(picked, [*expected[0, :2], nan], atol=1e-9, equal_nan=True)
     with pytest.raises(IndexError):
         laws[np.array([0, 2])]
 

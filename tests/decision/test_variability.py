@@ -136,7 +136,7 @@ def test_a_quantile_inverts_the_probability():
     p = np.array([1e-30, 1e-4, 0.1, 0.5, 0.6, 0, 0.9, nan])
     times = run("exit_quantile", p=p)
     assert_allclose(run("log_exit_probability", t=times)[:5], np.log(p[:5]), rtol=1e-9)
-    assert_array_equal(times[5:], [0.2, inf, nan])
+    assert_array_equal(times[5:], [0.2, inf, nan], equal_nan=True)
 
 
 def test_half_of_a_symmetric_model_responds_at_each_bound_only_in_the_end():

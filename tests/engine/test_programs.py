@@ -59,8 +59,9 @@ def test_the_huge_program_against_ball_arithmetic_and_the_large_one(name, dtype)
         huge = programs.run(name, *wedges.T, dtype=dtype)
     with programs.using("large"):
         large = programs.run(name, *wedges.T, dtype=dtype)
-    assert_allclose(huge.value, large.value, rtol=64 * eps, atol=16 * eps)
-    assert_allclose(huge.slopes, large.slopes, rtol=eps**0.5, atol=eps**0.5)
+    assert_array_equal(np.isnan(huge.slopes), np.isnan(wedges).any(1, keepdims=True).repeat(8, 1))
+    assert_allclose(huge.value, large.value, rtol=64 * eps, atol=16 * eps, equal_nan=True)
+    assert_allclose(huge.slopes, large.slopes, rtol=eps**0.5, atol=eps**0.5, equal_nan=True)
 
 
 @programs.shared
@@ -90,7 +91,7 @@ def test_without_jit_threads_share_a_huge_batch_in_the_callers_precision():
             result = np.asarray(wedgejax.bridge_survival(0, x, 0, x, 1, 0))
     finally:
         jax.config.update("jax_enable_x64", True)
-    assert_allclose(result, 1 - special.kolmogorov(x), atol=1e-14)
+    assert_allclose(result, 1 - special.kolmogorov(x), atol=1e-14, equal_nan=True)
 
 
 @pytest.mark.unoptimised

@@ -22,7 +22,7 @@ def _mills(z):
 
 def test_the_ends_of_the_exponential():
     x = np.resize([-np.inf, -1e300, -750, -708, 0, 708, np.nan], 64)
-    assert_allclose(special.exp(jnp.asarray(x)), np.exp(x), rtol=3e-16)
+    assert_allclose(special.exp(jnp.asarray(x)), np.exp(x), rtol=3e-16, equal_nan=True)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -131,4 +131,4 @@ def test_the_log_of_a_subnormal_number_does_not_depend_on_flushing(dtype):
     x = np.array([1, 2, 3, 12345, 2**info.nmant - 1, 2**info.nmant], dtype) * info.smallest_subnormal
     assert_allclose(special.log(x), np.log(x.astype(float)), rtol=2 * info.eps)
     edges = np.array([0, -0.0, -1, np.nan, np.inf], dtype)
-    assert_allclose(special.log(edges), [-np.inf, -np.inf, np.nan, np.nan, np.inf])
+    assert_allclose(special.log(edges), [-np.inf, -np.inf, np.nan, np.nan, np.inf], equal_nan=True)

@@ -156,8 +156,8 @@ def test_the_limit_of_an_infinite_horizon():
 def test_edges():
     rows = np.tile(ERRATA, (8, 1))
     rows[0, 4], rows[1, 4], rows[2, 1], rows[3, 0], rows[4, [0, 2]], rows[5, [0, 2]] = 0, -1, 0, np.nan, -1, 0
-    assert_allclose(ours("alternative", rows.T, 2)[:5], [1, 1, 0, np.nan, 0])
-    assert_allclose(ours("alternative_erf", rows.T, 2)[:6], [1, 1, 0, np.nan, np.nan, np.nan])
+    assert_allclose(ours("alternative", rows.T, 2)[:5], [1, 1, 0, np.nan, 0], equal_nan=True)
+    assert_allclose(ours("alternative_erf", rows.T, 2)[:6], [1, 1, 0, np.nan, np.nan, np.nan], equal_nan=True)
 
 
 @pytest.mark.parametrize("name", ["anderson", "alternative_erf"])

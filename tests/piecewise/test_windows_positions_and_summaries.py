@@ -79,7 +79,9 @@ def test_discrete_looks():
     assert_allclose(windows, [exits[k:].sum() for k in (1, 2, 3)], 1e-10)
     assert_allclose(piecewise.mean_exit_time(*CORRIDOR, **keywords), exits @ TIMES[1:] / exits.sum(), 1e-10)
     p = [exits[0] / 2, exits[:2].sum(), 1.001 * exits[:2].sum(), 1, nan]
-    assert_array_equal(piecewise.exit_quantile(*CORRIDOR, p, **keywords), [*TIMES[1:4], inf, nan])
+    assert_array_equal(
+        piecewise.exit_quantile(*CORRIDOR, p, **keywords), [*TIMES[1:4], inf, nan], equal_nan=True
+    )
 
 
 def test_a_position_between_looks_is_normal():

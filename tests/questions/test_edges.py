@@ -77,7 +77,11 @@ def test_nan_stays_in_its_own_element(program, name, side, keywords):
 
 
 def test_what_is_masked_is_nan():
-    assert_allclose(wedgejax.survival(0, 1, 0, 1, np.ma.masked_equal([1, -999], -999)), [0.3707774298, nan])
+    assert_allclose(
+        wedgejax.survival(0, 1, 0, 1, np.ma.masked_equal([1, -999], -999)),
+        [0.3707774298, nan],
+        equal_nan=True,
+    )
 
 
 def test_sides_may_be_a_list_of_names():
@@ -114,7 +118,7 @@ def test_float32_reaches_an_infinite_horizon_from_beside_a_line(program, wedge):
 
 def test_side_codes():
     logs = run("log_exit_probability", 0, 3, 0, 1, side=[1, 0, -1, 2, 0.5, nan]).value
-    assert_allclose(np.exp(logs), [0.75, 0.25, 0.25, nan, nan, nan], rtol=1e-14)
+    assert_allclose(np.exp(logs), [0.75, 0.25, 0.25, nan, nan, nan], rtol=1e-14, equal_nan=True)
 
 
 @pytest.mark.parametrize(("name", "side", "keywords"), CALLS)

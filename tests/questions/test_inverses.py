@@ -65,7 +65,7 @@ def test_the_edges_of_a_quantile():
     assert_array_equal(result.value, [0, inf, inf, 1, 0, inf])
     assert np.isfinite(result.slopes).all()
     assert_array_equal(value("exit_quantile", 0, [1, 0], 0, 1, 0.6, side=1), inf)
-    assert_array_equal(value("exit_quantile", 0, [1, 1, nan], 0, 1, [-0.1, 1.1, 0.5]), nan)
+    assert_array_equal(value("exit_quantile", 0, [1, 1, nan], 0, 1, [-0.1, 1.1, 0.5]), nan, equal_nan=True)
 
 
 @pytest.mark.parametrize("level", [1e-100, 1e-8, 0.05, 0.999])
@@ -97,7 +97,9 @@ def test_a_critical_scale_leaves_the_start_and_the_drift_alone():
 
 def test_the_edges_of_a_critical_scale():
     assert_array_equal(
-        value("critical_scale", [1, 1, -2, 1], 1, [1, 1, -2, 1], 1, 1, [0, 1, 0.1, 2]), [inf, 0, nan, nan]
+        value("critical_scale", [1, 1, -2, 1], 1, [1, 1, -2, 1], 1, 1, [0, 1, 0.1, 2]),
+        [inf, 0, nan, nan],
+        equal_nan=True,
     )
 
 

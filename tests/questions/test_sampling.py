@@ -76,7 +76,7 @@ def test_edges():
         ((nan, 1, 1, 1), (nan, 0)),
     ]:
         for draws, wanted in zip(sample(*wedge), expected, strict=True):
-            assert_array_equal(draws, wanted)
+            assert_array_equal(draws, wanted, equal_nan=True)
 
 
 @pytest.mark.unoptimised

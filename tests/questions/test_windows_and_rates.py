@@ -60,7 +60,7 @@ def test_a_window_may_be_empty_endless_or_hold_the_start():
     b2, t, after = [1, 1, 1, 1, -1, -1, 1], [2, inf, inf, 2, 2, 2, 1], [2, inf, 30, -1, -1, 0, 2]
     result = programs.run("log_exit_probability", 0, 1, 0, b2, t, side=1, after=after)
     tail, by_two = np.log(2 / np.pi) - 30 * np.pi**2 / 8, oracle.solve(oracle.exit_upper, (0, 1, 0, 1, 2))[1]
-    assert_allclose(result.value, [-inf, -inf, tail, by_two, 0, -inf, nan], rtol=1e-13)
+    assert_allclose(result.value, [-inf, -inf, tail, by_two, 0, -inf, nan], rtol=1e-13, equal_nan=True)
     assert np.isfinite(result.slopes[:-1]).all()
 
 
@@ -68,7 +68,9 @@ def test_limits_may_lie_anywhere():
     t, low, high = [1, 1, 1, inf, inf, 0, 0, 1], [-inf, 0, 3, 0, -9, -1, 0, 1], [inf, 9, inf, inf, 9, 0, 1, 0]
     result = programs.run("log_position_probability", 1, 1, 1, 1, t, low, high)
     by_one, ever = (oracle.solve(oracle.survival, (1, 1, 1, 1, s))[0] for s in (1, inf))
-    assert_allclose(np.exp(result.value), [by_one, by_one / 2, 0, ever / 2, 0, 1, 0, nan], rtol=1e-14)
+    assert_allclose(
+        np.exp(result.value), [by_one, by_one / 2, 0, ever / 2, 0, 1, 0, nan], rtol=1e-14, equal_nan=True
+    )
     assert np.isfinite(result.slopes[:-1]).all()
 
 
@@ -85,7 +87,7 @@ def test_a_rate_may_be_negative_or_zero():
 
 def test_a_mean_by_side_at_its_edges():
     result = programs.run("mean_exit_time", [0, 1, 0, 0], 3, 0, [1, 1, -1, inf], side=1)
-    assert_allclose(result.value, [(4**2 - 3**2) / 3, inf, 0, nan], rtol=1e-12)
+    assert_allclose(result.value, [(4**2 - 3**2) / 3, inf, 0, nan], rtol=1e-12, equal_nan=True)
 
 
 @pytest.mark.parametrize(

@@ -300,8 +300,9 @@ def test_many_trials_get_the_answers_of_each_alone(lower):
         return jnp.stack(analyse(trial, look, z, 0.99, forced=True), -1)
 
     halves = [results(*pair) for pair in zip(z.reshape(2, 50), look.reshape(2, 50), strict=True)]
-    assert_allclose(results(z, look)[:, 0], np.concatenate(halves)[:, 0], rtol=1e-9)
-    assert_allclose(results(z, look), np.concatenate(halves), rtol=1e-9, atol=1e-12)
+    assert_array_equal(np.isnan(results(z, look)).any(1), np.isnan(z))
+    assert_allclose(results(z, look)[:, 0], np.concatenate(halves)[:, 0], rtol=1e-9, equal_nan=True)
+    assert_allclose(results(z, look), np.concatenate(halves), rtol=1e-9, atol=1e-12, equal_nan=True)
     if lower[0] == 0:
         slopes = jax.jit(jax.grad(lambda z: results(z, look)[:, 1].sum()))(z)
         assert_allclose(slopes[:-1], slope(lambda s: results(z + s, look)[:-1, 1], 0), atol=1e-7)
