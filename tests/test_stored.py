@@ -56,6 +56,20 @@ def test_a_design_and_its_results_load():
     assert type(stored["analysis"]) is wedgejax.sequential.Analysis
 
 
+@pytest.mark.slow
+@pytest.mark.newest
+@pytest.mark.unoptimised
+def test_curved_laws_load_and_give_their_answers():
+    stored, lines, t = stored_by("ac39123"), (0.25, 0.75, 0.5, 1.25), np.array([0.01, 0.5, 2])
+    for name, more in ("survival", ()), ("log_exit_density", ()), ("position_density", (0.1,)):
+        expected = getattr(wedgejax, name)(*lines, t, *more, drift=0.4)
+        assert_allclose(getattr(stored["law"], name)(t, *more), expected, atol=1e-7)
+    means = wedgejax.mean_exit_time(0, 1, 0, 1, x0=[[0], [0.2]], drift=[1, 0, 1]).mean(0)
+    assert_allclose(jax.jit(lambda laws: laws.mean_exit_time())(stored["laws"]), means, atol=1e-8)
+    expected = wedgejax.log_exit_density(*lines, 0.8, drift=0.4, side=1)
+    assert_allclose(stored["trials"].log_prob([1.1, 1]), expected, atol=1e-7)
+
+
 def test_a_fit_loads_and_gets_a_status():
     done, unfinished = (jax.tree.map(lambda x: x, stored_by("7f4167b")[x]) for x in ("fit", "unfinished fit"))
     assert_allclose(done.params, [1.03, 1.98])

@@ -23,6 +23,7 @@ TIMES = np.array([-1, 0, 1e-9, 0.05, 0.3, 1.0, 2.0])
 QUESTIONS = {
     "survival": lambda ask: ask(TIMES),
     "exit_density": lambda ask: ask(TIMES[:, None], side=np.array([0, 1])),
+    "log_exit_density": lambda ask: ask(np.array([1e-4, 0.01, *TIMES[3:]])[:, None], side=np.array([0, 1])),
     "exit_probability": lambda ask: ask(TIMES, side="upper", after=TIMES / 2 - 0.5 * (TIMES < 0)),
     "position_density": lambda ask: ask(TIMES[3:, None], np.array([-3, -0.75, -0.3, 0.1, 1.2, 1.2749])),
     "position_probability": lambda ask: ask(TIMES[:, None], np.array([-inf, -0.5, 0.2]), 0.9),
@@ -234,18 +235,18 @@ def test_identities(size, rate, drift, leak, share):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dtype", "usual"), [("float64", 1e-8), ("float32", 1e-6)])
-def test_the_error_covers_the_miss(dtype, usual):
-    exits = jax.jit(functools.partial(curved_families.exits, solve), static_argnums=1)
+@pytest.mark.parametrize(("dtype", "tolerance", "usual"), [("float64", 1e-7, 1e-8), ("float32", 1e-4, 1e-6)])
+def test_the_error_covers_the_miss(dtype, tolerance, usual):
+    exits = jax.jit(functools.partial(curved_families.exits, solve))
     random, misses = np.random.default_rng(5), []
     for _ in range(6):
         for name, p in curved_families.draw(random).items():
-            truth, doubt = exits(curved_families.in_type(p, float, declared=1), 48)
-            for panels in (20, 10):
-                found, error = map(np.asarray, exits(curved_families.in_type(p, dtype), panels))
+            truth, doubt = exits(curved_families.in_type(p, float, declared=1), 1e-11)
+            for factor in (1, 100):
+                found, error = map(np.asarray, exits(curved_families.in_type(p, dtype), factor * tolerance))
                 miss = abs(found - np.asarray(truth)).max()
-                assert miss <= error + float(doubt) or (panels == 10 and np.isnan(found).all()), (name, p)
-                misses += [miss] * (panels == 20)
+                assert miss <= error + float(doubt), (name, p)
+                misses += [miss] * (factor == 1)
     assert np.median(misses) < usual
 
 
@@ -288,3 +289,135 @@ def test_draws_follow_the_law():
     for code in (-1, 1):
         shares = ((time[:, None] <= edges) & (side[:, None] == code)).mean(0)
         assert_allclose(shares, law.exit_probability(edges, side=code), atol=4 * 0.5 / 200)
+
+
+@pytest.mark.slow
+def test_a_conditional_quantile_moves_with_the_horizon():
+    def both(t):
+        total = wedgejax.exit_probability(0, 1, 0, 1, t, side="upper")
+        ours = solve(-1, 1, t).exit_quantile(0.5, side="upper", conditional=True)
+        return jnp.stack([ours, wedgejax.exit_quantile(0, 1, 0, 1, total / 2, side="upper")])
+
+    assert_allclose(*jax.jacrev(both)(1.0), atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("starts", [[0.0], [-0.3, 0.1, 0.15]])
+def test_the_log_density_of_rare_early_exits_between_curves(starts):
+    """With a leak these bounds are lines on another clock, as in `by_change_of_time`."""
+    t, leak = np.geomspace(1e-4, 1.2, 40)[:, None], 1.5
+
+    def clock(s):
+        return jnp.expm1(2 * leak * s) / (2 * leak)
+
+    law = mirrored(lambda s: (1.5 + 0.2 * clock(s)) * jnp.exp(-leak * s), 1.2, x0=starts, leak=leak)
+    each = wedgejax.log_exit_density(0.2, 1.5, 0.2, 1.5, clock(t), x0=np.array(starts), side="upper")
+    expected = special.logsumexp(each + 2 * leak * t, 1) - np.log(len(starts))
+    assert_allclose(law.log_exit_density(t[:, 0], side="upper"), expected, rtol=0, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_log_density_at_daniels_boundary_and_where_it_is_not_known():
+    def upper(t):
+        return 2.5 - t / 5 * jnp.log((1 + jnp.sqrt(1 + 8 * jnp.exp(-25 / t))) / 4)
+
+    def exact(t):  # half the slope of the images' sum at the boundary
+        x, means = float(upper(t)), np.array([0, 5, 10])
+        return special.logsumexp(
+            stats.norm.logpdf(x, means, t**0.5), b=[1, -0.5, -0.5] * (x - means) / (2 * t)
+        )
+
+    t = np.geomspace(1e-3, 25, 40)
+    assert_allclose(solve(-inf, upper, 25.0).log_exit_density(t), [*map(exact, t)], rtol=0, atol=1e-4)
+    late = jax.value_and_grad(lambda v: solve(-1, 1, 99.0, drift=v).log_exit_density(90.0))(0.5)
+    assert_allclose(late, [-inf, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("drift", [1.0, 0.75])
+def test_a_neuron_without_a_horizon_has_siegerts_mean_time(drift):
+    sigma = 1.5 / 10**0.5
+    start, end = (np.array([0, 15]) - 10 * drift) * 0.1**0.5 / sigma
+    mean = 10 * np.sqrt(np.pi) * integrate.quad(lambda x: special.erfcx(-x), start, end, epsrel=1e-12)[0]
+    slope = 10 * np.sqrt(np.pi) * (special.erfcx(-start) - special.erfcx(-end)) * 10 * 0.1**0.5 / sigma
+
+    def ours(drift):
+        return solve(-inf, 15, inf, drift=drift, leak=0.1, sigma=sigma).mean_exit_time()
+
+    assert_allclose(ours(drift), mean, rtol=1e-9)
+    assert_allclose(jax.value_and_grad(ours)(drift), [mean, slope], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_the_tail_of_a_strip_is_the_wedges(name):
+    """The panels end at about 6, and the rest is the tail."""
+    t = np.array([1.0, 7, 12])
+    arguments = {
+        "position_density": (t, 0.3),
+        "position_probability": (t, -0.2, 0.5),
+        "exit_quantile": (1 - np.array([0.5, 1e-5, 1e-6]),),
+        "discounted_exit": (np.append(t, inf)[:, None], np.array([-2, -0.5, 0, 0.3])),
+    }.get(name, (np.append(t, inf),))
+    found = getattr(solve(-0.8, 1.1, inf, drift=0.3), name)(*arguments)
+    expected = getattr(wedgejax, name)(0, 0.8, 0, 1.1, *arguments, drift=0.3)
+    assert_allclose(found, expected, rtol=1e-5 if name in ("exit_quantile", "discounted_exit") else 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x0", [0.0, -400.0, 1e6])
+def test_boundaries_that_begin_at_the_start(x0):
+    """They are where the density of the free paths is 1/√(2π·1e4), so the survivors' is the excess over that."""
+
+    def gap(t):
+        return jnp.sqrt(t * jnp.log(1e4 / t))
+
+    law = solve(lambda t: x0 - gap(t), lambda t: x0 + gap(t), 1.0, x0=x0)
+    expected = 2 * (stats.norm.sf(gap(1.0)) + gap(1.0) / np.sqrt(2 * np.pi * 1e4))
+    assert_allclose(law.exit_probability(), expected, rtol=0, atol=1e-9 if x0 < 1e6 else 1e-7)
+
+
+@pytest.mark.slow
+def test_a_drift_that_is_singular_at_0_is_the_movement_of_the_bounds():
+    """The conflict model of Ulrich and others, in milliseconds."""
+
+    def lower_exits(shape, is_drift):
+        def moved(t):
+            return 16.91 * jnp.exp(-t / 47.77) * (np.e * t / ((shape - 1) * 47.77)) ** (shape - 1)
+
+        if is_drift:
+            drift = lambda t: 0.59 - moved(t) * ((shape - 1) / t - 1 / 47.77)  # noqa: E731
+            return solve(-56.68, 56.68, 1000.0, sigma=4, drift=drift).exit_probability(side="lower")
+        bounds = lambda t: moved(t) - 56.68, lambda t: moved(t) + 56.68
+        return solve(*bounds, 1000.0, sigma=4, drift=0.59).exit_probability(side="lower")
+
+    as_drift = jax.jit(jax.value_and_grad(functools.partial(lower_exits, is_drift=True)))
+    for shape in (1.1, 1.3, 1.68, 2.0, 3.0):
+        assert_allclose(as_drift(shape), jax.value_and_grad(lower_exits)(shape, False), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_driven_neuron_has_the_plain_calls_answer_under_jit():
+    def exits(hertz):
+        drift = lambda t: 1.2 + 0.4 * jnp.sin(2 * np.pi * hertz * t / 1000)  # noqa: E731
+        return solve(-inf, 15, 1000.0, drift=drift, leak=0.1, sigma=0.5).exit_probability([100, 300, 1000])
+
+    jitted = jax.jit(exits)
+    for hertz in (5.0, 20.0, 40.0):
+        assert_allclose(jitted(hertz), exits(hertz), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_bump_that_is_a_thousandth_of_the_horizon_wide_is_seen():
+    """A bump of the drift is a step of both bounds, which no sample can miss."""
+
+    @jax.jit
+    def as_drift(centre):
+        law = solve(-1, 1, 2.0, drift=lambda t: 0.3 * jax.scipy.stats.norm.pdf(t, centre, 1 / 2000))
+        return law.exit_probability(side="upper")
+
+    for centre in np.random.default_rng(0).uniform(0.1, 1.9, 4):
+        bounds = (
+            lambda t, x=x, c=centre: x - 0.15 * jax.lax.erf((t - c) * 2000 / 2**0.5) - 0.15 for x in (-1, 1)
+        )
+        assert_allclose(as_drift(centre), solve(*bounds, 2.0).exit_probability(side="upper"), atol=1e-7)

@@ -101,9 +101,9 @@ def draw(random):
     return {name: {k: np.float32(x) for k, x in (PLAIN | own).items()} for name, own in families.items()}
 
 
-def exits(solve, p, panels):
+def exits(solve, p, tolerance):
     """The exits through each side by 280 times, and the estimate of their error."""
-    law = solve(**problem(p), panels=panels)
+    law = solve(**problem(p), tolerance=tolerance)
     times = p["t"] * np.append(np.geomspace(1e-12, 0.01, 80), np.linspace(0.01, 1, 200)).astype(p["t"].dtype)
     return law.exit_probability(times[:, None], side=np.array([0, 1])), law.error
 

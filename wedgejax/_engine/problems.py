@@ -210,6 +210,8 @@ def _in_groups(target: Target, job: _Job, is_wanted: Array, *arrays: Array) -> l
 
     def solve(group: dict[int, Array]) -> list[Array]:
         flat = {i: x.reshape(devices * width, *x.shape[2:]) for i, x in group.items()}
+        if isinstance(width, int) and devices * width == 1:  # `vmap` would make each branch a mask
+            return [x[None, None] for x in one({i: x[0] for i, x in flat.items()})]
         results = jax.vmap(one, axis_size=devices * width)(flat)
         return [x.reshape(devices, width, *x.shape[1:]) for x in results]
 

@@ -39,28 +39,26 @@ def _transpose(cotangents: Sequence[Any], count: Array, *arrays: Any, term: Term
 
 
 def _map(arrays: Arrays, axes: Sequence[int | None], *, term: Term) -> tuple[Sequence[Array], list[int]]:
-    """The sums under `vmap`, as one loop to the greatest count. Each sum ignores terms past its own count."""
+    """The sums under `vmap`, as one loop to the greatest count."""
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
-    own = len(arrays)  # the number of the term's own arguments, which come before any tangents
-    moving: tuple[int, ...] = ()
-    is_mapped = [place == 0 or axis is not None for place, axis in enumerate(axes)]
-    # Only a `pushed` term can be transposed. So map the original term, and push the result again below.
-    if term.tangent_of:
-        moving = tuple(1 + i for i in term.tangent_of[1])
-        term = term.tangent_of[0]
-        own -= len(moving)
-        for tangent, place in enumerate(moving, own):
-            is_mapped[place] = is_mapped[tangent] = is_mapped[place] or is_mapped[tangent]
+    count, *arguments = (
+        x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(arrays, axes, strict=True)
+    )
+    is_mapped = [axis is not None for axis in axes[1:]]
+    # Only a `pushed` term can be transposed. So the original term is mapped, and then pushed again.
+    original, moving = term.tangent_of or (term, ())
+    own = len(arguments) - len(moving)
+    for place, tangent in zip(moving, range(own, len(arguments)), strict=True):
+        if is_mapped[place] != is_mapped[tangent]:  # an argument must have the shape of its tangent
+            lone = tangent if is_mapped[place] else place
+            arguments[lone], is_mapped[lone] = lax.broadcast(arguments[lone], [size]), True
 
-    def in_front(x: Array, axis: int | None, is_mapped: bool) -> Array:
-        if axis is not None:
-            return jnp.moveaxis(x, axis, 0)
-        return lax.broadcast(x, [size]) if is_mapped else x
-
-    arrays = tuple(map(in_front, arrays, axes, is_mapped))
-    masked = Term(Partial(_zero_past_count, term), term.types)
-    mapped = masked.mapped([0 if x else None for x in is_mapped[:own]], size)
-    results = _sum(arrays[0].max(), *arrays, term=mapped.pushed(moving) if moving else mapped)
+    if axes[0] is not None:  # each sum's own count becomes the term's first argument
+        original = Term(Partial(_zero_past_count, original), original.types)
+        arguments, is_mapped, own = [count, *arguments], [True, *is_mapped], own + 1
+        count, moving = count.max(), tuple(1 + place for place in moving)
+    mapped = original.mapped([0 if flag else None for flag in is_mapped[:own]], size)
+    results = _sum(count, *arguments, term=mapped.pushed(moving) if moving else mapped)
     return results, [0] * len(results)
 
 

@@ -30,13 +30,14 @@ def _runs_on_a_cpu(arrays: list[Any]) -> bool:
 
 
 def hurried_jit(
-    function: Callable[_Parameters, _Result], level: int = 0, **options: Any
+    function: Callable[_Parameters, _Result], level: int = 0, small: int = SMALL, **options: Any
 ) -> Callable[_Parameters, _Result]:
     """`jax.jit` with these options, but with less optimisation for a plain call on a few numbers on a CPU.
 
     `level` is XLA's backend optimisation level. Level 0 compiles in two fifths of the usual time, but its
     loops take five times as long to run. Level 1 compiles in three quarters of the time, and runs about as
-    fast as usual. Only an outermost `jit` may set the level, so a traced call uses the usual one.
+    fast as usual. Only an outermost `jit` may set the level, so a traced call uses the usual one. So does
+    a call whose arguments have more than `small` elements in all.
     """
     usual = jax.jit(function, **options)
     compiler_options = _OPTIONS | {"xla_backend_optimization_level": level}
@@ -45,7 +46,7 @@ def hurried_jit(
     @functools.wraps(function)
     def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
         leaves = [x for x in jax.tree.leaves((arguments, keywords)) if isinstance(x, jax.Array | np.ndarray)]
-        is_small = _runs_on_a_cpu(leaves) and sum(x.size for x in leaves) <= SMALL
+        is_small = _runs_on_a_cpu(leaves) and sum(x.size for x in leaves) <= small
         # Under `disable_jit` each of thousands of operations would be compiled by itself, for minutes in all.
         with jax.disable_jit(IS_DEBUGGING and jax.config.jax_disable_jit):  # type: ignore[attr-defined]
             return (hurried if is_small and is_outside_any_trace() else usual)(*arguments, **keywords)

@@ -27,6 +27,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_known(tree: Any) -> bool:
+    """Whether Python can branch on the tree's values, as it can under `grad` but not `jit` or `vmap`."""
+    return all(not is_traced(x) or x.to_concrete_value() is not None for x in jax.tree.leaves(tree))
+
+
 def any_traced(tree: Any) -> bool:
     return any(map(is_traced, jax.tree.leaves(tree)))
 

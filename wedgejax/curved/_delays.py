@@ -46,8 +46,10 @@ def exit_probability(solution: Solution, row: Array, time: Array, side: Array, w
         return _times.left_by(solution, row, at_most(t, horizon), side)
 
     def integral(t: Array) -> Array:
-        return t * left_by(t) - _times.integral(solution, row, at_most(t, horizon), side, lambda u: u)
+        return t * left_by(t) - _times.moment(solution, row, at_most(t, horizon), side)
 
     # Beyond these limits nothing changes, and an infinite time would spoil the difference.
-    time = at_least(at_most(time, horizon + width), -horizon)
-    return _times.as_probability(_averaged(left_by, integral, time, width))
+    is_endless = (time == jnp.inf) & (horizon == jnp.inf)
+    time = at_least(at_most(jnp.where(is_endless, 0, time), horizon + width), -solution.panels.end[row, -1])
+    mean = _averaged(left_by, integral, time, width)
+    return _times.as_probability(jnp.where(is_endless, left_by(horizon), mean))

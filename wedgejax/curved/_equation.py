@@ -1,174 +1,304 @@
-"""The integral equation of Buonocore, Nobile and Ricciardi for the exit densities, solved panel by panel.
+"""The integral equation of Buonocore, Nobile and Ricciardi for the exit densities, as a linear system.
 
 Let a packet have the density f at boundary i, whose position cᵢ is `gap` above the packet's mean. Its flux
 through that boundary is
 
     ψᵢ = ±f·(noise·gap/variance - speedᵢ),    speedᵢ = cᵢ′ - drift + leak·cᵢ,
 
-and the exit density gᵢ is the sum of ψᵢ over all packets. The packets that start within the current panel
-have masses that depend on g there, which gives a small linear system for g at the panel's nodes. Everything
-that depends on one panel alone is prepared for all panels at once. A loop then carries the packets from each
-panel to the next.
+and the exit density gᵢ is the sum of ψᵢ over all packets. The masses of those that start from a boundary
+depend on g, so g at the nodes solves a linear system. It is block triangular, with a block for each panel.
+The arrays have room for more panels than are in use, and the others cost next to nothing.
+
+With weights (see `_weights`) the unknown is g divided by its weight, which keeps the digits of a rare exit.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wedgejax._numerics.floats import times_table
+from wedgejax._engine.problems import each_problem
+from wedgejax._engine.summation import sum_over
+from wedgejax._engine.terms import types_of
+from wedgejax._jax.rules import Partial
+from wedgejax._numerics.floats import at_least, at_most, row_of, times_table
+from wedgejax._numerics.special import ROOT_TWO_PI
 from wedgejax.curved import _polynomials as polynomials
-from wedgejax.curved._packets import gathered, graded_rule, normal_density, normal_tail, positive
+from wedgejax.curved._packets import (
+    carried,
+    free_moments,
+    gathered,
+    graded_rule,
+    normal_tail,
+    over_panels,
+    positive,
+)
 from wedgejax.curved._panels import Panel
 from wedgejax.curved._polynomials import NODES, TERMS
-from wedgejax.curved._process import Curves, Setting, signed, where_present
+from wedgejax.curved._process import Curves, Setting
+from wedgejax.curved._weights import Weight
 
 _RULE = graded_rule(20, 2)
+_BLOCK = 4  # the earlier panels whose packets are taken at once
+_GROUP = 128  # the panels that a GPU prepares at once. A CPU takes four
+_FARTHEST = (
+    1e9  # in the deviations that a panel adds. A wider gap is cut to this, or its square would overflow
+)
 
 _STOPS = np.append(NODES, 1)[:, None]  # (stop, 1): packets are evaluated at the nodes and the panel's end
 _SOURCES = _STOPS * (1 - _RULE.back)  # (stop, packet): where those from the same panel set out
 _FINE = _STOPS * (1 - _RULE.fine)
 # `_SHARES` has the shape (node, stop, packet): the weights that interpolate from the nodes to `_SOURCES`.
 _SHARES = np.tensordot(polynomials.FROM_NODES, polynomials.basis(_SOURCES), 1)
-_product = functools.partial(jnp.matmul, precision="highest")
+product = functools.partial(jnp.matmul, precision="highest")
 
 
-class Packets(NamedTuple):
-    """The Gaussian packets at one time."""
+class Form(NamedTuple):
+    """What is known of an equation when it is compiled."""
 
-    mass: Array  # (packet,): negative for paths that have exited, and 0 for a slot that is not yet filled
-    gaps: Array  # (side, packet): each boundary's position minus the packet's mean
-    variance: Array  # (packet,)
+    sides: tuple[int, ...]  # those that may have a boundary. The axis called `side` here holds only these
+    is_weighted: bool = False
+
+    def signs(self, like: Array) -> np.ndarray:
+        return 2 * np.array(self.sides, like.dtype) - 1
 
 
-class Rates(NamedTuple):
-    """What ψ needs at each stop, in a unit of length for which the panel adds a variance of 1.
+class Equation(NamedTuple):
+    """All that the exit densities depend on."""
 
-    In that unit, the powers that a derivative takes of a variance stay within the range of float32.
-    """
+    setting: Setting
+    panels: Panel
+    count: Array  # (): the panels in use
+    curves: Curves  # their series
 
-    per_unit: Array  # (): the factor that converts a length to that unit
+
+class Stops(NamedTuple):
+    """What one panel does to the packets that enter it, and what ψ needs, at each of its stops."""
+
+    kept: Array  # (stop, 1): the factor by which the leak has scaled a gap
+    spread: Array  # (stop, 1): what has been added to a variance
     noise: Array  # (stop, 1)
+    gains: Array  # (side, stop, 1): what has been added to a gap
     speeds: Array  # (side, stop, 1)
+    bounds: Array  # (side, stop, 1)
+    depths: Array  # (side, stop, 1): minus the log of the weight
 
-    def flux(self, gaps: Array, variance: Array) -> Array:
-        """ψ without its sign, for packets along the last axis."""
-        gaps, variance = gaps * self.per_unit, variance * self.per_unit**2
-        return normal_density(gaps, variance) * (gaps * (self.noise / variance) - self.speeds)
+    def packed(self) -> Array:
+        """One array, which takes fewer kernels to store, to index and to differentiate."""
+        return jnp.concatenate([jnp.stack(self[:3]), *self[3:]])[..., 0]
+
+    @classmethod
+    def unpacked(cls, x: Array) -> "Stops":
+        return cls(*x[:3, :, None], *x[3:].reshape(4, -1, len(_STOPS), 1))
+
+    @property
+    def per_unit(self) -> Array:
+        """The factor that converts a length to a unit in which the panel adds a variance of 1.
+
+        In that unit, the powers that a derivative takes of a variance stay within the range of float32.
+        """
+        return lax.stop_gradient(lax.rsqrt(self.spread[-1, 0]))
+
+    def cut(self, gaps: Array) -> Array:
+        return at_least(at_most(gaps, _FARTHEST / self.per_unit), -_FARTHEST / self.per_unit)
+
+    @property
+    def across(self) -> Array:
+        """Each boundary's position less that of each other, as (other side, side, stop, 1)."""
+        return self.cut(self.bounds - self.bounds[:, None])
+
+    def flux(self, form: Form, gaps: Array, variance: Array, depths: Array | float) -> Array:
+        """ψ at the nodes without its sign, for packets along the last axis whose masses have these depths."""
+        unit = self.per_unit
+        sharpness = lax.rsqrt(variance[:TERMS] * unit**2)
+        z = gaps[..., :TERMS, :] * (unit * sharpness)
+        exponent = -(z**2) / 2
+        if form.is_weighted:
+            exponent = at_most(exponent + (self.depths[:, :TERMS] - depths), 60)
+        slope = z * (sharpness * (self.noise[:TERMS] * unit**2)) - self.speeds[:, :TERMS] * unit
+        return jnp.exp(exponent) * (sharpness / ROOT_TWO_PI) * slope
 
 
 class Stage(NamedTuple):
-    """How one panel transforms the existing packets, and the linear system for its own exits."""
+    """The part of the system that depends on one panel alone."""
 
-    kept: Array  # (stop, 1): the factor by which the leak has scaled a gap at each stop
-    gains: Array  # (side, stop, 1): what is added to each gap by then
-    spreads: Array  # (stop, 1): what is added to each variance by then
-    rates: Rates
-    kernel: Array  # (side·node, side·node): from g at the nodes to the flux there of its own packets
-    resolvent: Array  # (side·node, side·node): (I + kernel)⁻¹, without derivatives
-    new: Packets  # its packets at its end. `mass` holds quadrature weights, still to be multiplied by -g
-
-
-def _resolvent(kernel: Array) -> Array:
-    """(I + kernel)⁻¹ as 64 terms of Neumann's series, which converges quickly for a Volterra equation.
-
-    Each Newton–Schulz step doubles the number of terms. An LU factorisation would make the first call a fifth
-    slower.
-    """
-    inverse = np.eye(len(kernel), dtype=kernel.dtype) - kernel
-    matrix = np.eye(len(kernel), dtype=kernel.dtype) + kernel
-    for _ in range(5):
-        inverse = 2 * inverse - _product(_product(inverse, matrix), inverse)
-    return inverse
+    stops: Array  # packed `Stops`
+    packets: Array  # (2 + 2·side, packet): at its end, their variances, durations, own gaps and depths
+    known: Array  # (side·node,): the flux of the packets from the starts
+    kernel: Array  # (side·node, side·node): from the unknowns to minus the flux of the panel's own packets
+    beyond: Array  # (side,): the share of the free paths that lies beyond each boundary at its end
+    weight: Weight | None
 
 
-def _prepare(setting: Setting, panel: Panel, curves: Curves) -> Stage:
-    leak = setting.leak
-    stops, sources = _STOPS.astype(leak.dtype), _SOURCES.astype(leak.dtype)
-    speeds = times_table(curves.bounds, polynomials.DERIVATIVE) + panel.paced(
-        leak * curves.bounds - curves.drift
-    )
-    noise = panel.paced(curves.noise)
+def _stage(form: Form, setting: Setting, panel: Panel, curves: Curves, free: Array, seams: Array) -> Stage:
+    """A panel's stage. `free` is the mean and the variance at its start of a free path from 0."""
+    leak, dtype = setting.leak, setting.leak.dtype
+    stops, sources = _STOPS.astype(dtype), _SOURCES.astype(dtype)
+    speeds, noise = _speeds(leak, panel, curves), panel.paced(curves.noise)
     gains = gathered(_RULE, panel, stops, polynomials.at_constants(speeds, _FINE), leak)
     spreads = gathered(_RULE, panel, stops, positive(polynomials.at_constants(noise, _FINE)), 2 * leak)
-
-    per_unit = lax.stop_gradient(lax.rsqrt(spreads[-1, -1]))
-    per_time = per_unit / panel.pace(stops)
-    rates = Rates(
-        per_unit,
-        noise=polynomials.at_constants(noise, _STOPS) * (per_time * per_unit),
-        speeds=polynomials.at_constants(speeds, _STOPS) * per_time,
-    )
-
     bounds = polynomials.at_constants(curves.bounds, _STOPS)
-    gaps = (bounds - bounds[:, None]) + gains[:, None, :, :-1]  # (side of the source, side, stop, packet)
-    durations = panel.pace(sources) * (_STOPS * _RULE.weights).astype(leak.dtype)
-    fluxes = rates.flux(gaps, spreads[:, :-1]) * durations
-    kernel = jnp.einsum(
-        "jinp,knp->injk", fluxes[:, :, :-1], _SHARES[:, :-1].astype(leak.dtype), precision="highest"
-    )
-    kernel = where_present(setting.is_present, signed(kernel)).reshape(2 * TERMS, -1)
-    return Stage(
+    here = Stops(
         kept=jnp.exp(-leak * panel.elapsed(stops, stops)),
+        spread=spreads[:, -1:],
+        noise=polynomials.at_constants(noise, _STOPS) / panel.pace(stops),
         gains=gains[..., -1:],
-        spreads=spreads[:, -1:],
-        rates=rates,
-        kernel=kernel,
-        resolvent=_resolvent(lax.stop_gradient(kernel)),
-        new=Packets(durations[-1], jnp.hstack(gaps[:, :, -1]), jnp.tile(spreads[-1, :-1], 2)),
+        speeds=polynomials.at_constants(speeds, _STOPS) / panel.pace(stops),
+        bounds=bounds,
+        depths=jnp.zeros_like(bounds),
+    )
+
+    means = free[0] + setting.starts * jnp.exp(-leak * panel.start)
+    first_gaps = polynomials.at_constants(curves.bounds, np.zeros((1, 1))) - means
+    gaps, variance = here.cut(first_gaps * here.kept + here.gains), free[1] * here.kept**2 + here.spread
+    signs = form.signs(leak)[:, None, None]
+    weight, depths = None, jnp.zeros((len(form.sides), *_SOURCES.shape), dtype)
+    if form.is_weighted:
+        weight = Weight.of(setting, signs[:, 0, 0], panel, gaps[:, :TERMS], variance[:TERMS, 0])
+        depths = weight.depths(setting, signs[:, 0, 0], panel, _SOURCES)
+        here = here._replace(depths=weight.depths(setting, signs[:, 0, 0], panel, _STOPS))
+
+    factors = jnp.where(setting.is_present[np.array(form.sides), None, None], signs, 0)
+    durations = panel.pace(sources) * (_STOPS * _RULE.weights).astype(dtype)
+    # These have the shape (side of the source, side, stop, packet).
+    own_gaps = here.across + gains[:, None, :, :-1]
+    fluxes = here.flux(form, own_gaps, spreads[:, :-1], depths[:, None, :TERMS]) * (
+        durations[:TERMS] * factors
+    )
+    kernel = jnp.einsum("jinp,knp->injk", fluxes, _SHARES[:, :TERMS].astype(dtype), precision="highest")
+    return Stage(
+        stops=here.packed(),
+        packets=jnp.vstack(
+            [spreads[-1, :-1], durations[-1], gains[:, -1, :-1] + seams[:, None], depths[:, -1]]
+        ),
+        known=product(here.flux(form, gaps, variance, 0) * factors, setting.weights).ravel(),
+        kernel=kernel.reshape(len(form.sides) * TERMS, -1),
+        beyond=product(
+            normal_tail(*lax.stop_gradient((signs[:, 0] * gaps[:, -1], variance[-1]))), setting.weights
+        ),
+        weight=weight,
     )
 
 
-def _advance(
-    is_present: Array, past: Packets, step: tuple[Array, Array, Stage]
-) -> tuple[Packets, tuple[Array, Array]]:
-    """The packets at the end of one more panel, with g at that panel's nodes and its residual."""
-    slot, seam, stage = step
-    gaps = (past.gaps + seam[:, None])[:, None] * stage.kept + stage.gains  # (side, stop, packet)
-    variance = past.variance * stage.kept**2 + stage.spreads
-    flux = _product(stage.rates.flux(gaps, variance), past.mass)
-    known = where_present(is_present, signed(flux[:, :-1]))
-    density = lax.custom_linear_solve(
-        lambda g: g + _product(stage.kernel, g),
-        known.ravel(),
-        solve=lambda _, x: _product(stage.resolvent, x),
-        transpose_solve=lambda _, x: _product(x, stage.resolvent),
-    ).reshape(2, TERMS)
+_traced_stage = jax.jit(_stage, static_argnums=0)
 
-    old = Packets(past.mass, gaps[:, -1], variance[-1])
-    new = stage.new._replace(mass=-(times_table(density, _SHARES[:, -1]) * stage.new.mass).ravel())
-    present = Packets(
-        *(lax.dynamic_update_slice_in_dim(x, y, slot, -1) for x, y in zip(old, new, strict=True))
+
+def _speeds(leak: Array, panels: Panel, curves: Curves) -> Array:
+    """The series of each boundary's speed, per unit of the panel's coordinate."""
+    return times_table(curves.bounds, polynomials.DERIVATIVE) + panels.paced(
+        leak * curves.bounds - curves.drift
     )
 
-    # The packets' total mass beyond each boundary should be 0, as no surviving path is there. The equation
-    # does not impose that, so it is an independent check.
-    fixed = lax.stop_gradient(present)
-    beyond = _product(normal_tail(signed(fixed.gaps), fixed.variance), fixed.mass)
-    return present, (density, where_present(is_present, beyond))
+
+def _flat_stage(form: Form, structure: Any, _: bool, *leaves: Array) -> list[Array]:
+    return jax.tree.leaves(_traced_stage(form, *jax.tree.unflatten(structure, leaves)))
 
 
-def exit_densities(setting: Setting, panels: Panel, curves: Curves) -> tuple[Array, Array]:
-    """The series of g as (side, panel, term), and the mass that each panel misplaces, as (panel, side)."""
-    count, each = len(panels.start), 2 * len(_RULE.back)
-    by_panel = curves._replace(bounds=curves.bounds.swapaxes(0, 1))
-    stages = jax.vmap(functools.partial(_prepare, setting))(panels, by_panel)
-    ends = polynomials.at_constants(curves.bounds, np.array([0, 1]))
-    # `seams` is each boundary's step between panels. The first is its initial position, which the gaps lack.
-    seams = ends[..., 0] - jnp.pad(ends[:, :-1, 1], [(0, 0), (1, 0)])
+def _stages(form: Form, setting: Setting, count: Array, *by_panel: Any) -> Stage:
+    """The stages of the panels in use along a first axis, and zeros for the others."""
+    leaves, structure = jax.tree.flatten((jax.tree.map(lambda x: x[None], setting), *by_panel))
+    one = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves])
+    shapes, stage = jax.tree.flatten(_traced_stage.eval_shape(form, *one))
+    is_used = np.arange(len(leaves[-1]), dtype=np.int32) < count
+    function = Partial(_flat_stage, form, structure)
+    return jax.tree.unflatten(stage, each_problem(function, types_of(shapes), leaves, is_used, _GROUP))
 
-    def with_room(starts: Array, value: float) -> Array:
-        return jnp.pad(starts, (0, count * each), constant_values=value)
 
-    gaps = with_room(-setting.starts, 0)
-    first = Packets(
-        with_room(setting.weights, 0), jnp.stack([gaps, gaps]), with_room(jnp.zeros_like(setting.starts), 1)
-    )
-    slots = len(setting.starts) + each * np.arange(count, dtype=np.int32)
-    # A gradient recomputes each panel's fluxes. Storing them all would take megabytes for each law.
-    advance = jax.checkpoint(functools.partial(_advance, setting.is_present), prevent_cse=False)
-    densities, residuals = lax.scan(advance, first, (slots, seams.T, stages))[1]
-    return times_table(densities.swapaxes(0, 1), polynomials.FROM_NODES), residuals
+class System(NamedTuple):
+    """The linear system. Its unknowns have the shape (panel, side·node)."""
+
+    stages: Stage  # along a first axis
+    totals: Array  # (side + 1, panel): what each panel adds to each gap, and then to a variance
+    ends: Array  # (panel,): their times
+    leak: Array
+    factors: Array  # (side,): the sign of each side, or 0 if it is absent
+    count: Array
+
+    @classmethod
+    def of(cls, form: Form, equation: Equation) -> "System":
+        setting, panels, count, curves = equation
+        leak, sides = setting.leak, np.array(form.sides)
+        curves = curves._replace(bounds=curves.bounds[sides[0] : sides[-1] + 1])
+        rates = jnp.concatenate([_speeds(leak, panels, curves), panels.paced(jnp.stack(curves[1:]))])
+        totals = over_panels(leak, panels, rates)
+        # A boundary's series takes a small step from each panel to the next.
+        edges = polynomials.at_constants(curves.bounds, np.array([0, 1]))
+        has_next = np.arange(1, 1 + len(panels.end), dtype=np.int32) < count
+        seams = jnp.where(has_next, jnp.roll(edges[..., 0], -1, 1) - edges[..., 1], 0)
+        by_panel = curves._replace(bounds=curves.bounds.swapaxes(0, 1))
+        free = free_moments(
+            jnp.exp(-leak * jnp.where(has_next, panels.length, 0)), totals[-2:], is_after=False
+        ).T
+        stages = _stages(form, setting, count, panels, by_panel, free, seams.T)
+        factors = jnp.where(setting.is_present[sides], form.signs(leak), 0)
+        return cls(
+            stages, jnp.concatenate([totals[:-2] + seams, totals[-1:]]), panels.end, leak, factors, count
+        )
+
+    def blocks(self, target: Array) -> Array:
+        """The number of blocks of panels before this one."""
+        return (target + _BLOCK - 1) // _BLOCK
+
+    def packets(self, unknowns: Array, target: Array, block: Array) -> tuple[Array, ...]:
+        """The packets from a block of panels, at the start of the panel `target`.
+
+        They are given as masses, depths, gaps to their own boundaries and variances, as (side, packet).
+        """
+        sides, size = len(self.factors), min(_BLOCK, len(self.ends))
+        first = jnp.minimum(block * _BLOCK, len(self.ends) - size)
+        sources = first + np.arange(size, dtype=np.int32)
+        packets, values = (
+            lax.dynamic_slice_in_dim(x, first, size, allow_negative_indices=False)
+            for x in (self.stages.packets, unknowns)
+        )
+        (variance, durations), gaps, depths = jnp.split(packets.swapaxes(0, 1), [2, 2 + sides])
+        exits = times_table(values.reshape(size, sides, TERMS).swapaxes(0, 1), _SHARES[:, -1]) * durations
+        is_earlier = ((block * _BLOCK <= sources) & (sources < target))[:, None]
+        masses = jnp.where(is_earlier, -exits, 0)
+        kept, gained = carried(self.leak, self.ends, self.totals, sources, target)
+        gaps = gaps * kept[:, None] + gained[:-1, :, None]
+        variance = jnp.where(is_earlier, variance * kept[:, None] ** 2 + gained[-1, :, None], 1)
+        return *(x.reshape(sides, -1) for x in (masses, depths, gaps)), variance.ravel()
+
+    def over_pairs(self, term: Callable[[Array, Array], Array], is_at_end: bool = False) -> Array:
+        """For each panel in use, the sum of term(panel, block) over the blocks before its start or its end."""
+        room = len(self.ends)
+        turns = np.cumsum([0, *(-(-(k + is_at_end) // _BLOCK) for k in range(room))], dtype=np.int32)
+
+        def placed(turn: Array) -> Array:
+            target = jnp.minimum((turn >= turns[1:]).sum(dtype=np.int32), self.count - 1)
+            row = term(target, turn - row_of(jnp.asarray(turns), target))
+            return jnp.where(np.arange(room, dtype=np.int32)[:, None] == target, row, 0)
+
+        return sum_over(placed, row_of(jnp.asarray(turns), self.count))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def inflow(form: Form, system: System, unknowns: Array, target: Array, block: Array) -> Array:
+    """The flux at a panel's nodes of the packets from a block of earlier panels."""
+    masses, depths, gaps, variance = system.packets(unknowns, target, block)
+    here = Stops.unpacked(row_of(system.stages.stops, target))
+    gaps = (gaps[:, None] * here.kept + here.gains)[
+        :, None
+    ] + here.across  # (source's side, side, stop, packet)
+    flux = here.flux(form, gaps, variance * here.kept**2 + here.spread, depths[:, None, None])
+    return ((flux * masses[:, None, None]).sum((0, 3)) * system.factors[:, None]).ravel()
+
+
+def misplaced(system: System, unknowns: Array) -> Array:
+    """The packets' total mass beyond each boundary at each panel's end, as (panel, side).
+
+    It should be 0, as no surviving path is there. The equation does not impose that, so it is a check.
+    """
+
+    def beyond(panel: Array, block: Array) -> Array:
+        masses, _, gaps, variance = system.packets(unknowns, panel + 1, block)
+        across = Stops.unpacked(row_of(system.stages.stops, panel)).across[:, :, -1]
+        shares = normal_tail(system.factors[:, None] * (gaps[:, None] + across), variance)
+        return (shares * masses[:, None]).sum((0, 2))
+
+    return (system.stages.beyond + system.over_pairs(beyond, is_at_end=True)) * abs(system.factors)

@@ -1,13 +1,12 @@
 """Check what the user gives, and sample the user's functions.
 
-The functions are only evaluated, never differentiated in time by the solver. They are called outside the
-compiled programs, so a plain call with a new function does not compile those again.
+A plain call evaluates the functions outside the compiled programs, so a new function compiles none again.
 """
 
 import functools
 from collections.abc import Callable, Mapping
 from math import inf
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -26,41 +25,65 @@ from wedgejax._arguments import (
     warn_of_start_outside,
 )
 from wedgejax._jax.hurried import hurried_jit
-from wedgejax._jax.types import any_traced
+from wedgejax._jax.types import any_traced, held, is_known, is_outside_any_trace
 from wedgejax._numerics.floats import spoilt
+from wedgejax.curved._equation import Form
+from wedgejax.curved._loops import ANY_LAW
 from wedgejax.curved._process import FAR, Curves, Setting, earliest, signed, where_present
 
 Curve = Real | Callable[[Array], Real]
 
 CURVES = "lower", "upper", "drift", "sigma"
+_EARLY_TIMES = 15
+_FOR_EVER = "t=inf needs numbers for lower, upper, drift and sigma, and two boundaries or a positive leak"
 _FOR_BATCHES = "For a batch of problems, put the call to solve under jax.vmap"
 
 
 class Problem(NamedTuple):
     """The arguments of `solve`, checked and in one floating type."""
 
-    curves: Mapping[str, Any]  # a function or a number for each of `CURVES`
+    functions: Mapping[str, Callable[[Array], Real]]  # those of the `CURVES` that are functions
+    numbers: Mapping[str, Numbers]  # and the others
+    form: Form
     setting: Setting
-    breaks: Array  # (break,): sorted
-    span: Array  # (): the time to cover, which is the horizon without its derivative, but never 0
+    breaks: Numbers  # (break,): those that were given
+    tolerance: Numbers  # ()
+    span: Array  # (): the time to cover. It is finite and positive, and has no derivative
+    onset: Array  # (): the earliest time at which the boundaries can be told from the starts
     has_nan: Array  # (): whether a traced number was invalid
+    may_be_endless: bool  # whether the horizon may be inf
+    is_eager: bool  # whether all values are known, so that Python can run the loops
 
-    def sample(self, times: Array, shape: tuple[int, ...]) -> Curves:
-        """The curves at these times, in that shape. A traced value that is bad input becomes NaN."""
-        values = [_values(name, self.curves[name], times) for name in CURVES]
-        curves, appears = _stack(values, self.setting.is_present, shape)
-        refuse_jumps(appears, times)
-        return curves
+    def sample(self, times: Array, rate_times: Array | None = None) -> Curves:
+        """The curves at these times, or the drift and the noise at their own. A bad traced value becomes NaN."""
+        rate_times = times if rate_times is None else rate_times
+        curves, all_times = {**self.functions, **self.numbers}, (times, times, rate_times, rate_times)
+        values = [_values(name, curves[name], x) for name, x in zip(CURVES, all_times, strict=True)]
+        samples, appears = _stack(values, self.setting.is_present, len(times), len(rate_times))
+        if not is_hidden(appears) and not is_hidden(times) and first_where(lambda x: x, appears):
+            side, index = np.argwhere(np.asarray(appears))[0]
+            refuse_jump(side, np.asarray(times)[index])
+        return samples
+
+    def at_one_time(self, time: Array) -> Array:
+        """The values of the `CURVES` at a time of shape (1,), with no check."""
+        curves = {**self.numbers, **{name: function(time) for name, function in self.functions.items()}}
+        return jnp.hstack([jnp.asarray(curves[name], time.dtype) for name in CURVES])
+
+    def without_derivatives(self) -> "Problem":
+        functions = {name: functools.partial(_held, function) for name, function in self.functions.items()}
+        arrays = {name: held(getattr(self, name)) for name in ("numbers", "setting", "breaks", "tolerance")}
+        return self._replace(functions=functions, **arrays)
 
 
-def refuse_jumps(jumps: Numbers, times: Numbers) -> None:
-    """Raise an error if a boundary is known to jump. The flags have the shape (side, time)."""
-    if is_hidden(jumps) or not first_where(lambda x: x, jumps):
-        return
-    side, index = np.argwhere(np.asarray(jumps))[0]
+def _held(function: Callable[[Array], Real], times: Array) -> Any:
+    return held(function(times))
+
+
+def refuse_jump(side: int, time: Any) -> NoReturn:
     raise ValueError(
-        f"{CURVES[side]} jumps near t = {np.asarray(times)[index]:.4g}, but a curved boundary must be"
-        " continuous. Use wedgejax.piecewise, in which a repeated time makes a jump"
+        f"{CURVES[side]} jumps near t = {time:.4g}, but a curved boundary must be continuous. Use"
+        " wedgejax.piecewise, in which a repeated time makes a jump"
     )
 
 
@@ -95,42 +118,94 @@ def _values(name: str, curve: Any, times: Array) -> Numbers:
     return values
 
 
-@functools.partial(hurried_jit, static_argnums=2)
-def _stack(values: list[Any], is_present: Array, shape: tuple[int, ...]) -> tuple[Curves, Array]:
+def _is_present(bound: Any) -> Any:
+    """Whether a boundary is near enough for its square to be a float. A farther one counts as absent."""
+    return ~(abs(bound) > float(jnp.finfo(bound.dtype).max) ** 0.5 / 16)
+
+
+@functools.partial(hurried_jit, small=ANY_LAW, static_argnums=(2, 3))
+def _stack(values: list[Any], is_present: Array, count: int, rate_count: int) -> tuple[Curves, Array]:
     """The curves, and flags of shape (side, time) for where a boundary has appeared or disappeared."""
-    values = [spoilt(_is_bad(name, x), x) for name, x in zip(CURVES, values, strict=True)]
-    lower, upper, drift, sigma = (x.reshape(shape) if x.ndim else jnp.broadcast_to(x, shape) for x in values)
-    bounds = jnp.stack([lower, upper])
-    appears = (abs(bounds) == inf) == is_present.reshape(2, *[1] * len(shape))
-    return Curves(spoilt(appears, where_present(is_present, bounds)), drift, sigma**2), appears.reshape(2, -1)
+    lower, upper, drift, sigma = (spoilt(_is_bad(name, x), x) for name, x in zip(CURVES, values, strict=True))
+    bounds = jnp.stack([jnp.broadcast_to(x, count) for x in (lower, upper)])
+    appears = jnp.where(is_present[:, None], abs(bounds) == inf, _is_present(bounds))
+    rates = (jnp.broadcast_to(x, rate_count) for x in (drift, sigma**2))
+    return Curves(spoilt(appears, where_present(is_present, bounds)), *rates), appears
+
+
+def _settling_time(numbers: dict[str, Any]) -> Array:
+    """A time after which paths leave constant boundaries at a constant rate; NaN if there is none.
+
+    The other modes of the forward equation decay faster than the slowest by at least |leak|, and by at least
+    3π²·sigma²/(2·width²). With a leak, the paths must also come from their start.
+    """
+    lower, upper, drift, sigma, leak = (numbers[name] for name in (*CURVES, "leak"))
+    has_both = _is_present(lower) & _is_present(upper)
+    by_width = jnp.where(has_both, 1.5 * (np.pi * sigma / (upper - lower)) ** 2, 0)
+    places = jnp.hstack([numbers["x0"], *(jnp.where(_is_present(x), x, 0) for x in (lower, upper))])
+    farthest = abs(drift - leak * places).max() / (sigma * jnp.sqrt(abs(leak)))
+    constants = -0.8 * np.log(jnp.finfo(leak.dtype).eps).item()
+    time = 1 / jnp.maximum(
+        by_width / constants, jnp.nan_to_num(abs(leak) / (constants + 2 * jnp.log1p(farthest)))
+    )
+    return spoilt(~has_both & ~(leak > 0), jnp.maximum(time, jnp.finfo(leak.dtype).eps ** 4))
 
 
 @hurried_jit
-def _span(t: Numbers) -> tuple[Array, Array]:
-    """The time to cover, and the earliest time as an array of shape (1,)."""
-    span = lax.stop_gradient(jnp.where(t > 0, t, float(jnp.finfo(t.dtype).eps)))
-    return span, earliest(span)[None]
+def _span(numbers: dict[str, Any]) -> tuple[Array, Array]:
+    """The time to cover, and some very early times, each 100 times the last."""
+    t = numbers["t"]
+    span = jnp.where(t > 0, t, float(jnp.finfo(t.dtype).eps))
+    span = jnp.where(t == inf, _settling_time(numbers) if numbers.keys() >= {*CURVES} else jnp.nan, span)
+    span = lax.stop_gradient(span)
+    return span, jnp.minimum(earliest(span) * 100 ** np.arange(_EARLY_TIMES, dtype=t.dtype), span / 100)
 
 
 @hurried_jit
-def _begin(numbers: dict[str, Any], first: list[Any], time: Array) -> tuple[Setting, Array, Array]:
-    """The setting, the sorted breaks and whether any number is NaN, given the curves at the earliest time."""
-    lower, upper, _, sigma = (x.reshape(()) for x in first)
-    starts, weights, breaks = (jnp.ravel(numbers[name]) for name in ("x0", "weights", "breaks"))
-    bounds, weights = jnp.stack([lower, upper]), weights / weights.sum()
-    gaps = signed(bounds[:, None] - starts)
-    is_outside = gaps.min(0) <= FAR * sigma * jnp.sqrt(time)
-    is_above = gaps[1] <= gaps[0]
+def _begin(numbers: dict[str, Any], early: list[Any], times: Array) -> tuple[Setting, Array, Array]:
+    """The setting, the onset and whether any number is NaN, from the curves at the early times of `_span`."""
+    lower, upper, _, sigma = (jnp.broadcast_to(x, times.shape) for x in lax.stop_gradient(early))
+    starts, weights = (jnp.ravel(numbers[name]) for name in ("x0", "weights"))
+    weights /= weights.sum()
+    deviations = sigma * jnp.sqrt(times)
+    gaps = signed(jnp.stack([lower, upper])[..., None] - starts)  # (side, time, start)
+    z = gaps / deviations[:, None]
+
+    # A boundary may begin at a start, if it is ever more deviations away towards time 0. That is judged at
+    # the first time at which the deviation is well above the rounding of the start.
+    rounding = float(jnp.finfo(times.dtype).eps) * abs(lax.stop_gradient(starts)).max()
+    index = jnp.minimum((deviations < 30 * rounding).sum(), len(times) - 2)
+    is_touched = z[:, 0] <= FAR
+    begins_there = (
+        is_touched & (gaps[:, 0] >= -4 * rounding) & (z[:, index] > 1.02 * jnp.maximum(z[:, index + 1], 2))
+    )
+    is_reached = is_touched & ~begins_there
+    is_outside, is_above = is_reached.any(0), is_reached[1] & ~(is_reached[0] & (gaps[0, 0] < gaps[1, 0]))
     setting = Setting(
         starts=starts,
         weights=jnp.where(is_outside, 0, weights),
         at_once=jnp.where(is_outside & jnp.stack([~is_above, is_above]), weights, 0).sum(1),
-        is_present=jnp.isfinite(bounds),
+        is_present=_is_present(jnp.stack([lower[0], upper[0]])),
         leak=numbers["leak"],
         horizon=numbers["t"],
     )
-    has_nan = jnp.isnan(jnp.hstack([bounds, starts, weights, breaks, setting.leak, setting.horizon])).any()
-    return setting, jnp.sort(breaks), has_nan
+    onset = jnp.where(
+        begins_there.any() & (index > 0),
+        jnp.minimum((100 * rounding / sigma[index]) ** 2, times[-1]),
+        times[0],
+    )
+    all_numbers = (
+        lower,
+        upper,
+        starts,
+        weights,
+        numbers["breaks"],
+        setting.leak,
+        setting.horizon,
+        numbers["tolerance"],
+        times,
+    )
+    return setting, onset, jnp.isnan(jnp.hstack([*all_numbers])).any()
 
 
 def _check_shapes(numbers: Mapping[str, Numbers]) -> None:
@@ -153,10 +228,13 @@ def _check_shapes(numbers: Mapping[str, Numbers]) -> None:
 
 def _check_values(numbers: dict[str, Numbers]) -> None:
     """Refuse bad numbers. Those that are traced become NaN."""
-    for name in ("t", "weights"):
-        numbers[name] = require(
-            name, numbers[name], "finite and at least 0", lambda x: ~(x >= 0) | (x == inf)
-        )
+    numbers["t"] = require("t", numbers["t"], "at least 0", lambda x: ~(x >= 0))
+    numbers["weights"] = require(
+        "weights", numbers["weights"], "finite and at least 0", lambda x: ~(x >= 0) | (x == inf)
+    )
+    numbers["tolerance"] = require(
+        "tolerance", numbers["tolerance"], "between 0 and 1", lambda x: ~((x > 0) & (x < 1))
+    )
     for name in ("x0", "leak"):
         numbers[name] = require(name, numbers[name], "finite", lambda x: ~(abs(x) < inf))
     require("breaks", numbers["breaks"], "a list of times", lambda x: x != x)
@@ -170,13 +248,26 @@ def _numbers(given: dict[str, Any], functions: Mapping[str, Any]) -> dict[str, N
         given["weights"] = np.ones(as_real("x0", given["x0"]).shape, int)
     if not as_real("breaks", given["breaks"]).size:
         given["breaks"] = np.zeros(0, int)  # an empty list would count as float64
-    _check_shapes({name: as_real(name, x) for name, x in given.items()})
+    tolerance = given.pop("tolerance")
+    _check_shapes(
+        {
+            name: as_real(name, x)
+            for name, x in (given | {"tolerance": 0 if tolerance is None else tolerance}).items()
+        }
+    )
+    if functions and not is_hidden(t := as_real("t", given["t"])) and first_where(lambda t: t == inf, t):
+        raise ValueError(f"t must be finite if {next(iter(functions))} is a function. {_FOR_EVER}")
     # If t is a Python number this time is weakly typed, so each function's result has the dtype of its own
     # parameters.
     time = jnp.reshape(given["t"] / 2, 1)
     results = {f"the result of {name}": _call(name, function, time) for name, function in functions.items()}
     numbers = {name: x for name, x in promote(given | results)[0].items() if name in given}
+    usual = 1e-4 if numbers["t"].dtype != np.float64 else 1e-9 if is_outside_any_trace() else 1e-7
+    numbers["tolerance"] = as_real("tolerance", usual if tolerance is None else tolerance).astype(
+        numbers["t"].dtype
+    )
     _check_values(numbers)
+    numbers["breaks"] = numbers["breaks"].reshape(-1)
     if not any_traced((numbers["breaks"], numbers["t"])):  # ignored breaks can be dropped, to save panels
         breaks = np.unique(jax.device_get(numbers["breaks"]))
         numbers["breaks"] = breaks[(breaks > 0) & (breaks < jax.device_get(numbers["t"]))]
@@ -187,7 +278,7 @@ def _warn_of_wrong_signs(first: list[Numbers], x0: Numbers) -> None:
     """Warn if a boundary starts on the wrong side of 0, as when `lower` is given as a distance."""
     for name, value, sign, wrong in zip(CURVES, first, (1, -1), ("positive", "negative"), strict=False):
         if not is_hidden(value):
-            gap = of_constant(lambda x, sign=sign: -sign * x, value)
+            gap = of_constant(lambda x, sign=sign: -sign * x.reshape(-1)[:1], value)
             warn_of_start_outside(
                 f"{name} is {wrong} at time 0",
                 gap,
@@ -197,13 +288,34 @@ def _warn_of_wrong_signs(first: list[Numbers], x0: Numbers) -> None:
             )
 
 
+def _sides(numbers: Mapping[str, Numbers]) -> tuple[int, ...]:
+    """The sides that may have a boundary, and at least one."""
+
+    def is_absent(name: str) -> bool:
+        return (
+            name in numbers and not is_hidden(numbers[name]) and not first_where(_is_present, numbers[name])
+        )
+
+    return tuple(side for side in (0, 1) if not is_absent(CURVES[side])) or (1,)
+
+
 def read(**given: Any) -> Problem:
     """The problem, from the arguments of `solve`."""
     functions = {name: given.pop(name) for name in CURVES if callable(given[name])}
     numbers = _numbers(given, functions)
-    curves = {name: functions[name] if name in functions else numbers.pop(name) for name in CURVES}
-    span, time = _span(numbers["t"])
-    first = [_values(name, curves[name], time) for name in CURVES]
-    _warn_of_wrong_signs(first, numbers["x0"])
-    setting, breaks, has_nan = _begin(numbers, first, time)
-    return Problem(curves, setting, breaks, span, has_nan)
+    span, times = _span(numbers)
+    early = [_values(name, {**functions, **numbers}[name], times) for name in CURVES]
+    if not is_hidden(span) and first_where(lambda x: x != x, span):
+        raise ValueError(f"t must be finite, since paths may stay for ever. {_FOR_EVER}")
+    setting, onset, has_nan = _begin(numbers, early, times)
+    if is_hidden(setting.at_once) or first_where(lambda x: x > 0, setting.at_once):
+        _warn_of_wrong_signs(early, numbers["x0"])
+    constants = {name: numbers[name] for name in CURVES if name in numbers}
+    may_be_endless = not functions and (
+        is_hidden(t := numbers["t"]) or first_where(lambda t: t == inf, t) is not None
+    )
+    is_eager = is_known((early, numbers, setting))
+    limits = numbers["breaks"], numbers["tolerance"], span, onset
+    return Problem(
+        functions, constants, Form(_sides(constants)), setting, *limits, has_nan, may_be_endless, is_eager
+    )

@@ -1,13 +1,14 @@
 """`Law`, the result of `solve`. Its methods check their arguments and then answer element by element."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from wedgejax._arguments import (
     Numbers,
@@ -29,10 +30,12 @@ from wedgejax._jax.settings import shielded
 from wedgejax._jax.types import any_traced
 from wedgejax._numerics.floats import slack, spoilt
 from wedgejax._questions.sampling import Exit
-from wedgejax.curved import _position, _times
+from wedgejax.curved import _logs, _position, _times
+from wedgejax.curved._loops import ANY_LAW, per_law
 from wedgejax.curved._panels import Panel
 from wedgejax.curved._process import Curves, Setting, Solution
 
+_BLOCK = 4096  # the most elements that are answered at once
 _SIDES = {"lower": 0, "upper": 1, None: _times.BOTH}
 _RECORDS = {"setting": Setting, "panels": Panel, "curves": Curves}
 
@@ -51,12 +54,33 @@ def _unless(is_bad: Array, x: Array) -> Array:
     return spoilt(is_bad, x) if x.dtype.kind == "f" else jnp.where(is_bad, 0, x)
 
 
-@functools.partial(hurried_jit, level=1, static_argnums=0)
+def _in_blocks(function: Callable[..., Any], *arrays: Array) -> Any:
+    """A function of single elements for arrays that broadcast, in blocks if they are many."""
+    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
+    size = math.prod(shape)
+    if not isinstance(size, int) or size <= _BLOCK:
+        return jnp.vectorize(function)(*arrays)
+    count = math.ceil(size / _BLOCK)
+
+    def blocks(x: Array) -> Array:
+        return jnp.pad(jnp.broadcast_to(x, shape).ravel(), (0, -size % count), "edge").reshape(count, -1)
+
+    def answer(block: list[Array]) -> Any:
+        own = iter(block)
+        return jnp.vectorize(function)(*(x.reshape(()) if x.size == 1 else next(own) for x in arrays))
+
+    results = lax.map(jax.checkpoint(answer, prevent_cse=False), [blocks(x) for x in arrays if x.size > 1])
+    return jax.tree.map(lambda x: x.ravel()[:size].reshape(shape), results)
+
+
+@functools.partial(hurried_jit, level=1, small=ANY_LAW, static_argnums=0)
 def _answers(
     question: Callable[..., Any], solution: Solution, rows: Numbers, arguments: dict[str, Any]
 ) -> Any:
     """The answer for each element; NaN where the law or an argument is bad."""
     solution, arguments = _in_rows(solution), cast_floats(arguments, solution.error.dtype)
+    if question is _logs.log_exit_density:
+        question = functools.partial(question, found=_logs.ratios(solution))
 
     def answer(row: Array, *values: Array) -> Any:
         named = dict(zip(arguments, values, strict=True))
@@ -69,7 +93,9 @@ def _answers(
             named["side"] = (named["side"] == 1).astype(np.int32)
         return jax.tree.map(functools.partial(_unless, is_bad), question(solution, row, **named))
 
-    return jnp.vectorize(answer)(rows, *arguments.values())
+    answers = functools.partial(_in_blocks, answer, jnp.asarray(rows), *arguments.values())
+    # A position takes much memory for each law, so `vmap` should not take all its laws at once.
+    return per_law(False, answers) if question in (_position.density, _position.probability) else answers()
 
 
 @jax.tree_util.register_pytree_node_class
@@ -78,7 +104,8 @@ class Law:
 
     Its methods are the wedge's questions without the lines. Their arguments broadcast with each other, and
     with the batch axes of a law that comes from `jax.vmap`. A time may be anything up to the horizon.
-    `laws[condition]` indexes the batch as it would an array, and copies nothing. A law is a pytree.
+    `laws[condition]` indexes the batch as it would an array, and shares the laws that it repeats. A law is
+    a pytree, but `vmap` cannot map over repeated laws: map over their index instead.
 
     Examples:
         Two conditions, and three trials:
@@ -91,6 +118,7 @@ class Law:
 
     _solution: Solution
     _rows: Numbers | None  # None until indexed. Then each element's row in the flat batch, or -1
+    _axes: int | None = None
 
     def __init__(self) -> None:
         raise TypeError("A Law cannot be made directly. Call wedgejax.curved.solve")
@@ -113,21 +141,45 @@ class Law:
         flat = jnp.reshape(x, (-1, *x.shape[self._solution.error.ndim :]))
         return flat.at[self._rows].get(mode="fill", wrap_negative_indices=False)
 
-    def tree_flatten(self) -> tuple[tuple[Solution], None]:
-        return (self._solution if self._rows is None else jax.tree.map(self._for_each, self._solution),), None
+    def tree_flatten(self) -> tuple[tuple[Solution, Numbers | None], int | None]:
+        """The solution and the rows, and the number of the rows' axes.
+
+        If indexing has not enlarged the batch, its laws are copied, so that `vmap` can map over them.
+        """
+        if not isinstance(self._rows, Numbers):
+            return (self._solution, self._rows), self._axes
+        if self._rows.size <= self._solution.error.size:
+            return (jax.tree.map(self._for_each, self._solution), None), None
+        return (_in_rows(self._solution), self._rows), self._rows.ndim
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Solution]) -> Self:
-        return cls._of(*children)
+    def tree_unflatten(cls, axes: int | None, children: tuple[Solution, Any]) -> Self:
+        solution, rows = children
+        if axes is None or not (isinstance(rows, Numbers) and isinstance(solution.error, Numbers)):
+            law = cls._of(solution, rows)
+            law._axes = axes  # JAX may put other objects in the place of the arrays, and flatten them again
+            return law
+        if rows.ndim < axes:
+            raise ValueError(
+                "vmap cannot map over laws that indexing has repeated. Map over the index instead"
+            )
+        if rows.ndim > axes:  # they come out of `vmap`, with a batch of laws for each of its elements
+            firsts = np.arange(0, solution.error.size, solution.error.shape[-1], np.int32)
+            rows = jnp.where(rows < 0, -1, rows + firsts.reshape(*solution.error.shape[:-1], *[1] * axes))
+        return cls._of(solution, rows)
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain arrays by name, so that a pickle does not depend on the private classes."""
-        (solution,), _ = self.tree_flatten()
-        return {name: x._asdict() if name in _RECORDS else x for name, x in solution._asdict().items()}
+        (solution, rows), _ = self.tree_flatten()
+        state = {name: x._asdict() if name in _RECORDS else x for name, x in solution._asdict().items()}
+        return state | {"rows": rows}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._solution = Solution(**state | {name: kind(**state[name]) for name, kind in _RECORDS.items()})
-        self._rows = None
+        """Restore a pickle. One from release 0.4.0 uses all its panels, and has no tail."""
+        *batch, room = state["panels"]["start"].shape
+        fields = {"count": np.full(batch, room, np.int32), "has_tail": None} | state
+        self._rows = fields.pop("rows", None)
+        self._solution = Solution(**fields | {name: kind(**state[name]) for name, kind in _RECORDS.items()})
 
     def __repr__(self) -> str:
         return f"Law(horizon={self.horizon}, error={self.error})"
@@ -176,12 +228,18 @@ class Law:
                     " For later times, call solve with a larger t"
                 )
 
-    def survival(self, t: Real) -> Array:
-        r"""$P(\tau > t)$."""
-        return self._ask(_times.survival, t=t)
+    def _or_horizon(self, t: Real | None) -> Real:
+        return self.horizon if t is None else t
 
-    def exit_probability(self, t: Real, *, side: Side | None = None, after: Real | None = None) -> Array:
+    def survival(self, t: Real | None = None) -> Array:
+        r"""$P(\tau > t)$. Here, in `exit_probability` and in `mean_exit_time`, `t` defaults to the horizon."""
+        return self._ask(_times.survival, t=self._or_horizon(t))
+
+    def exit_probability(
+        self, t: Real | None = None, *, side: Side | None = None, after: Real | None = None
+    ) -> Array:
         r"""$P(\tau \le t)$, through `side` and later than `after` if they are given."""
+        t = self._or_horizon(t)
         if after is None:
             return self._ask(_times.exit_probability, t=t, side=side)
         return self._ask(_times.exit_probability, t=t, side=side, after=after)
@@ -189,6 +247,14 @@ class Law:
     def exit_density(self, t: Real, *, side: Side | None = None) -> Array:
         """The derivative of `exit_probability` in `t`."""
         return self._ask(_times.exit_density, t=t, side=side)
+
+    def log_exit_density(self, t: Real, *, side: Side | None = None) -> Array:
+        """The log of `exit_density`, which stays accurate for early exits however rare they are.
+
+        It is -inf, with a derivative of 0, where the density is not known: once the paths that are left are
+        fewer than `error`. It solves the equation a second time.
+        """
+        return self._ask(_logs.log_exit_density, t=t, side=side)
 
     def position_density(self, t: Real, x: Real) -> Array:
         r"""The density of $X(t)$ at `x`, on the paths with $\tau > t$."""
@@ -208,11 +274,12 @@ class Law:
             _times.quantile, {"conditional": np.array(check_flag("conditional", conditional))}, p=p, side=side
         )
 
-    def mean_exit_time(self, t: Real, *, side: Side | None = None) -> Array:
+    def mean_exit_time(self, t: Real | None = None, *, side: Side | None = None) -> Array:
         r"""$E[\min(\tau, t)]$. With a `side` it is the mean of $\tau$ given an exit through that side by `t`.
 
         That mean is NaN if the probability of such an exit is below `error`.
         """
+        t = self._or_horizon(t)
         if side is None:
             return self._ask(_times.mean_time, t=t)
         return self._ask(_times.mean_by_side, t=t, side=side)

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from wedgejax._numerics.floats import times_table
+from wedgejax._numerics.floats import row_of, times_table
 from wedgejax._numerics.special import ROOT_TWO_PI, gauss_legendre
 from wedgejax.curved._panels import Panel
+from wedgejax.curved._polynomials import at_constants
 
 # Gauss–Legendre nodes between two neighbouring packets. The rule is then exact for the derivative of a
 # series.
@@ -69,6 +70,50 @@ def gathered(rule: Rule, panel: Panel, s: Array | np.ndarray, rates: Array, deca
     """
     elapsed = panel.elapsed(s, s * rule.fine.astype(s.dtype))
     return s * times_table(rates * jnp.exp(-decay * elapsed), rule.sums)
+
+
+def _decays(kept: Array, rows: int) -> Array:
+    """The factor of the leak for each row of some totals. The last row is a variance, which decays twice as fast."""
+    return jnp.stack([kept] * (rows - 1) + [kept**2])
+
+
+def over_panels(leak: Array, panels: Panel, rates: Array) -> Array:
+    """What each whole panel adds, from the series of some rates per unit of its coordinate. The last is the noise.
+
+    The rates have the shape (rate, panel, term), and the result (rate, panel).
+    """
+    rule = graded_rule(40, 2)
+    one = jnp.ones_like(leak)
+    kept = jnp.exp(-leak * panels.as_columns().elapsed(one, rule.back.astype(leak.dtype)))
+    return times_table(at_constants(rates, 1 - rule.back) * _decays(kept, len(rates)), rule.weights)
+
+
+def free_moments(kept: Array, added: Array, is_after: bool) -> Array:
+    """The mean and the variance of a free path from 0, before or after each step, as (2, step).
+
+    Each step scales the mean by `kept`, and then adds a column of `added` to the two.
+    """
+
+    def advance(before: Array, step: Array) -> tuple[Array, Array]:
+        after = before * step[:2] + step[2:]
+        return after, after if is_after else before
+
+    return lax.scan(advance, jnp.zeros_like(added[:, 0]), jnp.concatenate([_decays(kept, 2), added]).T)[1].T
+
+
+def carried(leak: Array, ends: Array, totals: Array, sources: Array, target: Array) -> tuple[Array, Array]:
+    """What happens to a packet from the end of each of the panels `sources` to the start of the panel `target`.
+
+    That is the factor of the leak, as (source,), and the sum of the `totals` between, as (rate, source). Each
+    sum is taken afresh, since a difference of running sums would lose the digits of a small one.
+    """
+    rank = np.arange(len(ends), dtype=np.int32)
+    kept = jnp.exp(-leak * jnp.where(rank < target, row_of(ends, jnp.maximum(target - 1, 0)) - ends, 0))
+    is_between = (sources < rank[:, None]) & (rank[:, None] < target)
+    gained = jnp.matmul(
+        totals * _decays(kept, len(totals)), is_between.astype(ends.dtype), precision="highest"
+    )
+    return kept[sources], gained
 
 
 def positive(noise: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax._numerics.floats import at_least, slack, times_table
+from wedgejax.curved._loops import in_order
 from wedgejax.curved._polynomials import TIMES_S
 
 
@@ -77,41 +78,84 @@ class Panel(NamedTuple):
         return times + lax.stop_gradient(inside - times)
 
 
+class Layout(NamedTuple):
+    """Where the panels lie. It has no derivatives."""
+
+    starts: Array  # (panel,): those past `count` repeat the last
+    count: Array  # (): the panels in use
+    end: Array  # ()
+
+    def panels(self, breaks: Array) -> Panel:
+        """The panels. Under differentiation each keeps its share of its arc, and so follows a break that moves."""
+        edges = jnp.concatenate(
+            [0 * self.end[None], jnp.where(breaks < self.end, breaks, self.end), self.end[None]]
+        )
+        fixed = lax.stop_gradient(edges)
+        arc = (self.starts[:, None] >= fixed[1:-1]).sum(1)
+        share = (self.starts - fixed[arc]) / at_least(
+            fixed[arc + 1] - fixed[arc], jnp.finfo(fixed.dtype).tiny
+        )
+        moves = edges - fixed
+        starts = self.starts + (moves[arc] * (1 - share) + moves[arc + 1] * share)
+        has_next = np.arange(1, 1 + len(starts), dtype=np.int32) < self.count
+        return Panel.between(starts, jnp.where(has_next, jnp.roll(starts, -1), self.end), edges[arc])
+
+
 def interpolate(x: Array, known: Array, values: Array) -> Array:
-    """Piecewise-linear interpolation at x, through increasing points that start at (0, 0).
+    """Piecewise-linear interpolation at x, through points whose `known` coordinates do not decrease.
 
     `jnp.interp` treats intervals shorter than 1e-32 as empty, and its search compiles to four times as many
     kernels.
     """
-    steps = jnp.maximum(jnp.diff(known), jnp.finfo(x.dtype).tiny)
-    shares = jnp.clip((x[:, None] - known[:-1]) / steps, 0, 1)
-    return jnp.matmul(shares, jnp.diff(values), precision="highest")
+    index = (x[:, None] > known[1:-1]).sum(1)
+    step = jnp.maximum(known[index + 1] - known[index], jnp.finfo(x.dtype).tiny)
+    return values[index] + jnp.clip((x - known[index]) / step, 0, 1) * (values[index + 1] - values[index])
 
 
-def spread(count: int, times: Array, work: Array, breaks: Array, end: Array) -> Panel:
-    """`count` panels from 0 to `end`, with equal shares of the work. `work` is cumulative over `times`.
+def graded(room: int, breaks: Array, splits: Array, end: Array) -> Array:
+    """The sorted times at which panels must start: the breaks, and some around breaks that are close together.
 
-    Every arc between the sorted `breaks` gets whole panels, and at least one. Under differentiation the
-    panels keep their shares of their arc, and so follow a break that moves.
+    A panel's coordinate removes the singularity at the last break, but not one at a break just before that. So
+    there the panels grow geometrically. `splits` are the breaks at which two switches coincide. An error
+    estimate could not ask for these panels, since a derivative may need them although the value does not.
     """
-    zero = jnp.zeros_like(end)
-    breaks = jnp.where(breaks < end, jnp.where(breaks > 0, breaks, 0), end)
-    arcs = (jnp.diff(breaks, prepend=zero, append=end) > 0).astype(end.dtype).cumsum()  # that are not empty
-    work_at_breaks = interpolate(lax.stop_gradient(breaks), times, work)
-    ranks = arcs[:-1] + jnp.round((count - arcs[-1]) * jnp.where(breaks < end, work_at_breaks / work[-1], 1))
+    if not len(breaks):
+        return breaks
+    breaks = jnp.where(breaks < end, breaks, end)
+    before, after = jnp.diff(breaks, prepend=0), jnp.diff(breaks, append=end)
+    gaps = jnp.where((breaks[:, None] == splits).any(1), 0, jnp.stack([before, after]))
+    least = (1e-6 if end.dtype == np.float64 else 1e-4) * jnp.minimum(after, breaks)
+    (since, until), steps = jnp.maximum(gaps, least)[..., None], np.array([30, 30**2, 30**3], end.dtype)
+    delays = jnp.hstack([since * steps, -until * steps[1:]])
+    is_wanted = (2 * delays < after[:, None]) & (-2 * delays < before[:, None]) & (breaks < end)[:, None]
+    is_wanted &= abs(delays) > 16 * slack(breaks)[:, None]
+    is_wanted &= (after > 0).sum() + is_wanted.sum() < 3 * room // 4
+    marks = jnp.append(breaks, jnp.where(is_wanted, breaks[:, None] + delays, end))
+    return marks[in_order(marks)][:room]
 
-    rank = np.arange(count, dtype=end.dtype)
-    arc = (rank[:, None] >= ranks).sum(1)
 
-    def over_arc(at_breaks: Array, at_end: Array) -> tuple[Array, Array]:
-        """For each panel, a quantity at the start of its arc, and how much it grows over the arc."""
-        first = jnp.append(zero, at_breaks)[arc]
-        return first, jnp.append(at_breaks, at_end)[arc] - first
+def spread(room: int, is_fixed: bool, times: Array, work: Array, marks: Array, end: Array) -> Layout:
+    """Panels from 0 to `end`, with about one unit of work each. `work` is cumulative over `times`.
 
-    first_rank, panels_in_arc = over_arc(ranks, zero + count)
-    work_before, work_in_arc = over_arc(work_at_breaks, work[-1])
-    last_break, length = over_arc(breaks, end)
-    start = interpolate(work_before + (rank - first_rank) / panels_in_arc * work_in_arc, work, times)
-    share = jnp.where(rank == first_rank, 0, jnp.clip((start - last_break) / length, 0, 1))
-    start = last_break + lax.stop_gradient(share) * length
-    return Panel.between(start, jnp.append(start[1:], end), last_break)
+    Every interval between the sorted `marks` gets whole panels, and at least one. If that takes more panels
+    than there is room for, or their number `is_fixed`, all the room is shared out.
+    """
+    edges = jnp.concatenate([0 * end[None], marks, end[None]])
+    at_edges = interpolate(edges, times, work)
+    is_real, own_work = jnp.diff(edges) > 0, jnp.diff(at_edges)
+    least = is_real.astype(end.dtype).cumsum()
+    extra = (own_work if is_fixed else jnp.maximum(jnp.ceil(own_work - 1.1), 0)).cumsum()
+    spare = jnp.maximum(room - least[-1], 0)
+    ranks = jnp.pad(
+        least + jnp.where(is_fixed | (extra[-1] > spare), jnp.round(spare * (extra / extra[-1])), extra),
+        (1, 0),
+    )
+    count = jnp.clip(jnp.nan_to_num(ranks[-1]), 1, room)
+
+    rank = jnp.minimum(np.arange(room, dtype=end.dtype), count - 1)
+    part = (rank[:, None] >= ranks[1:-1]).sum(1)
+    share = (rank - ranks[part]) / (ranks[part + 1] - ranks[part])
+    starts = jnp.clip(
+        interpolate(at_edges[part] + share * own_work[part], work, times), edges[part], edges[part + 1]
+    )
+    return Layout(jnp.where(share > 0, starts, edges[part]), count.astype(np.int32), end)

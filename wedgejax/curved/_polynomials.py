@@ -12,7 +12,7 @@ from jax import numpy as jnp
 from numpy.polynomial import chebyshev
 
 from wedgejax._numerics.floats import times_table
-from wedgejax._numerics.special import gauss_legendre
+from wedgejax._numerics.special import clenshaw, gauss_legendre
 
 TERMS = 12
 NODES = gauss_legendre(TERMS)[0]
@@ -60,6 +60,12 @@ def at(series: Array, s: Array) -> Array:
     return (times_table(series, in_powers) * powers).sum(-1)
 
 
+def by_recurrence(series: Array, s: Array) -> Array:
+    """`at` in one kernel, for a value that needs no derivative."""
+    last, before = clenshaw([*jnp.moveaxis(series, -1, 0)], 2 * s - 1)
+    return last - (2 * s - 1) * before
+
+
 def tail(series: Array) -> Array:
     """The size of the last two terms, which is about the most by which the series misses its function."""
-    return abs(series[..., -2:]).sum(-1)
+    return abs(series[..., -2]) + abs(series[..., -1])

@@ -9,6 +9,7 @@ from jax import Array
 from wedgejax.curved._panels import Panel
 
 FAR = 8  # standard deviations, beyond which a boundary takes no paths
+SAMPLES = 1024  # the even steps at which the user's functions are checked, so that no wider bump is missed
 
 
 class Curves(NamedTuple):
@@ -34,9 +35,12 @@ class Solution(NamedTuple):
     """The arrays of a `Law`. Any batch axes come before those that are named here."""
 
     setting: Setting
-    panels: Panel  # (panel,). They end before the horizon if no paths are left by then
+    panels: Panel  # (panel,). They end before the horizon if no paths are left by then, or if that is inf
+    count: Array  # (): the panels in use. The others repeat the last, but have no exits
     curves: Curves  # (..., panel, term)
     density: Array  # (side, panel, term): the series of the exit density
+    # (): whether paths outlast the panels, and go on leaving at a constant rate. None if the horizon cannot be inf.
+    has_tail: Array | None
     error: Array  # (): the estimate of the largest absolute error of any probability
     is_refused: Array  # (): whether the answers must be NaN
 
@@ -46,9 +50,9 @@ def earliest(span: Array) -> Array:
     return float(jnp.finfo(span.dtype).eps) ** 2 * jnp.minimum(span, 1)
 
 
-def largest_error(like: Array) -> float:
-    """The error above which a traced answer of this type is NaN."""
-    return 1e-3 if like.dtype == np.float64 else 1e-2
+def even_times(span: Array) -> Array:
+    """`SAMPLES` evenly spaced times. They avoid round shares of the span, at which a function may jump."""
+    return span * ((np.arange(SAMPLES) + 0.5**0.5) / SAMPLES).astype(span.dtype)
 
 
 def signed(x: Array) -> Array:

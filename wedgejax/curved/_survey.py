@@ -1,24 +1,30 @@
-"""Find where the law changes quickly, from a cheap evaluation of the free process at a few hundred times.
+"""Find where the law changes quickly, from a cheap evaluation of the free process at some hundred times.
 
 The result is a measure of difficulty called *work*, scaled so that one panel can resolve about 1 unit. It
-decides only where the panels go, so it may be rough: the error is estimated later, from the solution itself.
+decides only where the first attempt's panels go, so it may be rough: the error is estimated later, from the solution itself.
 The weights of the different kinds of work were chosen to make that error small on the families of
 `benchmarks/curves.py`.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax._numerics.floats import slack
 from wedgejax._numerics.special import ROOT_TWO_PI
-from wedgejax.curved import _roughness
+from wedgejax.curved._inputs import Problem
+from wedgejax.curved._loops import scalar_jit, until_done
+from wedgejax.curved._packets import free_moments
 from wedgejax.curved._panels import interpolate
 from wedgejax.curved._polynomials import TERMS
-from wedgejax.curved._process import FAR, Curves, Setting, earliest, signed, where_present
+from wedgejax.curved._process import FAR, Curves, Setting, signed, where_present
+
+TIMES = 128  # in each pass
+_PASSES = 3  # each samples most densely where the last found most work
 
 
 class Survey(NamedTuple):
@@ -29,20 +35,27 @@ class Survey(NamedTuple):
     end: Array  # (): the horizon, or an earlier time by which no paths are left
 
 
-def first_look(count: int, span: Array) -> Survey:
+def panels_for_a_unit(tolerance: Array) -> Array:
+    """How many panels the first attempt takes for each unit of work."""
+    return jnp.maximum(1e-7 / tolerance, 0.1) ** (1 / TERMS)
+
+
+@hurried_jit
+def _first_look(span: Array, onset: Array) -> Survey:
     """The initial survey, with equal work in each step.
 
-    The first quarter of its times are spaced geometrically, and the rest evenly.
+    The first third of its times are spaced geometrically, and the rest evenly.
     """
-    parts = count * 3 // 4
-    rank = np.arange(parts - count, parts + 1, dtype=span.dtype)
+    parts = TIMES * 2 // 3
+    rank = np.arange(parts - TIMES, parts + 1, dtype=span.dtype)
     depth = np.maximum(4 - rank, 0) / (4 - rank[1])  # which is 1 at the earliest time
     second = 4 / parts * span
-    times = np.maximum(rank / 4, 1) * (rank > rank[0]) * second * (earliest(span) / second) ** depth
+    times = np.maximum(rank / 4, 1) * (rank > rank[0]) * second * (onset / second) ** depth
     return Survey(times, jnp.asarray(rank - rank[0]), span)
 
 
-def next_times(survey: Survey, span: Array) -> Array:
+@scalar_jit
+def _next_times(survey: Survey, span: Array, onset: Array) -> Array:
     """The sampling times for the next pass, as many as in this one.
 
     Three quarters of their density follows the work, and one quarter follows the previous times.
@@ -51,7 +64,7 @@ def next_times(survey: Survey, span: Array) -> Array:
     times = interpolate(
         jnp.asarray(even[1:]), 0.75 * survey.work / survey.work[-1] + 0.25 * even, survey.times
     )
-    return jnp.clip(times, earliest(span), span - slack(span))
+    return jnp.clip(times, onset, span - slack(span))
 
 
 def _previous(x: Array) -> Array:
@@ -63,20 +76,16 @@ def _change(x: Array) -> Array:
     return x - _previous(x)
 
 
-def _free_process(leak: Array, steps: Array, curves: Curves) -> tuple[Array, Array, Array]:
+def _free_process(leak: Array, times: Array, curves: Curves) -> tuple[Array, Array, Array]:
     """The mean and variance of a free path from 0, by the trapezoidal rule, and each step's new variance."""
+    steps = _change(times)
     lost = -jnp.expm1(-leak * steps)
     memory = jnp.where(abs(lost) > 1e-10, lost / leak, steps)  # ∫ exp(-leak·u) du over the step
-    pushes = (curves.drift + _previous(curves.drift)) / 2 * memory
-    added = (curves.noise + _previous(curves.noise)) / 2 * memory * (1 - lost / 2)
+    # A step that more than doubles the time takes its last value, as a rate may be singular at 0.
+    drift, noise = (jnp.where(2 * steps > times, x, (x + _previous(x)) / 2) for x in curves[1:])
+    pushes, added = drift * memory, noise * memory * (1 - lost / 2)
 
-    def advance(moments: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[Any, tuple[Array, Array]]:
-        (mean, variance), (lost, push, noise) = moments, step
-        moments = mean * (1 - lost) + push, variance * (1 - lost) ** 2 + noise
-        return moments, moments
-
-    zero = jnp.zeros_like(leak * steps[0])
-    return *lax.scan(advance, (zero, zero), (lost, pushes, added))[1], added
+    return *free_moments(1 - lost, jnp.stack([pushes, added]), is_after=True), added
 
 
 def _log_most_left(z: Array, width: Array, clock: Array) -> Array:
@@ -109,43 +118,13 @@ def _weight(log_size: Array) -> Array:
     return jnp.maximum(jnp.exp(log_size / TERMS) - math.exp(_log_negligible(log_size) / TERMS), 0)
 
 
-def _work_on_curves(times: Array, curves: Curves, breaks: Array, weights: Array) -> Array:
-    """The work needed to resolve the two boundaries, the drift and the noise, each with the given weight.
-
-    Each curve's departure from a cubic over a window of length L is made dimensionless by comparing its
-    effect with the distance that a path diffuses in that time.
-    """
-    length, misfits = _roughness.cubic_misfits(jnp.vstack(curves), times, breaks)
-    kinds = np.arange(4)[:, None]
-    deviation = jnp.sqrt(curves.noise * length)
-    sizes = misfits * jnp.where(kinds < 2, 1, length) / jnp.where(kinds < 3, deviation, deviation**2)
-    powers = np.array([[2 / 7], [2 / 7], [2 / 9], [1 / 4]], times.dtype)  # 1 over the power of L in each
-    return (weights * sizes**powers).max(0) * _change(times) / length
-
-
-def _work_after_breaks(times: Array, curves: Curves, breaks: Array, weights: Array) -> Array:
-    """The extra work that is needed just after each break, given the weight of each side."""
-    passed = (times[:, None] > breaks).sum(1)
-    # A boundary whose speed changes by v at a break leaves a transient that lasts for noise/v².
-    steps = _change(times)
-    speeds = (_change(curves.bounds) / steps - curves.drift) / curves.noise
-    noise = jnp.pad(_roughness.rounding(curves.bounds, times), [(0, 0), (1, 0)]) / curves.noise
-    kinks = jnp.maximum(abs(_change(speeds)) - 2 * noise / jnp.minimum(steps, _previous(steps)), 0)
-    is_near = passed != _previous(_previous(passed))
-    transients = jnp.where(is_near, (weights * kinks**2).max(0) * curves.noise, 0)
-    # A panel's coordinate removes the square-root singularity at the last break, but not the singularity at
-    # the break before it, which therefore needs work.
-    earlier = jnp.pad(jnp.maximum(breaks, 0), (2, 0))[passed]
-    is_after = passed > (breaks <= 0).sum()
-    roots = jnp.where(is_after, weights.max(0) / (1.001 * times - earlier), 0)
-    return 0.3 * jnp.hypot(transients, roots) * steps
-
-
 def _graded(times: Array, work: Array, span: Array) -> Array:
     """The work in each step, raised so that no panel is more than about twice as long as its neighbour."""
     steps = _change(times)
     lengths = jnp.where(work > 0, jnp.minimum(steps / jnp.minimum(work, 3), span), span)
-    return jnp.minimum(steps / (lengths + abs(times[:, None] - times)).min(1), 3)
+    # In parts, as scalar code may not take the minimum of a large array.
+    shortest = lax.map(lambda t: (lengths + abs(t - times)).min(), times, batch_size=16)
+    return jnp.minimum(steps / shortest, 3)
 
 
 def _distances(setting: Setting, times: Array, curves: Curves) -> tuple[Array, Array, Array]:
@@ -154,14 +133,14 @@ def _distances(setting: Setting, times: Array, curves: Curves) -> tuple[Array, A
     A step's clock is the share of the variance at its end that the step added. The distances have the shape
     (side, start, time).
     """
-    mean, variance, added = _free_process(setting.leak, _change(times), curves)
+    mean, variance, added = _free_process(setting.leak, times, curves)
     sharpness = lax.rsqrt(variance)
     means = mean + setting.starts[:, None] * jnp.exp(-setting.leak * times)
     z = signed(curves.bounds[:, None] - means) * sharpness
     return added * sharpness**2, sharpness, jnp.clip(where_present(setting.is_present, z, FAR), -FAR, FAR)
 
 
-def assess(setting: Setting, span: Array, breaks: Array, times: Array, curves: Curves) -> Survey:
+def _assess(setting: Setting, span: Array, times: Array, curves: Curves) -> Survey:
     """The survey, from the curves at these times. None of the arguments has a derivative."""
     steps = _change(times)
     is_step = (times > steps) & (steps > 0)  # the first time has none before it, and rounding can repeat one
@@ -177,17 +156,13 @@ def assess(setting: Setting, span: Array, breaks: Array, times: Array, curves: C
     alive = _weight(_previous(log_left))
     nearest = jnp.maximum(jnp.minimum(z, _previous(z)), 0)
     by_start = _weight(_previous(log_left) + jnp.log(setting.weights)[:, None] - nearest**2 / 2)
-    by_side = by_start.max(1)
-    near = jnp.maximum(*by_side)
-    anywhere = jnp.maximum(near, 0.4 * alive)
+    near = by_start.max((0, 1))
     kinds = [
         (by_start * abs(_change(z)) * (0.9 + nearest / 7)).max((0, 1)),  # a boundary sweeps through the paths
         0.5 * near * growth,  # the paths spread
         0.15 * near * _change(log_left),  # they die out
         0.15 * near * jnp.minimum(squeeze, 3),  # the boundaries close in
         0.05 * alive * setting.leak * steps,  # the leak erases the memory of the start
-        _work_on_curves(times, curves, breaks, jnp.vstack([0.8 * by_side, 0.6 * anywhere, anywhere])),
-        *([_work_after_breaks(times, curves, breaks, by_side)] if len(breaks) else []),
     ]
     work = jnp.sqrt(sum(jnp.where(jnp.isnan(x), 0, x) ** 2 for x in kinds))
     work = _graded(times, jnp.where(is_step, work, 0), span)
@@ -196,3 +171,30 @@ def assess(setting: Setting, span: Array, breaks: Array, times: Array, curves: C
     end = jnp.where(is_dead, times, span).min()
     work = jnp.where(times <= end, work + 1e-4, 0)
     return Survey(jnp.pad(times, (1, 0)), jnp.pad(work.cumsum(), (1, 0)), end)
+
+
+class _Passes(NamedTuple):
+    survey: Survey
+    has_nan: Array
+    made: Array
+
+    @property
+    def done(self) -> Array:
+        return self.made == _PASSES
+
+
+@scalar_jit
+def _after_pass(passes: _Passes, setting: Setting, span: Array, times: Array, curves: Curves) -> _Passes:
+    has_nan = passes.has_nan | jnp.isnan(jnp.vstack(curves)).any()
+    return _Passes(_assess(setting, span, times, curves), has_nan, passes.made + 1)
+
+
+def survey(problem: Problem) -> tuple[Survey, Array]:
+    """The survey, and whether any traced input was found to be invalid. Nothing may carry derivatives."""
+
+    def look(passes: _Passes) -> _Passes:
+        times = _next_times(passes.survey, problem.span, problem.onset)
+        return _after_pass(passes, problem.setting, problem.span, times, problem.sample(times))
+
+    first = _Passes(_first_look(problem.span, problem.onset), problem.has_nan, np.int32(0))
+    return until_done(problem.is_eager, look, first)[:2]

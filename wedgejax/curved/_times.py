@@ -14,69 +14,96 @@ import numpy as np
 from jax import Array, lax
 
 from wedgejax._engine.roots import as_root
+from wedgejax._engine.summation import sum_over
 from wedgejax._numerics.floats import at_least, at_most, capped, floored, spoilt, times_table
 from wedgejax._numerics.special import gauss_legendre
 from wedgejax.curved import _polynomials as polynomials
 from wedgejax.curved._panels import Panel
-from wedgejax.curved._process import Solution, largest_error
+from wedgejax.curved._process import Solution
+from wedgejax.curved._tail import Tail
 
 BOTH = 2
 
 _NODES, _WEIGHTS = gauss_legendre(32)  # enough for a discount that falls by e^-40 within one panel
+# The integrals over a panel of each term, and of s times each term.
+_MOMENTS = np.stack([polynomials.INTEGRAL[:-1], polynomials.TIMES_S @ polynomials.INTEGRAL], 1).sum(-1)
 
 
-def within_panels(panels: Panel, density: Array) -> Array:
-    """The series of the probability of an exit since each panel's start.
-
-    The sum of its coefficients is its value at the panel's end.
-    """
-    return times_table(panels.paced(density), polynomials.INTEGRAL)
+def in_each_panel(panels: Panel, density: Array) -> Array:
+    """The probability of an exit within each panel."""
+    moments = times_table(density, _MOMENTS)
+    return 2 * panels.growth * (panels.root * moments[..., 0] + panels.growth * moments[..., 1])
 
 
-def _with_both(x: Array) -> Array:
-    """x, which has the sides on its second axis, with their sum as a third."""
-    return jnp.concatenate([x, x.sum(1, keepdims=True)], 1)
+def _of_side(x: Array, side: Array | int) -> Array:
+    """One side of x, which has both along its first axis, or their sum."""
+    return jnp.where(side == 1, 0, x[0]) + jnp.where(side == 0, 0, x[1])
 
 
-def _exits(solution: Solution) -> tuple[Array, Array]:
-    """The series of `within_panels` as (row, side, panel, term), and the cumulative exit probabilities.
-
-    The latter have the shape (row, side, panel + 1): one at each panel's start, and then the total.
-    """
-    panels = Panel(*(x[:, None] for x in solution.panels))
-    within = _with_both(within_panels(panels, solution.density))
-    at_once = _with_both(solution.setting.at_once)
-    return within, jnp.concatenate([at_once[..., None], within.sum(-1)], -1).cumsum(-1)
+def _left_at_edges(solution: Solution) -> Array:
+    """The probability of an exit by each panel's start, and then by the last end, as (row, side, panel + 1)."""
+    exits = in_each_panel(Panel(*(x[:, None] for x in solution.panels)), solution.density)
+    return jnp.concatenate([solution.setting.at_once[..., None], exits], -1).cumsum(-1)
 
 
-def _panel(solution: Solution, row: Array, index: Array) -> Panel:
+def panel_of(solution: Solution, row: Array, index: Array) -> Panel:
     return Panel(*(x[row, index] for x in solution.panels))
+
+
+def _density_in(solution: Solution, row: Array, index: Array, side: Array) -> Array:
+    return _of_side(solution.density[row, :, index], side)
+
+
+def _exits_in(solution: Solution, row: Array, index: Array, side: Array) -> Array:
+    """The series of the probability of an exit since a panel's start."""
+    paced = panel_of(solution, row, index).paced(_density_in(solution, row, index, side))
+    return times_table(paced, polynomials.INTEGRAL)
 
 
 def locate(solution: Solution, row: Array, t: Array) -> tuple[Array, Array]:
     """The panel of a time, and its coordinate there. A time outside all panels gets the nearest end."""
-    index = (t > solution.panels.start[row, 1:]).sum()
-    return index, _panel(solution, row, index).coordinate(t)
+    index = jnp.minimum((t > solution.panels.start[row, 1:]).sum(dtype=np.int32), solution.count[row] - 1)
+    return index, panel_of(solution, row, index).coordinate(t)
 
 
 def has_ended(solution: Solution, row: Array, t: Array) -> Array:
     """Whether the panels have ended by this time, because no paths were left."""
     end = solution.panels.end[row, -1]
-    return (t > end) & (end < solution.setting.horizon[row])
+    is_over = (t > end) & (end < solution.setting.horizon[row])
+    return is_over if solution.has_tail is None else is_over & ~solution.has_tail[row]
+
+
+def tail_of(solution: Solution, row: Array) -> Tail | None:
+    """The law's tail; None if its horizon cannot be inf."""
+    if solution.has_tail is None:
+        return None
+    left = 1 - _left_at_edges(solution)[row, :, -1].sum()
+    densities = solution.density[row, :, solution.count[row] - 1].sum(-1)
+    return Tail.of(
+        solution.has_tail[row],
+        solution.panels.end[row, -1],
+        left,
+        densities,
+        solution.setting.is_present[row],
+    )
 
 
 def exit_density(solution: Solution, row: Array, t: Array, side: Array) -> Array:
     index, s = locate(solution, row, t)
-    density = polynomials.at(_with_both(solution.density)[row, side, index], s)
-    return jnp.where((t <= 0) | has_ended(solution, row, t), 0, floored(density, 0))
+    density = floored(polynomials.at(_density_in(solution, row, index, side), s), 0)
+    if tail := tail_of(solution, row):
+        density *= tail.staying(t)
+    return jnp.where((t <= 0) | has_ended(solution, row, t), 0, density)
 
 
 def left_by(solution: Solution, row: Array, t: Array, side: Array) -> Array:
     """The probability of an exit by t, unclipped: numerical error may put it slightly outside [0, 1]."""
-    within, before = _exits(solution)
     index, s = locate(solution, row, t)
-    late = jnp.where(t > 0, polynomials.at(within[row, side, index], s), 0)
-    return jnp.where(t < 0, 0, before[row, side, index] + late)
+    late = polynomials.at(_exits_in(solution, row, index, side), s)
+    if tail := tail_of(solution, row):
+        late += _of_side(tail.masses, side) * tail.gone(t)
+    before = _of_side(_left_at_edges(solution)[row, :, index], side)
+    return jnp.where(t < 0, 0, before + jnp.where(t > 0, late, 0))
 
 
 def as_probability(x: Array) -> Array:
@@ -93,53 +120,65 @@ def exit_probability(
 
 
 def survival(solution: Solution, row: Array, t: Array) -> Array:
-    left = left_by(solution, row, t, jnp.array(BOTH))
-    return jnp.where(has_ended(solution, row, t), 0, as_probability(1 - left))
+    inside = 1 - left_by(solution, row, t, jnp.array(BOTH))
+    if tail := tail_of(solution, row):
+        inside = jnp.where(t > tail.start, tail.masses.sum() * tail.staying(t), inside)
+    return jnp.where(has_ended(solution, row, t), 0, as_probability(inside))
 
 
 def integral(
     solution: Solution, row: Array, t: Array, side: Array, weight: Callable[[Array], Array]
 ) -> Array:
-    """∫ weight(u)·g(u) du from 0 to t, where g is the exit density. Exits at time 0 are not included."""
+    """∫ weight(u)·g(u) du over the panels up to t, where g is the exit density. Exits at once do not count."""
     nodes, weights = _NODES.astype(t.dtype), _WEIGHTS.astype(t.dtype)
-    density = _with_both(solution.density)[row, side]
-    panels = Panel(*(x[row] for x in solution.panels)).as_columns()
-    integrands = polynomials.at_constants(density, _NODES) * panels.pace(nodes) * weight(panels.time(nodes))
-    whole = jnp.append(jnp.zeros_like(t), times_table(integrands, weights).cumsum())
-
     index, s = locate(solution, row, t)
-    panel, points = _panel(solution, row, index), s * nodes
-    integrand = polynomials.at(density[index], points) * panel.pace(points) * weight(panel.time(points))
-    return whole[index] + s * times_table(integrand, weights)
+
+    def whole(other: Array) -> Array:
+        panel, density = panel_of(solution, row, other), _density_in(solution, row, other, side)
+        integrand = polynomials.at_constants(density, _NODES) * panel.pace(nodes) * weight(panel.time(nodes))
+        return jnp.where(other < index, times_table(integrand, weights), 0)
+
+    panel, points = panel_of(solution, row, index), s * nodes
+    density = polynomials.at(_density_in(solution, row, index, side), points)
+    last = s * times_table(density * panel.pace(points) * weight(panel.time(points)), weights)
+    return sum_over(whole, solution.count.max(initial=1) - 1) + last
+
+
+def moment(solution: Solution, row: Array, t: Array, side: Array) -> Array:
+    """E[τ; an exit through this side by t]."""
+    early, tail = integral(solution, row, t, side, lambda u: u), tail_of(solution, row)
+    return early + _of_side(tail.masses, side) * tail.moment(t) if tail else early
 
 
 def mean_time(solution: Solution, row: Array, t: Array) -> Array:
     """E[min(τ, t)]."""
-    mean = integral(solution, row, t, jnp.array(BOTH), lambda u: u) + t * survival(solution, row, t)
-    return capped(mean, t)
+    staying = jnp.where(t == inf, 0, t) * survival(solution, row, t)
+    return capped(moment(solution, row, t, jnp.array(BOTH)) + staying, t)
 
 
 def mean_by_side(solution: Solution, row: Array, t: Array, side: Array) -> Array:
     """The mean time of the exits through a side by t; NaN if their probability is within the error."""
     share = left_by(solution, row, t, side)
     is_lost = share <= solution.error[row]
-    mean = integral(solution, row, t, side, lambda u: u) / jnp.where(is_lost, 1, share)
+    mean = moment(solution, row, t, side) / jnp.where(is_lost, 1, share)
     return jnp.where(is_lost, jnp.nan, capped(floored(mean, 0), t))
 
 
 def discounted_exit(solution: Solution, row: Array, t: Array, rate: Array, side: Array) -> Array:
     """E[exp(-rate·τ); τ ≤ t] for a side; NaN where a negative rate magnifies the error too much."""
-    at_once = jnp.where(t < 0, 0, _with_both(solution.setting.at_once)[row, side])
+    at_once = jnp.where(t < 0, 0, _of_side(solution.setting.at_once[row], side))
     # A cap on the exponent, against overflow. It is reached only in a panel after t, or where the result is
     # NaN anyway.
-    most = -np.log(jnp.finfo(t.dtype).eps)
-    value = at_once + integral(solution, row, t, side, lambda u: jnp.exp(at_most(-rate * u, most.item())))
-    error = solution.error[row] * jnp.exp(-rate * t)
-    is_lost = (
-        (rate * t < 0)
-        & (t > 0)
-        & ((-rate * t > most.item()) | (error > largest_error(t) * at_least(value, 1)))
-    )
+    most = -np.log(jnp.finfo(t.dtype).eps).item()
+    value = at_once + integral(solution, row, t, side, lambda u: jnp.exp(at_most(-rate * u, most)))
+    error, growth = solution.error[row], jnp.where(rate < 0, -rate * t, 0)
+    if tail := tail_of(solution, row):
+        mass, late = _of_side(tail.masses, side), tail.discounted(t, rate)
+        value += mass * jnp.where(mass > 0, late, 0)
+        by_tail = jnp.log(jnp.maximum(late, jnp.exp(-rate * tail.start)))
+        growth = jnp.where((rate < 0) & (t > tail.start), jnp.where(value == inf, 0, by_tail), growth)
+    largest = 1e-3 if t.dtype == np.float64 else 1e-2
+    is_lost = (growth > 0) & ((growth > most) | (error * jnp.exp(growth) > largest * at_least(value, 1)))
     return spoilt(is_lost, jnp.where(rate < 0, floored(value, 0), as_probability(value)))
 
 
@@ -163,22 +202,36 @@ def quantile(solution: Solution, row: Array, p: Array, side: Array, conditional:
 
     If `conditional`, p is a share of that probability at the horizon.
     """
-    within, before = _exits(solution)
-    total = before[row, side, -1]
+    horizon = solution.setting.horizon[row]
+    total = left_by(solution, row, horizon, side)
     level = jnp.where(conditional, p * total, p)
+    edges = _of_side(_left_at_edges(solution)[row], side)
     # Numerical error can make the cumulative probability decrease slightly, so take the first panel in which
     # it reaches the level.
-    index = (lax.cummax(lax.stop_gradient(before), 2)[row, side, 1:-1] < level).sum()
-    s = _root(within[row, side, index], level - before[row, side, index])
-    time = at_most(_panel(solution, row, index).time(s), solution.setting.horizon[row])
-    time = jnp.where(level <= before[row, side, 0], 0, jnp.where(level > total, inf, time))
+    index = jnp.where(
+        edges[1:] >= level, np.arange(len(edges) - 1, dtype=np.int32), solution.count[row] - 1
+    ).min()
+    before = _of_side(_left_at_edges(solution)[row, :, index], side)
+    s = _root(_exits_in(solution, row, index, side), level - before)
+    time = at_most(panel_of(solution, row, index).time(s), horizon)
+    if tail := tail_of(solution, row):
+        mass, beyond = (
+            _of_side(tail.masses, side),
+            level - _of_side(_left_at_edges(solution)[row, :, -1], side),
+        )
+        is_late = (tail.start < inf) & (beyond > 0)
+        is_reached = is_late & (beyond < mass) & (p < 1)
+        late = tail.quantile(jnp.where(is_reached, beyond, 0) / jnp.where(is_reached, mass, 1))
+        time = jnp.where(is_late, jnp.where(is_reached, late, inf), time)
+    time = jnp.where(level <= edges[0], 0, jnp.where(level > total, inf, time))
     return jnp.where(conditional & (total <= solution.error[row]), jnp.nan, time)
 
 
 def draw(solution: Solution, row: Array, for_time: Array, for_side: Array) -> tuple[Array, Array]:
     """An exit time and its side as ±1, or inf and 0, from two uniform numbers."""
-    all_leave = has_ended(solution, row, jnp.array(inf, for_time.dtype))
-    time = quantile(solution, row, for_time, jnp.array(BOTH), all_leave)
+    all_leave = solution.panels.end[row, -1] < solution.setting.horizon[row]
+    share = at_most(for_time, 1 - float(jnp.finfo(for_time.dtype).eps))  # a tail ends only at inf
+    time = quantile(solution, row, share, jnp.array(BOTH), all_leave)
     index, s = locate(solution, row, time)
     rates = at_least(polynomials.at(solution.density[row, :, index], s), 0)
     rates = jnp.where(time > 0, rates, solution.setting.at_once[row])

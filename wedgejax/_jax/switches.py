@@ -1,0 +1,210 @@
+"""Read from a function's trace the places at which it can stop being smooth.
+
+A traced function of time can jump, or have a kink, only where one of its operations changes a discrete
+*choice*: a comparison its result, a maximum its larger argument, `floor` its value. Each such operation is a
+*switch*. It also has a *level*, a smooth function such as t - onset, which takes a fixed value at the change.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from wedgejax._jax.tracing import hoist
+from wedgejax._jax.types import is_traced
+
+MOST_TURNS = 128  # a `scan` with more turns is not looked into, and nor is a `while_loop`
+
+_COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
+_ROUNDINGS = {"sign", "floor", "ceil", "round"}
+_EXTREMES = {"reduce_max": 1, "argmax": 1, "reduce_min": -1, "argmin": -1}
+_SWITCHES = {
+    *_COMPARISONS,
+    *_ROUNDINGS,
+    *_EXTREMES,
+    "max",
+    "min",
+    "abs",
+    "clamp",
+    "rem",
+    "searchsorted",
+    "cast",
+}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+_SMOOTH = {"softplus", "logaddexp"}  # these compare only to avoid an overflow
+
+_TIME, _MOVING = 1, 2  # what a value depends on, as bits: the time, and an array that may be differentiated
+
+
+class Reading(NamedTuple):
+    """A function and its switches at one time."""
+
+    results: list[Array]
+    choices: Array  # (switch,): as floats
+    levels: Array  # (switch,)
+
+
+@dataclasses.dataclass(frozen=True)
+class Switches:
+    """A traced function of one time, which is an array of shape (1,), with the switches that depend on it."""
+
+    jaxpr: Jaxpr
+    is_moving: tuple[bool, ...]  # for each array that the function closes over, whether it is a traced float
+    can_move: bool = False  # whether any switch depends on such an array
+
+    @classmethod
+    def of(cls, function: Callable[[Array], Any], dtype: np.dtype) -> tuple["Switches", list[Any]] | None:
+        """The function's switches and the arrays that it closes over; None if it has no switch."""
+        hoisted, constants, _ = hoist(function, np.ones(1, dtype))
+        switches = cls(hoisted.args[0], tuple(is_traced(x) and _is_float(x) for x in constants))
+        if not any(map(_may_switch, switches.jaxpr.eqns)):
+            return None
+        reader = _Reader(None)
+        jax.eval_shape(lambda time: switches._run(reader, time, constants), np.ones((), dtype))
+        return (dataclasses.replace(switches, can_move=reader.can_move), constants) if reader.count else None
+
+    def read(
+        self, time: Array, constants: Sequence[Any], forced: tuple[Array, Array] | None = None
+    ) -> Reading:
+        """The reading at a scalar time. `forced` is the index of a switch, and a choice that it must make."""
+        reader = _Reader(forced)
+        results = self._run(reader, time, constants)
+        choices, levels = (jnp.concatenate([x.ravel().astype(time.dtype) for x in xs]) for xs in reader.found)
+        return Reading(results, jnp.nan_to_num(lax.stop_gradient(choices)), levels)
+
+    def _run(self, reader: "_Reader", time: Array, constants: Sequence[Any]) -> list[Array]:
+        inputs = [_Value(x, _MOVING * flag) for x, flag in zip(constants, self.is_moving, strict=True)]
+        return [x.array for x in reader.run(self.jaxpr, [*inputs, _Value(time[None], _TIME)])]
+
+
+def _is_float(x: Any) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(x) if np.isscalar(x) else x.dtype, jnp.floating))
+
+
+def _kind(equation: JaxprEqn) -> str:
+    """The name of an operation. That of a binary search or a cast to an integer is made up."""
+    name = equation.primitive.name
+    if name == "jit" and equation.params["name"] in _SMOOTH:
+        return "smooth"
+    if name == "jit" and equation.params["name"] == "searchsorted" and len(equation.invars) == 2:
+        return "searchsorted"
+    is_cast = name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
+    return "cast" if is_cast else name
+
+
+def _may_switch(equation: JaxprEqn) -> bool:
+    kind = _kind(equation)
+    if kind in _SWITCHES:
+        return _is_float(equation.invars[0].aval)
+    is_open = kind in {*_CALLS, "cond"} or (kind == "scan" and 0 < equation.params["length"] <= MOST_TURNS)
+    return is_open and any(_may_switch(x) for inner in jaxprs_in_params(equation.params) for x in inner.eqns)
+
+
+def _lead(x: Array, axes: Sequence[int]) -> Array:
+    """By how much each element exceeds the greatest of the others along these axes."""
+    top = x.max(axes, keepdims=True)
+    second = jnp.where(x == top, -jnp.inf, x).max(axes, keepdims=True)
+    return x - jnp.where(x == top, second, top)
+
+
+def _choices_and_levels(equation: JaxprEqn, arguments: list[Array], result: Array) -> tuple[Array, Array]:
+    kind, first = _kind(equation), arguments[0]
+    if kind in _COMPARISONS:
+        return result, first - arguments[1]
+    if kind in {*_ROUNDINGS, "cast"}:
+        return result, first
+    if kind == "searchsorted":
+        gaps = arguments[1][..., None] - first
+        return result, jnp.take_along_axis(gaps, abs(gaps).argmin(-1, keepdims=True), -1)
+    if kind == "rem":
+        return jnp.round((first - result) / arguments[1]), first / arguments[1]
+    if kind in _EXTREMES:
+        level = _lead(_EXTREMES[kind] * first, equation.params["axes"])
+    elif kind == "clamp":
+        level = jnp.stack([arguments[1] - first, arguments[2] - arguments[1]])
+    else:
+        level = first if kind == "abs" else first - arguments[1]
+    return level > 0, level
+
+
+class _Value(NamedTuple):
+    array: Any
+    sources: int  # the bits `_TIME` and `_MOVING`
+
+
+class _Reader:
+    """An interpreter of jaxprs, which notes each switch that it passes."""
+
+    def __init__(self, forced: tuple[Array, Array] | None) -> None:
+        self.forced = forced
+        self.found: tuple[list[Array], list[Array]] = [], []  # the choices and the levels
+        self.count = 0
+        self.can_move = False
+
+    def run(self, jaxpr: Any, inputs: Sequence[_Value]) -> list[_Value]:
+        """The jaxpr's results. The inputs begin with its constants, unless it holds those itself."""
+        variables = [*jaxpr.constvars, *jaxpr.invars]
+        own = [_Value(x, 0) for x in jaxpr.consts] if len(inputs) < len(variables) else []
+        values = dict(zip(variables, [*own, *inputs], strict=True))
+
+        def read(variable: Any) -> _Value:
+            return _Value(variable.val, 0) if isinstance(variable, Literal) else values[variable]
+
+        for equation in jaxpr.eqns:
+            results = self._apply(equation, [*map(read, equation.invars)])
+            values.update(zip(equation.outvars, results, strict=True))
+        return [*map(read, jaxpr.outvars)]
+
+    def _apply(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+        kind, primitive, params = _kind(equation), equation.primitive, equation.params
+        sources = int(np.bitwise_or.reduce([0, *(x.sources for x in inputs)]))
+        is_watched = sources & _TIME and _may_switch(equation)
+        if is_watched and kind in _CALLS:
+            return self.run(params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"], inputs)
+        if is_watched and kind == "scan":
+            return self._unrolled(params, inputs, sources)
+        arguments = [x.array for x in inputs]
+        if is_watched and kind == "cond":
+            branches = [[x.array for x in self.run(branch, inputs[1:])] for branch in params["branches"]]
+            return [_Value(lax.select_n(arguments[0], *x), sources) for x in zip(*branches, strict=True)]
+
+        if is_watched and kind == "searchsorted":  # a loop would compile slowly, and a tie does not matter
+            results = [(arguments[0] <= arguments[1][..., None]).sum(-1, equation.outvars[0].aval.dtype)]
+        else:
+            with equation.ctx.manager:
+                results = primitive.bind(*arguments, **primitive.get_bind_params(params))
+        results = [*results] if primitive.multiple_results else [results]
+        if is_watched:
+            choices, levels = _choices_and_levels(equation, [*map(jnp.asarray, arguments)], results[0])
+            if self.forced is not None and choices is results[0]:
+                places = self.count + np.arange(choices.size, dtype=np.int32).reshape(choices.shape)
+                results[0] = jnp.where(
+                    places == self.forced[0], self.forced[1].astype(choices.dtype), choices
+                )
+            self.found[0].append(choices)
+            self.found[1].append(levels)
+            self.count += choices.size
+            self.can_move |= bool(sources & _MOVING)
+        return [_Value(x, sources) for x in results]
+
+    def _unrolled(self, params: dict[str, Any], inputs: list[_Value], sources: int) -> list[_Value]:
+        """The results of a `scan`, one turn after another."""
+        body, length = params["jaxpr"], params["length"]
+        # The parameters that count these differ between versions of jax, but the ranks tell them too.
+        scanned = sum(
+            np.ndim(x.array) > inner.aval.ndim for x, inner in zip(inputs, body.invars, strict=True)
+        )
+        carried = params["num_carry"] if "num_carry" in params else len(params["ft_out"].unpack()[0])
+        shared = len(inputs) - scanned - carried
+        state, outputs = inputs[shared : shared + carried], {}
+        for turn in range(length)[:: -1 if params["reverse"] else 1]:
+            rows = [x._replace(array=x.array[turn]) for x in inputs[shared + carried :]]
+            results = self.run(body, [*inputs[:shared], *state, *rows])
+            state, outputs[turn] = results[:carried], [x.array for x in results[carried:]]
+        stacks = zip(*(outputs[turn] for turn in range(length)), strict=True)
+        return [*state, *(_Value(jnp.stack(x), sources) for x in stacks)]

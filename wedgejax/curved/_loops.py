@@ -1,0 +1,80 @@
+"""Run the solver's loops in Python while values are known, and one law at a time under a trace."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from wedgejax._engine.problems import one_problem
+from wedgejax._engine.terms import types_of
+from wedgejax._jax.hurried import hurried_jit
+from wedgejax._jax.rules import Partial
+from wedgejax._jax.tracing import hoist
+from wedgejax._jax.types import held, is_traced
+
+GROUP = 63  # the laws that a GPU takes at once. XLA does not finish compiling for 256. A CPU takes one
+ANY_LAW = 100_000  # more elements than one law has, for `hurried_jit`
+
+_Tree = TypeVar("_Tree")
+
+
+def until_done(is_eager: bool, advance: Callable[[_Tree], _Tree], state: Any) -> _Tree:
+    """The first state that is `done`. JAX's loop would compile the user's functions on every eager call."""
+    if not is_eager:
+        return lax.while_loop(lambda state: ~state.done, advance, state)
+    while not jax.device_get(state.done):
+        state = advance(state)
+    return state
+
+
+def _of_leaves(function: Callable[..., Any], structure: Any, *leaves: Array) -> list[Array]:
+    return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+
+
+def as_scalar_code(function: Callable[..., _Tree], *arguments: Any) -> _Tree:
+    """function(*arguments), which a CPU gets as one function, and so compiles several times sooner.
+
+    This is for bookkeeping, which has many small operations. See `as_one_function` for what it may not use.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes, results = jax.tree.flatten(jax.eval_shape(function, *arguments))
+    flat = Partial(_of_leaves, function, structure)
+    found = one_problem(flat, types_of(shapes), *map(jnp.asarray, leaves), may_be_scalar=True)
+    return jax.tree.unflatten(results, found)
+
+
+def scalar_jit(function: Callable[..., _Tree]) -> Callable[..., _Tree]:
+    """A decorator that compiles a function `as_scalar_code`."""
+    return hurried_jit(functools.wraps(function)(functools.partial(as_scalar_code, function)), 1, ANY_LAW)
+
+
+def in_order(x: Array) -> Array:
+    """The indices that sort a short vector without NaN. Scalar code cannot call XLA's own sort."""
+    index = np.arange(len(x), dtype=np.int32)
+    ranks = ((x < x[:, None]) | (x == x[:, None]) & (index < index[:, None])).sum(1, np.int32)
+    return jnp.where(ranks == index[:, None], index, 0).sum(1, np.int32)
+
+
+def per_law(is_eager: bool, function: Callable[[], _Tree], is_fixed: bool = False) -> _Tree:
+    """function(), which `vmap` will take through a batch a few laws at a time.
+
+    So its working memory does not grow with the batch, and each law takes only the turns that it needs. If
+    the function `is_fixed`, its results have no derivatives.
+    """
+    if is_eager:
+        return function()
+    hoisted, constants, shapes = hoist(lambda _: function(), ())
+    leaves, structure = jax.tree.flatten(shapes)
+    fixed = [None if is_traced(x) else x for x in constants]
+
+    def of_traced(_: Array, *traced: Array) -> list[Array]:
+        given = iter(traced)
+        return hoisted((), *(next(given) if x is None else x for x in fixed))
+
+    # The first array is there in case the function closes over no traced one.
+    arrays = jnp.zeros((), bool), *(held(x) if is_fixed else x for x in constants if is_traced(x))
+    return jax.tree.unflatten(structure, one_problem(of_traced, types_of(leaves), *arrays, group=GROUP))
