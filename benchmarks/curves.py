@@ -1,6 +1,6 @@
-"""Measure the error of `wedgejax.curved` with a traced call's panels, and how well it is estimated.
+"""Measure the error of `wedgejax.curved` at a traced call's tolerance, and how well it is estimated.
 
-The truth is a solve with 96 panels in float64, in which every kink is declared.
+The truth is a solve to 1e-11 in float64, in which every kink is declared.
 """
 
 import argparse
@@ -22,7 +22,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=100, help="of problems in each family (%(default)s)")
     jax.config.update("jax_enable_x64", True)
-    exits = jax.jit(partial(curved_families.exits, curved.solve), static_argnums=1)
+    exits = jax.jit(partial(curved_families.exits, curved.solve))
     random = np.random.default_rng(0)
     draws = [curved_families.draw(random) for _ in range(parser.parse_args().count)]
 
@@ -32,10 +32,10 @@ def main() -> None:
     print("| --- " * 7 + "|")
     for name in draws[0]:
         problems = [draw[name] for draw in draws]
-        truths = np.array([exits(in_type(p, float, declared=1), 96)[0] for p in problems])
+        truths = np.array([exits(in_type(p, float, declared=1), 1e-11)[0] for p in problems])
         cells, shares = [], []
-        for dtype in (np.float64, np.float32):
-            found = [exits(in_type(p, dtype), 20 if p["declared"] else 16) for p in problems]
+        for dtype, tolerance in (np.float64, 1e-7), (np.float32, 1e-4):
+            found = [exits(in_type(p, dtype), tolerance) for p in problems]
             misses = abs(np.array([x for x, _ in found]) - truths).max((1, 2))
             cells += [f"{np.nanmedian(misses):.0e}", f"{np.nanmax(misses):.0e}"]
             shares.append(misses / np.array([error for _, error in found]))

@@ -84,7 +84,7 @@ def test_too_few_panels_are_refused_unless_the_tolerance_allows_them():
     def law(depth, **options):
         return solve(-1, lambda t: 1 - depth * jnp.exp(-(((t - 0.4) / 0.1) ** 2)), 1, panels=5, **options)
 
-    with pytest.raises(ValueError, match="estimated error is .* with 5 panels.*tolerance"):
+    with pytest.raises(ValueError, match=r"estimated error is .* with 5 panels.*tolerance"):
         law(0.8)
     assert np.isnan(jax.jit(law)(0.8).survival())
     rough = law(0.8, tolerance=0.01)

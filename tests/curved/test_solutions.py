@@ -35,7 +35,8 @@ LINES = np.array([0.25, 0.75, 0.5, 1.25, 0.1, 0.4, 0.9])  # a1, b1, a2, b2, x0, 
 
 
 def between_lines(p, t=2.0):
-    return solve(lambda s: -p[0] * s - p[1], lambda s: p[2] * s + p[3], t, x0=p[4], drift=p[5], sigma=p[6])
+    path = {"x0": p[4], "drift": p[5], "sigma": p[6], "tolerance": 1e-9 if p.dtype == float else None}
+    return solve(lambda s: -p[0] * s - p[1], lambda s: p[2] * s + p[3], t, **path)
 
 
 def of_wedge(name, p):
@@ -76,7 +77,7 @@ def by_change_of_time(p):
     def bound(b):
         return lambda s: (b + slope * clock(s)) * jnp.exp(-leak * s)
 
-    law = solve(lambda s: -bound(b1)(s), bound(b2), t, x0=x0, leak=leak)
+    law = solve(lambda s: -bound(b1)(s), bound(b2), t, x0=x0, leak=leak, tolerance=1e-9)
     lines, stretch = (slope, b1, slope, b2, clock(t)), jnp.exp(leak * t)
     ours = law.survival(t) + law.exit_density(t, side="upper") + law.position_probability(t, 0.1, inf)
     density = stretch**2 * wedgejax.exit_density(*lines, side="upper", x0=x0)
@@ -367,7 +368,7 @@ def test_the_tail_of_a_strip_is_the_wedges(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("x0", [0.0, -400.0, 1e6])
 def test_boundaries_that_begin_at_the_start(x0):
-    """They are where the density of the free paths is 1/√(2π·1e4), so the survivors' is the excess over that."""
+    """They are where the free paths' density is 1/√(2π·1e4), so the survivors' is the excess over that."""
 
     def gap(t):
         return jnp.sqrt(t * jnp.log(1e4 / t))

@@ -86,6 +86,10 @@ def _is_float(x: Any) -> bool:
     return bool(jnp.issubdtype(jnp.result_type(x) if np.isscalar(x) else x.dtype, jnp.floating))
 
 
+def _type_of_result(equation: Any) -> Any:
+    return equation.outvars[0].aval.dtype
+
+
 def _kind(equation: JaxprEqn) -> str:
     """The name of an operation. That of a binary search or a cast to an integer is made up."""
     name = equation.primitive.name
@@ -108,8 +112,8 @@ def _may_switch(equation: JaxprEqn) -> bool:
 def _lead(x: Array, axes: Sequence[int]) -> Array:
     """By how much each element exceeds the greatest of the others along these axes."""
     top = x.max(axes, keepdims=True)
-    second = jnp.where(x == top, -jnp.inf, x).max(axes, keepdims=True)
-    return x - jnp.where(x == top, second, top)
+    is_alone = (x == top) & ((x == top).sum(axes, keepdims=True) == 1)
+    return x - jnp.where(is_alone, jnp.where(is_alone, -jnp.inf, x).max(axes, keepdims=True), top)
 
 
 def _choices_and_levels(equation: JaxprEqn, arguments: list[Array], result: Array) -> tuple[Array, Array]:
@@ -174,7 +178,7 @@ class _Reader:
             return [_Value(lax.select_n(arguments[0], *x), sources) for x in zip(*branches, strict=True)]
 
         if is_watched and kind == "searchsorted":  # a loop would compile slowly, and a tie does not matter
-            results = [(arguments[0] <= arguments[1][..., None]).sum(-1, equation.outvars[0].aval.dtype)]
+            results = [(arguments[0] <= arguments[1][..., None]).sum(-1, _type_of_result(equation))]
         else:
             with equation.ctx.manager:
                 results = primitive.bind(*arguments, **primitive.get_bind_params(params))

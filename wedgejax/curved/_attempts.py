@@ -57,11 +57,12 @@ class _Progress(NamedTuple):
 def _padded(survey: Survey, room: int) -> Survey:
     """The survey at the one length that holds both the first and a `_revised` one."""
     missing = max(_survey.TIMES, 2 * room + 1) + 1 - len(survey.times)
-    return Survey(*(jnp.pad(x, (0, missing), "edge") for x in survey[:2]), survey.end)
+    times, work = (jnp.pad(x, (0, missing), "edge") for x in survey[:2])
+    return Survey(times, work, survey.end)
 
 
 @functools.partial(hurried_jit, static_argnums=(0, 1))
-def _begin(form: Form, room: int, survey: Survey, tolerance: Array) -> tuple[_Progress, Array]:
+def _begin(form: Form, room: int, survey: Survey, tolerance: Any) -> tuple[_Progress, Array]:
     """The progress before any attempt, and the survey's total work."""
     none, zero = jnp.int32(0), jnp.zeros_like(tolerance)
     layout = Layout(jnp.zeros(room, zero.dtype), none + 1, survey.end)
@@ -125,14 +126,14 @@ def _judged(
     checks: Checks,
 ) -> _Progress:
     """The progress after one more attempt."""
-    errors, room = _error.estimate(setting, panels, layout.count, found, checks), len(unknowns)
+    errors, room = _error.estimate(setting, panels, layout.used, found, checks), len(unknowns)
     is_bad = checks.has_nan | jnp.isnan(found.levels[:4]).any()
     attempt = Attempt(layout, unknowns, jnp.where(is_bad, jnp.nan, errors.total), errors.has_tail)
     is_best = is_bad | ~(progress.best.error <= jnp.nan_to_num(errors.total, nan=jnp.inf))
-    made, full = progress.made + 1, progress.full + (layout.count == room).astype(np.int32)
+    made, full = progress.made + 1, progress.full + (layout.used == room).astype(np.int32)
     is_enough = errors.total <= jnp.maximum(checks.tolerance, _LEAST * jnp.finfo(unknowns.dtype).eps)
     done = is_enough | is_bad | (made == MOST_ATTEMPTS) | (full == _MOST_FULL)
-    survey = _padded(_revised(progress, panels, layout.count, errors, checks), room)
+    survey = _padded(_revised(progress, panels, layout.used, errors, checks), room)
     return _Progress(survey, either(is_best, attempt, progress.best), made, full, done)
 
 
@@ -168,7 +169,7 @@ def best_attempt(problem: Problem, breaks: Breaks, room: Room) -> Attempt:
         layout, panels = _placed(room, progress.survey, problem.onset, breaks.times, splits)
         curves, first_errors = _series.on_panels(problem, panels, None)
         checks = Checks(first_errors, work, has_nan, problem.span, jnp.asarray(problem.tolerance))
-        equation = Equation(problem.setting, panels, layout.count, curves)
+        equation = Equation(problem.setting, panels, layout.used, curves)
         return _advance(problem.form, progress, layout, equation, samples, checks)
 
     return until_done(problem.is_eager, advance, first).best

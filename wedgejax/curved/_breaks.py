@@ -123,7 +123,7 @@ def _moving(
 
 
 @hurried_jit
-def _merged(found: Array, has_leader: Any, given: Array) -> Array:
+def _merged(found: Any, has_leader: Any, given: Any) -> Array:
     """All the breaks, sorted. Of two that are the same, the one that was found is kept if it can move."""
     is_same = abs(found[:, None] - given) <= 2 * slack(given)
     is_same &= given < jnp.inf

@@ -72,7 +72,7 @@ class Equation(NamedTuple):
 
     setting: Setting
     panels: Panel
-    count: Array  # (): the panels in use
+    used: Array  # (): the panels in use
     curves: Curves  # their series
 
 
@@ -203,7 +203,7 @@ def _stages(form: Form, setting: Setting, count: Array, *by_panel: Any) -> Stage
     leaves, structure = jax.tree.flatten((jax.tree.map(lambda x: x[None], setting), *by_panel))
     one = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves])
     shapes, stage = jax.tree.flatten(_traced_stage.eval_shape(form, *one))
-    is_used = np.arange(len(leaves[-1]), dtype=np.int32) < count
+    is_used = count > np.arange(len(leaves[-1]), dtype=np.int32)
     function = Partial(_flat_stage, form, structure)
     return jax.tree.unflatten(stage, each_problem(function, types_of(shapes), leaves, is_used, _GROUP))
 
@@ -216,7 +216,7 @@ class System(NamedTuple):
     ends: Array  # (panel,): their times
     leak: Array
     factors: Array  # (side,): the sign of each side, or 0 if it is absent
-    count: Array
+    used: Array
 
     @classmethod
     def of(cls, form: Form, equation: Equation) -> "System":
@@ -265,16 +265,16 @@ class System(NamedTuple):
         return *(x.reshape(sides, -1) for x in (masses, depths, gaps)), variance.ravel()
 
     def over_pairs(self, term: Callable[[Array, Array], Array], is_at_end: bool = False) -> Array:
-        """For each panel in use, the sum of term(panel, block) over the blocks before its start or its end."""
+        """For each panel in use, the sum of term(panel, block) over the blocks before its start or end."""
         room = len(self.ends)
         turns = np.cumsum([0, *(-(-(k + is_at_end) // _BLOCK) for k in range(room))], dtype=np.int32)
 
         def placed(turn: Array) -> Array:
-            target = jnp.minimum((turn >= turns[1:]).sum(dtype=np.int32), self.count - 1)
+            target = jnp.minimum((turn >= turns[1:]).sum(dtype=np.int32), self.used - 1)
             row = term(target, turn - row_of(jnp.asarray(turns), target))
             return jnp.where(np.arange(room, dtype=np.int32)[:, None] == target, row, 0)
 
-        return sum_over(placed, row_of(jnp.asarray(turns), self.count))
+        return sum_over(placed, row_of(jnp.asarray(turns), self.used))
 
 
 @functools.partial(jax.jit, static_argnums=0)

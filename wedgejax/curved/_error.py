@@ -34,7 +34,7 @@ class Errors(NamedTuple):
 
 
 class Measures(NamedTuple):
-    """What the estimate needs of the series: of the two bounds, the drift, the noise and the two densities."""
+    """What the estimate needs of the series: of two bounds, the drift, the noise and two densities."""
 
     levels: Array  # (6, panel): the first term
     ends: Array  # (6, panel, 2): the values at the start and at the end
@@ -70,8 +70,8 @@ def _misfits(found: Measures, panels: Panel, count: Array) -> Array:
     """An estimate of the error of each series.
 
     A kink between the last node and a panel's end does not affect the last coefficients. It shows only as a
-    mismatch with the next panel's series. A boundary must match even at a break. The first series of the drift
-    and the noise need only have the right integral.
+    mismatch with the next panel's series. A boundary must match even at a break. The first series of the
+    drift and the noise need only have the right integral.
     """
     kinds, rank = np.arange(6)[:, None], np.arange(1, len(panels.end), dtype=np.int32)
     is_seam = ((panels.root[1:] > 0) & ~((kinds // 2 == 1) & (rank == 1)) | (kinds < 2)) & (rank < count)
@@ -101,10 +101,11 @@ def _of_series(
     # A boundary may also dip towards paths that its series keeps far from.
     dips = jnp.minimum(found.misses[:2] / (jnp.sqrt(room) + gaps / FAR), 1) ** 3
     # The density counts for more in float32, whose tolerance leaves its own values less margin.
+    of_density = 0.2 if step.dtype == np.float64 else 0.5
     return (
         16 * (bounds * exits).sum(0) / jnp.sqrt(variances)
         + alive * (0.6 * (drift / jnp.sqrt(room) + noise / room) + dips.sum(0))
-        + (0.2 if step.dtype == np.float64 else 0.5) * misfits[4:].sum(0) * panels.length
+        + of_density * misfits[4:].sum(0) * panels.length
     )
 
 
@@ -113,7 +114,9 @@ def estimate(setting: Setting, panels: Panel, count: Array, found: Measures, che
     left = setting.weights.sum() - found.exits.sum(0).cumsum()
     misfits = _misfits(found, panels, count)
     by_panel = _of_series(setting, panels, found, misfits, abs(left + found.exits.sum(0)), checks)
-    residuals = abs(found.misplaced).max(1)
+    # Half of the paths that a solution has wrongly kept lie beyond the boundary, and fewer after a long leak.
+    misplaced = abs(found.misplaced).max(1)
+    residuals = misplaced * jnp.clip(setting.leak * panels.end / 8, 2, 10)
     rounding = 16 * float(jnp.finfo(left.dtype).eps)
     unseen = jnp.minimum(checks.work / count.astype(left.dtype) / _MOST_WORK, 1) ** polynomials.TERMS
     by_panel = jnp.where(rank < count, by_panel + unseen, 0)
@@ -122,7 +125,7 @@ def estimate(setting: Setting, panels: Panel, count: Array, found: Measures, che
     # The rate of a tail needs the last density with relative accuracy, however small that is.
     density = row_of(found.ends[4:, :, 1].sum(0), last)
     has_tail = (setting.horizon == jnp.inf) & (panels.end[-1] == checks.span) & (left[-1] > total)
-    relative = row_of(misfits[4:].sum(0), last) / abs(density) + row_of(residuals / found.beyond.sum(1), last)
+    relative = row_of(misfits[4:].sum(0), last) / abs(density) + row_of(misplaced / found.beyond.sum(1), last)
     of_tail = jnp.where(has_tail & (density != 0), left[-1] * relative, 0)
     dropped = jnp.where((panels.end[-1] < setting.horizon) & ~has_tail, abs(left[-1]), 0)
 

@@ -76,7 +76,7 @@ def _cut(low: Array, high: Array) -> Array:
 
 @scalar_jit
 def _next_cells(search: _Search, grid: Array) -> tuple[Array, Array]:
-    """The indices of the next cells to search, with a spare one past the last; and the times that cut them."""
+    """The next cells to search, with an index past the last for none; and the times that cut them."""
     counts = search.is_pending.cumsum(dtype=np.int32)
     cells = (counts <= np.arange(_CELLS, dtype=np.int32)[:, None]).sum(1, np.int32)
     return cells, _cut(search.left.at[cells].get(mode="clip"), grid.at[cells + 1].get(mode="clip"))
@@ -92,7 +92,7 @@ def _narrowed(times: Array, marks: Array) -> Array:
 
 @hurried_jit
 def _around(times: Array, span: Array) -> Array:
-    """For each bracket: a far and a near time before it, its start, just after it, and a near and a far time."""
+    """Six times for each bracket: far before, near before, its start, just after, near after, far after."""
     before, after = times[:, 0], just_after(times[:, -1])
     near, far = after - before, jnp.minimum(span / SAMPLES, before / 2)
     around = before - far, before - near, before, after, after + near, after + far
@@ -119,7 +119,7 @@ def _judged(times: Array, values: Array, span: Array) -> tuple[Array, Array]:
 def _take_in(
     search: _Search, grid: Array, ends: Array, cells: Array, times: Array, around: Array, *readings: Array
 ) -> _Search:
-    """The search after one turn, from the curves' values and the marks at the times `_around` its brackets."""
+    """The search after one turn, from the curves and the marks at the times `_around` its brackets."""
     values, marks = readings
     time, after, span = times[:, -1], around[:, 3], grid[-1]
     is_event = (cells < len(search.left)) & (marks[:, 2] != marks[:, 3])[:, : marks.shape[2] // 2].any(1)

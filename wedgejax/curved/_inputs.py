@@ -55,7 +55,7 @@ class Problem(NamedTuple):
     is_eager: bool  # whether all values are known, so that Python can run the loops
 
     def sample(self, times: Array, rate_times: Array | None = None) -> Curves:
-        """The curves at these times, or the drift and the noise at their own. A bad traced value becomes NaN."""
+        """The curves at these times, or the two rates at their own. A bad traced value becomes NaN."""
         rate_times = times if rate_times is None else rate_times
         curves, all_times = {**self.functions, **self.numbers}, (times, times, rate_times, rate_times)
         values = [_values(name, curves[name], x) for name, x in zip(CURVES, all_times, strict=True)]

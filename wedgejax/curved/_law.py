@@ -164,7 +164,7 @@ class Law:
                 "vmap cannot map over laws that indexing has repeated. Map over the index instead"
             )
         if rows.ndim > axes:  # they come out of `vmap`, with a batch of laws for each of its elements
-            firsts = np.arange(0, solution.error.size, solution.error.shape[-1], np.int32)
+            firsts = np.arange(0, solution.error.size, solution.error.shape[-1], dtype=np.int32)
             rows = jnp.where(rows < 0, -1, rows + firsts.reshape(*solution.error.shape[:-1], *[1] * axes))
         return cls._of(solution, rows)
 
@@ -177,7 +177,7 @@ class Law:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore a pickle. One from release 0.4.0 uses all its panels, and has no tail."""
         *batch, room = state["panels"]["start"].shape
-        fields = {"count": np.full(batch, room, np.int32), "has_tail": None} | state
+        fields: dict[str, Any] = {"used": np.full(batch, room, np.int32), "has_tail": None} | state
         self._rows = fields.pop("rows", None)
         self._solution = Solution(**fields | {name: kind(**state[name]) for name, kind in _RECORDS.items()})
 
@@ -232,7 +232,7 @@ class Law:
         return self.horizon if t is None else t
 
     def survival(self, t: Real | None = None) -> Array:
-        r"""$P(\tau > t)$. Here, in `exit_probability` and in `mean_exit_time`, `t` defaults to the horizon."""
+        r"""$P(\tau > t)$. By default `t` is the horizon, as in `exit_probability` and `mean_exit_time`."""
         return self._ask(_times.survival, t=self._or_horizon(t))
 
     def exit_probability(

@@ -43,7 +43,7 @@ def ratios(solution: Solution) -> Ratios:
 
         return per_law(False, solve)
 
-    return jax.vmap(of_one)(Equation(solution.setting, solution.panels, solution.count, solution.curves))
+    return jax.vmap(of_one)(Equation(solution.setting, solution.panels, solution.used, solution.curves))
 
 
 def _of_one_side(solution: Solution, found: Ratios, row: Array, t: Array, side: Array) -> Array:

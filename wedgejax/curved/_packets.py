@@ -73,12 +73,12 @@ def gathered(rule: Rule, panel: Panel, s: Array | np.ndarray, rates: Array, deca
 
 
 def _decays(kept: Array, rows: int) -> Array:
-    """The factor of the leak for each row of some totals. The last row is a variance, which decays twice as fast."""
+    """The leak's factor for each row of some totals. The last is a variance, which decays twice as fast."""
     return jnp.stack([kept] * (rows - 1) + [kept**2])
 
 
 def over_panels(leak: Array, panels: Panel, rates: Array) -> Array:
-    """What each whole panel adds, from the series of some rates per unit of its coordinate. The last is the noise.
+    """What each panel adds, from the series of some rates per unit of its coordinate, with the noise last.
 
     The rates have the shape (rate, panel, term), and the result (rate, panel).
     """
@@ -102,7 +102,7 @@ def free_moments(kept: Array, added: Array, is_after: bool) -> Array:
 
 
 def carried(leak: Array, ends: Array, totals: Array, sources: Array, target: Array) -> tuple[Array, Array]:
-    """What happens to a packet from the end of each of the panels `sources` to the start of the panel `target`.
+    """What happens to a packet from the end of each panel in `sources` to the start of the panel `target`.
 
     That is the factor of the leak, as (source,), and the sum of the `totals` between, as (rate, source). Each
     sum is taken afresh, since a difference of running sums would lose the digits of a small one.

@@ -82,11 +82,11 @@ class Layout(NamedTuple):
     """Where the panels lie. It has no derivatives."""
 
     starts: Array  # (panel,): those past `count` repeat the last
-    count: Array  # (): the panels in use
+    used: Array  # (): the panels in use
     end: Array  # ()
 
     def panels(self, breaks: Array) -> Panel:
-        """The panels. Under differentiation each keeps its share of its arc, and so follows a break that moves."""
+        """The panels. Under differentiation each keeps its share of its arc, and so follows a break."""
         edges = jnp.concatenate(
             [0 * self.end[None], jnp.where(breaks < self.end, breaks, self.end), self.end[None]]
         )
@@ -97,7 +97,7 @@ class Layout(NamedTuple):
         )
         moves = edges - fixed
         starts = self.starts + (moves[arc] * (1 - share) + moves[arc + 1] * share)
-        has_next = np.arange(1, 1 + len(starts), dtype=np.int32) < self.count
+        has_next = np.arange(1, 1 + len(starts), dtype=np.int32) < self.used
         return Panel.between(starts, jnp.where(has_next, jnp.roll(starts, -1), self.end), edges[arc])
 
 
@@ -113,10 +113,10 @@ def interpolate(x: Array, known: Array, values: Array) -> Array:
 
 
 def graded(room: int, breaks: Array, splits: Array, end: Array) -> Array:
-    """The sorted times at which panels must start: the breaks, and some around breaks that are close together.
+    """The sorted times at which panels must start: the breaks, and some around those that are close.
 
-    A panel's coordinate removes the singularity at the last break, but not one at a break just before that. So
-    there the panels grow geometrically. `splits` are the breaks at which two switches coincide. An error
+    A panel's coordinate removes the singularity at the last break, but not one at a break just before that.
+    So there the panels grow geometrically. `splits` are the breaks at which two switches coincide. An error
     estimate could not ask for these panels, since a derivative may need them although the value does not.
     """
     if not len(breaks):
@@ -126,7 +126,9 @@ def graded(room: int, breaks: Array, splits: Array, end: Array) -> Array:
     gaps = jnp.where((breaks[:, None] == splits).any(1), 0, jnp.stack([before, after]))
     least = (1e-6 if end.dtype == np.float64 else 1e-4) * jnp.minimum(after, breaks)
     (since, until), steps = jnp.maximum(gaps, least)[..., None], np.array([30, 30**2, 30**3], end.dtype)
-    delays = jnp.hstack([since * steps, -until * steps[1:]])
+    # The derivative in the earlier of two very close breaks has an error like the root of the next panel.
+    finest = jnp.maximum(gaps[0], least / 3e4)[:, None] * np.array([30, 3000], end.dtype)
+    delays = jnp.hstack([jnp.where(finest < 10 * since, finest, jnp.inf), since * steps, -until * steps[1:]])
     is_wanted = (2 * delays < after[:, None]) & (-2 * delays < before[:, None]) & (breaks < end)[:, None]
     is_wanted &= abs(delays) > 16 * slack(breaks)[:, None]
     is_wanted &= (after > 0).sum() + is_wanted.sum() < 3 * room // 4

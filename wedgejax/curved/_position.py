@@ -30,7 +30,7 @@ _PACKETS, _GRADING = 72, 8
 
 
 def _cut(solution: Solution, row: Array, index: Array, t: Array) -> tuple[Panel, Array]:
-    """The part of a panel before t, and on that part the series of the two bounds, two rates and two densities."""
+    """The part of a panel before t, and the series on it of two bounds, two rates and two densities."""
     bounds, drift, noise = solution.curves
     rates = jnp.stack([drift[row, index], noise[row, index]])
     series = jnp.concatenate([bounds[row, :, index], rates, solution.density[row, :, index]])
@@ -71,9 +71,9 @@ def _over_packets(solution: Solution, row: Array, t: Array, share: Callable[[Arr
         masses = jnp.where(index <= last, at_sources[4:] * panel.pace(sources) * weights, 0)
         return (masses * share(means, variances)).sum()
 
-    _, ((moved,), (spread,)) = carried(leak, ends, totals, np.array([-1], np.int32), last + 1)
+    _, ((moved,), (spread,)) = carried(leak, ends, totals, jnp.array([-1], np.int32), last + 1)
     free = (setting.weights * share(setting.starts * jnp.exp(-leak * t) + moved, spread)).sum()
-    return free - sum_over(of_panel, solution.count.max(initial=1))
+    return free - sum_over(of_panel, solution.used.max(initial=1))
 
 
 def _at_time(solution: Solution, row: Array, t: Array) -> tuple[Array, Array, Array, Array]:

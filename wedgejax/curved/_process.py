@@ -36,10 +36,10 @@ class Solution(NamedTuple):
 
     setting: Setting
     panels: Panel  # (panel,). They end before the horizon if no paths are left by then, or if that is inf
-    count: Array  # (): the panels in use. The others repeat the last, but have no exits
+    used: Array  # (): the panels in use. The others repeat the last, but have no exits
     curves: Curves  # (..., panel, term)
     density: Array  # (side, panel, term): the series of the exit density
-    # (): whether paths outlast the panels, and go on leaving at a constant rate. None if the horizon cannot be inf.
+    # (): whether paths outlast the panels, and then leave at a constant rate. None for a finite horizon.
     has_tail: Array | None
     error: Array  # (): the estimate of the largest absolute error of any probability
     is_refused: Array  # (): whether the answers must be NaN

@@ -1,6 +1,7 @@
-"""From the user's problem to its law: find the breaks, solve within the tolerance, and add the derivatives."""
+"""From a problem to its law: find the breaks, solve within the tolerance, and add the derivatives."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +38,7 @@ def _rooms(panels: int | None, given: int) -> tuple[list[Room], int]:
         count = check_count("panels", panels, least=given + 1)
         if count > MOST_PANELS:
             raise ValueError(
-                f"panels must be at most {MOST_PANELS}, not {count}, as the cost grows like the square of panels"
+                f"panels must be at most {MOST_PANELS}, not {count}, as the cost grows like their square"
             )
         return [Room(count, is_fixed=True)], min(found, max(given, count // 2, 1))
     if 2 * given > MOST_PANELS - 40:
@@ -51,7 +52,7 @@ def _rooms(panels: int | None, given: int) -> tuple[list[Room], int]:
 
 
 @hurried_jit
-def _verdict(attempt: Attempt, lost: Array, boundary_jumps: Array, tolerance: Array) -> tuple[Array, Array]:
+def _verdict(attempt: Attempt, lost: Array, boundary_jumps: Array, tolerance: Any) -> tuple[Array, Array]:
     """The error, and whether the law is refused. A jump after the last paths have left does no harm."""
     error = jnp.where(lost < attempt.layout.end, jnp.inf, attempt.error)
     error = jnp.where(boundary_jumps.min() < attempt.layout.end, jnp.nan, error)
@@ -61,7 +62,7 @@ def _verdict(attempt: Attempt, lost: Array, boundary_jumps: Array, tolerance: Ar
 def _solution(problem: Problem, breaks: Breaks, room: Room) -> Solution:
     fixed, is_eager = problem.without_derivatives(), problem.is_eager
     attempt = per_law(is_eager, functools.partial(best_attempt, fixed, held(breaks), room), is_fixed=True)
-    panels, count = _panels(attempt.layout, breaks.times), attempt.layout.count
+    panels, count = _panels(attempt.layout, breaks.times), attempt.layout.used
 
     def sampled() -> Curves:
         return _series.on_panels(problem, panels, breaks.impulses)[0]
@@ -90,8 +91,9 @@ def _complain(solution: Solution, breaks: Breaks, room: Room) -> None:
         )
     more = "give more panels or leave them out" if room.is_fixed else "shorten the horizon t"
     raise ValueError(
-        f"the estimated error is {error:.1g} with {solution.count} panels. Give a larger tolerance to accept that,"
-        f" or {more}. If JAX cannot trace a function, give its kinks and jumps in breaks; a boundary must not jump"
+        f"the estimated error is {error:.1g} with {solution.used} panels. Give a larger tolerance to accept"
+        f" that, or {more}. If JAX cannot trace a function, give its kinks and jumps in breaks; a boundary"
+        " must not jump"
     )
 
 
@@ -129,8 +131,8 @@ def solve(
         leak: The rate at which the path is pulled towards 0, or pushed away from it if negative.
         breaks: Times at which a function has a kink or a jump. They are needed only if JAX cannot trace that
             function, or for a smooth bump that is narrower than `t`/1000. The others are found.
-        tolerance: The `error` to reach. By default it is 1e-9 in a plain call, 1e-7 under a transformation, and
-            1e-4 in float32. If `error` stays above both 10 times this and 1e-6, a plain call raises a
+        tolerance: The `error` to reach. By default it is 1e-9 in a plain call, 1e-7 under a transformation,
+            and 1e-4 in float32. If `error` stays above both 10 times this and 1e-6, a plain call raises a
             `ValueError`, and a traced one gives NaN.
         panels: The number of intervals of time, at most 512. By default there are as many as `tolerance`
             needs, up to 512 in a plain call and 128 under a transformation.
@@ -151,7 +153,7 @@ def solve(
         return Law._of(_solution(problem, all_breaks, rooms[0]))
     for room in rooms:
         solution = _solution(problem, all_breaks, room)
-        error, count, tolerance = jax.device_get((solution.error, solution.count, problem.tolerance))
+        error, count, tolerance = jax.device_get((solution.error, solution.used, problem.tolerance))
         if 2 * count < room.panels or not tolerance < error < np.inf:
             break
     if jax.device_get(solution.is_refused):

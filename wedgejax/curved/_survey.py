@@ -1,13 +1,14 @@
 """Find where the law changes quickly, from a cheap evaluation of the free process at some hundred times.
 
 The result is a measure of difficulty called *work*, scaled so that one panel can resolve about 1 unit. It
-decides only where the first attempt's panels go, so it may be rough: the error is estimated later, from the solution itself.
+decides only where the first attempt's panels go, so it may be rough: the error is estimated later, from the
+solution itself.
 The weights of the different kinds of work were chosen to make that error small on the families of
 `benchmarks/curves.py`.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -85,7 +86,8 @@ def _free_process(leak: Array, times: Array, curves: Curves) -> tuple[Array, Arr
     drift, noise = (jnp.where(2 * steps > times, x, (x + _previous(x)) / 2) for x in curves[1:])
     pushes, added = drift * memory, noise * memory * (1 - lost / 2)
 
-    return *free_moments(1 - lost, jnp.stack([pushes, added]), is_after=True), added
+    mean, variance = free_moments(1 - lost, jnp.stack([pushes, added]), is_after=True)
+    return mean, variance, added
 
 
 def _log_most_left(z: Array, width: Array, clock: Array) -> Array:
@@ -176,7 +178,7 @@ def _assess(setting: Setting, span: Array, times: Array, curves: Curves) -> Surv
 class _Passes(NamedTuple):
     survey: Survey
     has_nan: Array
-    made: Array
+    made: Any
 
     @property
     def done(self) -> Array:

@@ -44,19 +44,19 @@ def forwards(form: Form, system: System, known: Array) -> Array:
         flux = row_of(known, target) + _from_before(form, system, target, unknowns)
         return unknowns.at[target].set(_within_panel(row_of(system.stages.kernel, target), flux))
 
-    return lax.fori_loop(0 * system.count, system.count, advance, jnp.zeros_like(known))
+    return lax.fori_loop(0 * system.used, system.used, advance, jnp.zeros_like(known))
 
 
 def _backwards(form: Form, system: System, known: Array) -> Array:
     """The solution of the transposed system."""
 
     def retreat(turn: Array, unknowns: Array) -> Array:
-        target = system.count - 1 - turn
+        target = system.used - 1 - turn
         own = _within_panel(row_of(system.stages.kernel, target).T, row_of(unknowns, target))
         _, pull_back = jax.vjp(functools.partial(_from_before, form, system, target), unknowns)
         return unknowns.at[target].set(own) + pull_back(own)[0]
 
-    return lax.fori_loop(0 * system.count, system.count, retreat, known)
+    return lax.fori_loop(0 * system.used, system.used, retreat, known)
 
 
 def _applied(form: Form, system: System, unknowns: Array) -> Array:

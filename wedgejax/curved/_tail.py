@@ -19,7 +19,7 @@ class Tail(NamedTuple):
 
     @classmethod
     def of(cls, is_there: Array, start: Array, left: Array, densities: Array, is_present: Array) -> "Tail":
-        """The tail, from the share of the paths that is `left` at its start, and each side's density there."""
+        """The tail, from the share of paths that is `left` at its start, and each side's density there."""
         least = jnp.where(is_present, jnp.finfo(left.dtype).tiny, 0).astype(left.dtype)
         left, densities = jnp.where(is_there, left, 1), jnp.where(is_there, at_least(densities, 0) + least, 1)
         # The shares are formed in a unit of their own, or their derivatives would underflow.

@@ -41,7 +41,7 @@ def _of_side(x: Array, side: Array | int) -> Array:
 
 
 def _left_at_edges(solution: Solution) -> Array:
-    """The probability of an exit by each panel's start, and then by the last end, as (row, side, panel + 1)."""
+    """The probability of an exit by each panel's start and by the last end, as (row, side, panel + 1)."""
     exits = in_each_panel(Panel(*(x[:, None] for x in solution.panels)), solution.density)
     return jnp.concatenate([solution.setting.at_once[..., None], exits], -1).cumsum(-1)
 
@@ -62,7 +62,7 @@ def _exits_in(solution: Solution, row: Array, index: Array, side: Array) -> Arra
 
 def locate(solution: Solution, row: Array, t: Array) -> tuple[Array, Array]:
     """The panel of a time, and its coordinate there. A time outside all panels gets the nearest end."""
-    index = jnp.minimum((t > solution.panels.start[row, 1:]).sum(dtype=np.int32), solution.count[row] - 1)
+    index = jnp.minimum((t > solution.panels.start[row, 1:]).sum(dtype=np.int32), solution.used[row] - 1)
     return index, panel_of(solution, row, index).coordinate(t)
 
 
@@ -78,7 +78,7 @@ def tail_of(solution: Solution, row: Array) -> Tail | None:
     if solution.has_tail is None:
         return None
     left = 1 - _left_at_edges(solution)[row, :, -1].sum()
-    densities = solution.density[row, :, solution.count[row] - 1].sum(-1)
+    densities = solution.density[row, :, solution.used[row] - 1].sum(-1)
     return Tail.of(
         solution.has_tail[row],
         solution.panels.end[row, -1],
@@ -129,7 +129,7 @@ def survival(solution: Solution, row: Array, t: Array) -> Array:
 def integral(
     solution: Solution, row: Array, t: Array, side: Array, weight: Callable[[Array], Array]
 ) -> Array:
-    """∫ weight(u)·g(u) du over the panels up to t, where g is the exit density. Exits at once do not count."""
+    """∫ weight(u)·g(u) du over the panels up to t, for the exit density g. Exits at once do not count."""
     nodes, weights = _NODES.astype(t.dtype), _WEIGHTS.astype(t.dtype)
     index, s = locate(solution, row, t)
 
@@ -141,7 +141,7 @@ def integral(
     panel, points = panel_of(solution, row, index), s * nodes
     density = polynomials.at(_density_in(solution, row, index, side), points)
     last = s * times_table(density * panel.pace(points) * weight(panel.time(points)), weights)
-    return sum_over(whole, solution.count.max(initial=1) - 1) + last
+    return sum_over(whole, solution.used.max(initial=1) - 1) + last
 
 
 def moment(solution: Solution, row: Array, t: Array, side: Array) -> Array:
@@ -209,7 +209,7 @@ def quantile(solution: Solution, row: Array, p: Array, side: Array, conditional:
     # Numerical error can make the cumulative probability decrease slightly, so take the first panel in which
     # it reaches the level.
     index = jnp.where(
-        edges[1:] >= level, np.arange(len(edges) - 1, dtype=np.int32), solution.count[row] - 1
+        edges[1:] >= level, np.arange(len(edges) - 1, dtype=np.int32), solution.used[row] - 1
     ).min()
     before = _of_side(_left_at_edges(solution)[row, :, index], side)
     s = _root(_exits_in(solution, row, index, side), level - before)
