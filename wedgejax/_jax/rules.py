@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
@@ -98,6 +99,13 @@ def holding(
         return function(*(replaced.get(i, x) for i, x in enumerate(inputs)))
 
     return of_moving
+
+
+def along_any_direction(function: Callable[..., Any], inputs: Sequence[Array], moving: Sequence[int]) -> Any:
+    """The function's result and its derivative, along one fixed random direction in the `moving` inputs."""
+    random, primals = np.random.default_rng(0), [inputs[i] for i in moving]
+    direction = [random.normal(size=x.shape).astype(x.dtype) for x in primals]
+    return jax.jvp(holding(function, inputs, moving), primals, direction)
 
 
 def _attach(rule: Rule, *arrays: Array) -> Array:

@@ -16,12 +16,12 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from wedgejax._jax.tracing import hoist
-from wedgejax._jax.types import is_traced
+from wedgejax._jax.types import is_traced_float
 
 MOST_TURNS = 128  # a `scan` with more turns is not looked into, and nor is a `while_loop`
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
-_ROUNDINGS = {"sign", "floor", "ceil", "round"}
+_ROUNDINGS = {"sign", "floor", "ceil", "round", "signbit"}
 _EXTREMES = {"reduce_max": 1, "argmax": 1, "reduce_min": -1, "argmin": -1}
 _SWITCHES = {
     *_COMPARISONS,
@@ -61,7 +61,7 @@ class Switches:
     def of(cls, function: Callable[[Array], Any], dtype: np.dtype) -> tuple["Switches", list[Any]] | None:
         """The function's switches and the arrays that it closes over; None if it has no switch."""
         hoisted, constants, _ = hoist(function, np.ones(1, dtype))
-        switches = cls(hoisted.args[0], tuple(is_traced(x) and _is_float(x) for x in constants))
+        switches = cls(hoisted.args[0], tuple(map(is_traced_float, constants)))
         if not any(map(_may_switch, switches.jaxpr.eqns)):
             return None
         reader = _Reader(None)
@@ -83,7 +83,7 @@ class Switches:
 
 
 def _is_float(x: Any) -> bool:
-    return bool(jnp.issubdtype(jnp.result_type(x) if np.isscalar(x) else x.dtype, jnp.floating))
+    return bool(jnp.issubdtype(x.dtype, jnp.floating))
 
 
 def _type_of_result(equation: Any) -> Any:
@@ -91,10 +91,12 @@ def _type_of_result(equation: Any) -> Any:
 
 
 def _kind(equation: JaxprEqn) -> str:
-    """The name of an operation. That of a binary search or a cast to an integer is made up."""
+    """The name of an operation. Those of a sign bit, a binary search and a cast to an integer are made up."""
     name = equation.primitive.name
     if name == "jit" and equation.params["name"] in _SMOOTH:
         return "smooth"
+    if name == "jit" and equation.params["name"] == "signbit":
+        return "signbit"
     if name == "jit" and equation.params["name"] == "searchsorted" and len(equation.invars) == 2:
         return "searchsorted"
     is_cast = name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AbstractMesh, PartitionSpec
@@ -95,3 +96,8 @@ def unsplit(x: Any) -> Any:
 def has_typed_layout(x: Array) -> bool:
     """Whether JAX checks where the array lies, as it does on explicit axes and inside `shard_map`."""
     return is_on_explicit_mesh(x) or bool(varies_over(x))
+
+
+def is_traced_float(x: Any) -> bool:
+    """Whether x may be differentiated, now or by a transformation further out."""
+    return is_traced(x) and bool(jnp.issubdtype(x.dtype, jnp.floating))

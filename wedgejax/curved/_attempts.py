@@ -14,7 +14,7 @@ from jax import Array
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.rules import Partial
 from wedgejax._numerics.floats import either
-from wedgejax.curved import _error, _series, _survey, _sweeps
+from wedgejax.curved import _error, _probe, _series, _survey, _sweeps
 from wedgejax.curved._breaks import Breaks
 from wedgejax.curved._equation import Equation, Form, System, misplaced
 from wedgejax.curved._error import Checks, Errors, Measures
@@ -27,6 +27,7 @@ from wedgejax.curved._survey import Survey
 
 MOST_ATTEMPTS = 12
 _MOST_FULL = 4  # attempts that use all the room, and so can only move their panels
+_MOST_FOR_SLOPES = 6  # attempts after which only the error of the values counts
 _LEAST = 500  # a tolerance below this many rounding errors is not sought
 
 _even_times = hurried_jit(even_times)
@@ -129,10 +130,14 @@ def _judged(
     errors, room = _error.estimate(setting, panels, layout.used, found, checks), len(unknowns)
     is_bad = checks.has_nan | jnp.isnan(found.levels[:4]).any()
     attempt = Attempt(layout, unknowns, jnp.where(is_bad, jnp.nan, errors.total), errors.has_tail)
-    is_best = is_bad | ~(progress.best.error <= jnp.nan_to_num(errors.total, nan=jnp.inf))
     made, full = progress.made + 1, progress.full + (layout.used == room).astype(np.int32)
-    is_enough = errors.total <= jnp.maximum(checks.tolerance, _LEAST * jnp.finfo(unknowns.dtype).eps)
-    done = is_enough | is_bad | (made == MOST_ATTEMPTS) | (full == _MOST_FULL)
+    goal = jnp.maximum(checks.tolerance, _LEAST * jnp.finfo(unknowns.dtype).eps)
+    is_enough = errors.total <= goal
+    is_best = is_enough | is_bad | ~(progress.best.error <= jnp.nan_to_num(errors.total, nan=jnp.inf))
+    # Derivatives ask for panels only once the values have enough, so they never cause a refusal.
+    errors = errors._replace(by_panel=errors.by_panel + jnp.where(is_enough, errors.of_slopes, 0))
+    is_finished = is_enough & ((errors.of_slopes.sum() <= goal) | (made >= _MOST_FOR_SLOPES))
+    done = is_finished | is_bad | (made == MOST_ATTEMPTS) | (full == _MOST_FULL)
     survey = _padded(_revised(progress, panels, layout.used, errors, checks), room)
     return _Progress(survey, either(is_best, attempt, progress.best), made, full, done)
 
@@ -158,17 +163,22 @@ def _advance(
     )
 
 
-def best_attempt(problem: Problem, breaks: Breaks, room: Room) -> Attempt:
+def best_attempt(problem: Problem, breaks: Breaks, probe: _probe.Probe | None, room: Room) -> Attempt:
     """The first attempt whose error is within the tolerance, or else the one with the least error."""
     survey, has_nan = _survey.survey(problem)
     samples = problem.sample(_even_times(problem.span)) if problem.functions else None
+    readings = probe and _probe.readings(*probe(_even_times(problem.span)))
     splits = np.zeros(0, problem.span.dtype) if breaks.impulses is None else breaks.impulses.times
     first, work = _begin(problem.form, room.panels, survey, problem.tolerance)
 
     def advance(progress: _Progress) -> _Progress:
         layout, panels = _placed(room, progress.survey, problem.onset, breaks.times, splits)
         curves, first_errors = _series.on_panels(problem, panels, None)
-        checks = Checks(first_errors, work, has_nan, problem.span, jnp.asarray(problem.tolerance))
+        misses: Any = np.zeros(room.panels, problem.span.dtype)
+        if probe and readings:
+            _, slopes = probe(_series.sampling_times(panels)[0])
+            misses = _probe.misses(readings, slopes, layout.used, panels, problem.span)
+        checks = Checks(first_errors, misses, work, has_nan, problem.span, jnp.asarray(problem.tolerance))
         equation = Equation(problem.setting, panels, layout.used, curves)
         return _advance(problem.form, progress, layout, equation, samples, checks)
 

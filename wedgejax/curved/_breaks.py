@@ -14,7 +14,7 @@ from jax import Array
 
 from wedgejax._engine.roots import as_root
 from wedgejax._jax.hurried import hurried_jit
-from wedgejax._jax.rules import Partial, holding
+from wedgejax._jax.rules import Partial, along_any_direction
 from wedgejax._jax.switches import Switches
 from wedgejax._jax.types import held, is_outside_any_trace
 from wedgejax._numerics.floats import as_zero, slack
@@ -54,19 +54,12 @@ class _Roles(NamedTuple):
 def _roles(switches: Switches, constants: list[Any], events: Events, span: Array) -> tuple[_Roles, Array]:
     """The roles, and the time of the first follower for which there was no room."""
     moving = [i for i, flag in enumerate(switches.is_moving) if flag]
-    random = np.random.default_rng(0)
-    direction = [random.normal(size=constants[i].shape).astype(constants[i].dtype) for i in moving]
 
     def reading(time: Array) -> list[Array]:
         """The choices, the levels, their slopes in time, and their slopes along a random direction."""
         (choices, levels), slopes = jax.jvp(lambda t: switches.read(t, constants)[1:], [time], [0 * time + 1])
-        of_constants = holding(lambda *x: switches.read(time, x).levels, constants, moving)
-        return [
-            choices,
-            levels,
-            slopes[1],
-            jax.jvp(of_constants, [constants[i] for i in moving], direction)[1],
-        ]
+        _, shifts = along_any_direction(lambda *x: switches.read(time, x).levels, constants, moving)
+        return [choices, levels, slopes[1], shifts]
 
     is_used = events.time < jnp.inf
     sides = jnp.where(is_used, jnp.stack([events.before, just_after(events.time)]), span / 2)

@@ -17,9 +17,10 @@ _MOST_WORK = 10  # the work per panel at which a feature that the survey saw cou
 
 
 class Checks(NamedTuple):
-    """What is known of the problem besides its series. All but the first are scalars."""
+    """What is known of the problem besides its series. All but the first two are scalars."""
 
     first_errors: Array  # (2,): of the mean drift and the mean noise over the first panel
+    probe_misses: Array  # (panel,): as in `_probe`
     work: Array  # the survey's total
     has_nan: Array  # whether traced input was bad
     span: Array
@@ -29,6 +30,7 @@ class Checks(NamedTuple):
 class Errors(NamedTuple):
     by_panel: Array  # (panel,)
     total: Array  # ()
+    of_slopes: Array  # (panel,): the probe's misses as errors. They ask for panels, but are not in the total
     is_cut_short: Array  # (): whether the survey was wrong to think that no paths outlast the panels
     has_tail: Array  # (): as in `Solution`
 
@@ -53,10 +55,8 @@ def measure(equation: Equation, density: Array, samples: Curves | None, span: Ar
     misses = jnp.zeros_like(series[:4, :, 0])
     if samples is not None:
         times, values = even_times(span), jnp.vstack(samples)
-        index = jnp.minimum((times[:, None] > panels.start[1:]).sum(1, np.int32), count - 1)
-        found = polynomials.by_recurrence(
-            series[:4, index], Panel(*(x[index] for x in panels)).coordinate(times)
-        )
+        index, own = panels.holding(times, count)
+        found = polynomials.by_recurrence(series[:4, index], own.coordinate(times))
         # Rounding is not a miss. That of a time matters where a curve is steep.
         slopes = abs(ends[:4, :, 1] - ends[:4, :, 0]) / panels.length
         rounding = 16 * jnp.finfo(span.dtype).eps * (abs(values) + slopes[:, index] * times)
@@ -113,7 +113,8 @@ def estimate(setting: Setting, panels: Panel, count: Array, found: Measures, che
     rank, last = np.arange(len(panels.start), dtype=np.int32), count - 1
     left = setting.weights.sum() - found.exits.sum(0).cumsum()
     misfits = _misfits(found, panels, count)
-    by_panel = _of_series(setting, panels, found, misfits, abs(left + found.exits.sum(0)), checks)
+    alive = abs(left + found.exits.sum(0))
+    by_panel = _of_series(setting, panels, found, misfits, alive, checks)
     # Half of the paths that a solution has wrongly kept lie beyond the boundary, and fewer after a long leak.
     misplaced = abs(found.misplaced).max(1)
     residuals = misplaced * jnp.clip(setting.leak * panels.end / 8, 2, 10)
@@ -133,4 +134,6 @@ def estimate(setting: Setting, panels: Panel, count: Array, found: Measures, che
         rank == last, of_tail, 0
     )
     is_cut_short = (panels.end[-1] < checks.span) & (dropped > 4 * total)
-    return Errors(by_panel, total + of_tail + dropped, is_cut_short, has_tail)
+    # Misses of either sign cancel in an integral, so they count for little.
+    of_slopes = alive * checks.probe_misses * (0.01 if left.dtype == np.float64 else 0.1)
+    return Errors(by_panel, total + of_tail + dropped, of_slopes, is_cut_short, has_tail)

@@ -61,6 +61,11 @@ class Panel(NamedTuple):
         s = since / (self.root + jnp.sqrt(self.root**2 + since)) / self.growth
         return jnp.where(t > self.start, s, 0)
 
+    def holding(self, times: Array, used: Array) -> tuple[Array, "Panel"]:
+        """For each time, the index of its panel among those in use, and that panel."""
+        index = jnp.minimum((times[:, None] > self.start[1:]).sum(1, np.int32), used - 1)
+        return index, Panel(*(x[index] for x in self))
+
     def as_columns(self) -> "Panel":
         """The same panels, to broadcast against coordinates on a further axis."""
         return Panel(*(x[..., None] for x in self))

@@ -48,6 +48,7 @@ def _from_zero(decay: Array, first: Panel, at_nodes: Array, at_early_times: Arra
     terms = at_early_times * (times / first.end) * jnp.exp(-decay * (first.end - times))
     integrand = terms[:-2] * (2 * _depth(times) * _Y).astype(dtype)
     is_power = terms[-1] * jnp.sign(terms[-2]) > 1.01 * abs(terms[-2])
+    is_power &= abs(terms[-2]) > float(jnp.finfo(dtype).tiny) ** 0.3  # or derivatives of a ratio overflow
     earliest, later = jnp.where(is_power, terms[-2:], np.array([1, 2], dtype))
     rest = jnp.where(is_power, earliest / jnp.log(later / earliest), 0)
     mean = times_table(integrand, _Y_WEIGHTS) + rest
@@ -60,7 +61,7 @@ def _from_zero(decay: Array, first: Panel, at_nodes: Array, at_early_times: Arra
 
 
 @hurried_jit
-def _sampling_times(panels: Panel) -> tuple[Array, Array]:
+def sampling_times(panels: Panel) -> tuple[Array, Array]:
     """The times of all the nodes, and the same followed by the `_early_times`."""
     times = panels.sampling_times(NODES).ravel()
     return times, jnp.concatenate([times, _early_times(panels.end[0])])
@@ -87,7 +88,7 @@ def _through(leak: Array, panels: Panel, samples: Curves, impulses: Impulses | N
 
 def on_panels(problem: Problem, panels: Panel, impulses: Impulses | None) -> tuple[Curves, Array]:
     """The series, and the errors of the mean drift and the mean noise over the first panel."""
-    times, with_early = _sampling_times(panels)
+    times, with_early = sampling_times(panels)
     has_rates = not {"drift", "sigma"}.isdisjoint(problem.functions)
     samples = problem.sample(times, with_early if has_rates else times)
     return _through(problem.setting.leak, panels, samples, impulses)

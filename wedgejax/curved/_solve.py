@@ -12,7 +12,7 @@ from wedgejax._arguments import Real, check_count
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
 from wedgejax._jax.types import held, is_outside_any_trace
-from wedgejax.curved import _breaks, _series, _sweeps
+from wedgejax.curved import _breaks, _probe, _series, _sweeps
 from wedgejax.curved._attempts import Attempt, Room, best_attempt
 from wedgejax.curved._breaks import Breaks
 from wedgejax.curved._equation import Equation
@@ -61,7 +61,8 @@ def _verdict(attempt: Attempt, lost: Array, boundary_jumps: Array, tolerance: An
 
 def _solution(problem: Problem, breaks: Breaks, room: Room) -> Solution:
     fixed, is_eager = problem.without_derivatives(), problem.is_eager
-    attempt = per_law(is_eager, functools.partial(best_attempt, fixed, held(breaks), room), is_fixed=True)
+    search = functools.partial(best_attempt, fixed, held(breaks), _probe.of(problem), room)
+    attempt = per_law(is_eager, search, is_fixed=True)
     panels, count = _panels(attempt.layout, breaks.times), attempt.layout.used
 
     def sampled() -> Curves:
