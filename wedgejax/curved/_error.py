@@ -134,6 +134,5 @@ def estimate(setting: Setting, panels: Panel, count: Array, found: Measures, che
         rank == last, of_tail, 0
     )
     is_cut_short = (panels.end[-1] < checks.span) & (dropped > 4 * total)
-    # Misses of either sign cancel in an integral, so they count for little.
-    of_slopes = alive * checks.probe_misses * (0.01 if left.dtype == np.float64 else 0.1)
+    of_slopes = alive * checks.probe_misses * (0.3 if left.dtype == np.float64 else 3)
     return Errors(by_panel, total + of_tail + dropped, of_slopes, is_cut_short, has_tail)

@@ -77,4 +77,5 @@ def misses(found: Readings, slopes: list[Array], used: Array, panels: Panel, spa
     index, own = panels.holding(times, used)
     gaps = abs(polynomials.by_recurrence(series[index], own.coordinate(times)) - found.values)
     is_inside = jnp.minimum(times - own.start, own.end - times) > 4 * slack(times)  # a break has either value
-    return jnp.zeros_like(panels.start).at[index].add(jnp.where(is_inside, gaps, 0)) / len(times)
+    size = jnp.maximum(abs(found.values).sum(where=is_inside), jnp.finfo(span.dtype).eps)
+    return jnp.zeros_like(panels.start).at[index].add(jnp.where(is_inside, gaps, 0)) / size

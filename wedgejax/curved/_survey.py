@@ -157,7 +157,9 @@ def _assess(setting: Setting, span: Array, times: Array, curves: Curves) -> Surv
     # a boundary.
     alive = _weight(_previous(log_left))
     nearest = jnp.maximum(jnp.minimum(z, _previous(z)), 0)
-    by_start = _weight(_previous(log_left) + jnp.log(setting.weights)[:, None] - nearest**2 / 2)
+    # A start inside counts even if its weight is 0, since the derivative in that weight is its whole law.
+    shares = jnp.maximum(setting.weights, jnp.where(z[..., 0].min(0) > 2, 1 / len(setting.starts), 0))
+    by_start = _weight(_previous(log_left) + jnp.log(shares)[:, None] - nearest**2 / 2)
     near = by_start.max((0, 1))
     kinds = [
         (by_start * abs(_change(z)) * (0.9 + nearest / 7)).max((0, 1)),  # a boundary sweeps through the paths
