@@ -177,3 +177,28 @@ def test_further_kinks_are_left_to_the_panels_but_further_jumps_are_refused():
 
     assert_allclose([survival(30.0, 0.0), survival(16.0, 0.5)], wedgejax.survival(0, 1, 0, 1, 1), atol=1e-7)
     assert np.isnan(survival(40.0, 0.5))
+
+
+@jax.custom_vjp
+def sine_in_reverse(x):
+    return jnp.sin(x)
+
+
+sine_in_reverse.defvjp(lambda x: (jnp.sin(x), x), lambda x, cotangent: (cotangent * jnp.cos(x),))
+
+
+def sine_on_the_host(x):
+    return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims")
+
+
+@pytest.mark.newest
+def test_a_function_needs_no_forward_derivative():
+    def survival(sine, p):
+        return solve(-1, 1, 2.0, drift=lambda t: jnp.where(t > sine(p), sine(p * t), 0)).survival()
+
+    usual, in_reverse, on_the_host = (
+        functools.partial(survival, sine) for sine in (jnp.sin, sine_in_reverse, sine_on_the_host)
+    )
+    expected = usual(0.7), (usual(0.7001) - usual(0.6999)) / 2e-4
+    assert_allclose(jax.jit(jax.value_and_grad(in_reverse))(0.7), expected, atol=1e-7)
+    assert_allclose([on_the_host(0.7), jax.jit(on_the_host)(0.7)], expected[0], atol=1e-7)

@@ -108,6 +108,24 @@ def along_any_direction(function: Callable[..., Any], inputs: Sequence[Array], m
     return jax.jvp(holding(function, inputs, moving), primals, direction)
 
 
+def has_forward_derivative(
+    function: Callable[..., Any], inputs: Sequence[Any], moving: Sequence[int]
+) -> bool:
+    """Whether `jax.jvp` works in the `moving` inputs. It fails for a callback or a `custom_vjp`."""
+
+    def slopes(scale: Array, *inputs: Array) -> list[Array]:
+        primals = [inputs[i] for i in moving]
+        tangents = [scale.astype(x.dtype) * x for x in primals]
+        results = jax.jvp(holding(function, inputs, moving), primals, tangents)[1]
+        return [x for x in jax.tree.leaves(results) if x.dtype != jax.dtypes.float0]
+
+    try:  # a `custom_vjp` complains only once its tangent is batched or computed
+        jax.eval_shape(jax.vmap(slopes, (0, *[None] * len(inputs))), np.ones(2, np.float32), *inputs)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
 def _attach(rule: Rule, *arrays: Array) -> Array:
     """The first array, whose tangent now comes from the rule and the other arrays."""
     return _with_rule_p.bind(*arrays, rule=rule) if DROPS_RULES_IN_LOOPS else _identity(rule, *arrays)

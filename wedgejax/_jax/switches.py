@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from wedgejax._jax.rules import has_forward_derivative
 from wedgejax._jax.tracing import hoist
 from wedgejax._jax.types import is_traced_float
 
@@ -55,24 +56,35 @@ class Switches:
 
     jaxpr: Jaxpr
     is_moving: tuple[bool, ...]  # for each array that the function closes over, whether it is a traced float
+    is_differentiable: bool  # in the time and in those arrays, by `jax.jvp`
     can_move: bool = False  # whether any switch depends on such an array
 
     @classmethod
     def of(cls, function: Callable[[Array], Any], dtype: np.dtype) -> tuple["Switches", list[Any]] | None:
         """The function's switches and the arrays that it closes over; None if it has no switch."""
-        hoisted, constants, _ = hoist(function, np.ones(1, dtype))
-        switches = cls(hoisted.args[0], tuple(map(is_traced_float, constants)))
-        if not any(map(_may_switch, switches.jaxpr.eqns)):
+        hoisted, constants, _ = hoist(function, one := np.ones(1, dtype))
+        if not any(map(_may_switch, hoisted.args[0].eqns)):
             return None
-        reader = _Reader(None)
+        flags = tuple(map(is_traced_float, constants))
+        moving = [i for i, flag in enumerate((True, *flags)) if flag]
+        switches = cls(hoisted.args[0], flags, has_forward_derivative(hoisted, [one, *constants], moving))
+        reader = _Reader(None, 0)
         jax.eval_shape(lambda time: switches._run(reader, time, constants), np.ones((), dtype))
         return (dataclasses.replace(switches, can_move=reader.can_move), constants) if reader.count else None
 
     def read(
-        self, time: Array, constants: Sequence[Any], forced: tuple[Array, Array] | None = None
+        self,
+        time: Array,
+        constants: Sequence[Any],
+        forced: tuple[Array, Array] | None = None,
+        is_exact: bool = False,
     ) -> Reading:
-        """The reading at a scalar time. `forced` is the index of a switch, and a choice that it must make."""
-        reader = _Reader(forced)
+        """The reading at a scalar time. `forced` is the index of a switch, and a choice that it must make.
+
+        An operation that has no forward derivative counts as constant. If the reading `is_exact`, that is so
+        only for an operation on the time, and so the user can still differentiate in the constants.
+        """
+        reader = _Reader(forced, 0 if self.is_differentiable else _TIME if is_exact else _TIME | _MOVING)
         results = self._run(reader, time, constants)
         choices, levels = (jnp.concatenate([x.ravel().astype(time.dtype) for x in xs]) for xs in reader.found)
         return Reading(results, jnp.nan_to_num(lax.stop_gradient(choices)), levels)
@@ -146,8 +158,9 @@ class _Value(NamedTuple):
 class _Reader:
     """An interpreter of jaxprs, which notes each switch that it passes."""
 
-    def __init__(self, forced: tuple[Array, Array] | None) -> None:
+    def __init__(self, forced: tuple[Array, Array] | None, guarded: int) -> None:
         self.forced = forced
+        self.guarded = guarded  # the sources of the operations whose forward derivative is in doubt
         self.found: tuple[list[Array], list[Array]] = [], []  # the choices and the levels
         self.count = 0
         self.can_move = False
@@ -179,11 +192,17 @@ class _Reader:
             branches = [[x.array for x in self.run(branch, inputs[1:])] for branch in params["branches"]]
             return [_Value(lax.select_n(arguments[0], *x), sources) for x in zip(*branches, strict=True)]
 
+        def evaluate(*arguments: Array) -> Any:
+            with equation.ctx.manager:
+                return primitive.bind(*arguments, **primitive.get_bind_params(params))
+
         if is_watched and kind == "searchsorted":  # a loop would compile slowly, and a tie does not matter
             results = [(arguments[0] <= arguments[1][..., None]).sum(-1, _type_of_result(equation))]
         else:
-            with equation.ctx.manager:
-                results = primitive.bind(*arguments, **primitive.get_bind_params(params))
+            moving = [i for i, x in enumerate(inputs) if x.sources and _is_float(x.array)]
+            if sources & self.guarded and not has_forward_derivative(evaluate, arguments, moving):
+                arguments = lax.stop_gradient(arguments)
+            results = evaluate(*arguments)
         results = [*results] if primitive.multiple_results else [results]
         if is_watched:
             choices, levels = _choices_and_levels(equation, [*map(jnp.asarray, arguments)], results[0])

@@ -97,7 +97,7 @@ def _roles(switches: Switches, constants: list[Any], events: Events, span: Array
 
 def _level(switches: Switches, times: Array, indices: Array, *constants: Any) -> Array:
     """The level of one switch at each time; 0 for the index -1."""
-    (levels,) = at_each(lambda time: [switches.read(time, constants).levels], times)
+    (levels,) = at_each(lambda time: [switches.read(time, constants, is_exact=True).levels], times)
     return jnp.where(indices[:, None] == np.arange(levels.shape[1], dtype=np.int32), levels, 0).sum(1)
 
 

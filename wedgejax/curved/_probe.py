@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from wedgejax._jax.hurried import hurried_jit
-from wedgejax._jax.rules import along_any_direction
+from wedgejax._jax.rules import along_any_direction, has_forward_derivative
 from wedgejax._jax.tracing import hoist
 from wedgejax._jax.types import held, is_outside_any_trace, is_traced_float
 from wedgejax._numerics.floats import slack
@@ -36,15 +36,15 @@ class Readings(NamedTuple):
 
 
 def of(problem: Problem) -> Probe | None:
-    """The problem's probe, which carries no derivatives; None if its functions have no traced parameter."""
+    """The problem's probe, which carries no derivatives; None if no traced parameter gives one."""
     if is_outside_any_trace() or not problem.functions:
         return None
-    dtype = problem.span.dtype
+    one = np.ones(1, problem.span.dtype)
 
     def at_one_time(time: Array) -> list[Array]:
-        return [jnp.asarray(f(time), dtype).reshape(()) for f in problem.functions.values()]
+        return [jnp.asarray(f(time), one.dtype).reshape(()) for f in problem.functions.values()]
 
-    hoisted, constants, _ = hoist(at_one_time, np.ones(1, dtype))
+    hoisted, constants, _ = hoist(at_one_time, one)
     moving, fixed = [i for i, x in enumerate(constants) if is_traced_float(x)], held(constants)
 
     def probe(times: Array) -> Any:
@@ -52,7 +52,8 @@ def of(problem: Problem) -> Probe | None:
             lambda *x: jax.vmap(lambda t: hoisted(t, *x))(times[:, None]), fixed, moving
         )
 
-    return probe if moving else None
+    is_useful = moving and has_forward_derivative(functools.partial(hoisted, one), fixed, moving)
+    return probe if is_useful else None
 
 
 def _combined(weights: Array, slopes: list[Array]) -> Array:
