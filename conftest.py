@@ -1,6 +1,7 @@
 """Settings for the tests and for the examples in the docstrings."""
 
 import gc
+import itertools
 
 import jax
 import pytest
@@ -43,6 +44,18 @@ def _quicker_compilation(request):
     jax.config.update("jax_disable_most_optimizations", is_quick)
     with _optimisation(is_quick):
         yield
+
+
+_files = itertools.count(1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _bounded_memory():
+    """A process that kept every program would grow to 11 GB. Files share some, so only a few clear them."""
+    yield
+    if next(_files) % 8 == 0:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -422,3 +422,12 @@ def test_a_bump_that_is_a_thousandth_of_the_horizon_wide_is_seen():
             lambda t, x=x, c=centre: x - 0.15 * jax.lax.erf((t - c) * 2000 / 2**0.5) - 0.15 for x in (-1, 1)
         )
         assert_allclose(as_drift(centre), solve(*bounds, 2.0).exit_probability(side="upper"), atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("count", [16, 5000])
+def test_many_starts_give_the_mean_of_their_wedges(count):
+    starts = np.linspace(-0.6, 0.4, count)
+    expected = wedgejax.survival(0, 1, 0, 1, 1.0, x0=starts).mean()
+    assert_allclose(solve(-1, 1, 1.0, x0=starts).survival(), expected, atol=1e-9)

@@ -163,9 +163,15 @@ def test_the_mark_on_a_cpus_loop_reaches_the_compiled_call_where_jax_needs_it():
 @pytest.mark.unoptimised
 def test_an_accelerators_memory_does_not_grow_with_the_batch():
     """benchmarks/gpu_compiled.py measures it with the GPU's own compiler."""
-    batch = jax.ShapeDtypeStruct((2**25,), float)
-    program = programs.as_on_an_accelerator(wedgejax.survival).lower(*[batch] * 5).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 50 * batch.size
+
+    def memory(size):
+        batch = jax.ShapeDtypeStruct((size,), float)
+        program = programs.as_on_an_accelerator(wedgejax.survival).lower(*[batch] * 5).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    four_blocks = memory(2**26)
+    assert four_blocks < 50 * 2**26
+    assert memory(2**28) < 1.1 * four_blocks
 
 
 @pytest.mark.newest

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
 
 from wedgejax._jax.versions import NEEDS_CALL_MARK
 
@@ -49,3 +50,15 @@ def as_one_function(function: Callable[..., _Result], *arguments: Any) -> _Resul
         return hidden(*arguments)
     # A GPU's compiler obeys `inlineable` too, and would fuse nothing across the call.
     return lax.platform_dependent(*arguments, cpu=marked, default=hidden)
+
+
+def has_a_long_sum(jaxpr: Any) -> bool:
+    """Whether a trace reduces more than `FEW_ENOUGH` floats at once, which bars it from `as_one_function`."""
+
+    def is_long(equation: Any) -> bool:
+        is_sum = equation.primitive.name.startswith(("reduce_", "dot_general"))
+        sizes = [x.aval.size for x in equation.invars if is_sum and x.aval.dtype.kind == "f"]
+        is_own = any(not isinstance(size, int) or size > FEW_ENOUGH for size in sizes)
+        return is_own or any(map(has_a_long_sum, jaxprs_in_params(equation.params)))
+
+    return any(map(is_long, jaxpr.eqns))

@@ -104,8 +104,12 @@ def holding(
 def along_any_direction(function: Callable[..., Any], inputs: Sequence[Array], moving: Sequence[int]) -> Any:
     """The function's result and its derivative, along one fixed random direction in the `moving` inputs."""
     random, primals = np.random.default_rng(0), [inputs[i] for i in moving]
-    direction = [random.normal(size=x.shape).astype(x.dtype) for x in primals]
-    return jax.jvp(holding(function, inputs, moving), primals, direction)
+
+    def draw(x: Array) -> Array:  # an axis of symbolic length repeats one draw
+        shape = [length if isinstance(length, int) else 1 for length in x.shape]
+        return jnp.broadcast_to(random.normal(size=shape).astype(x.dtype), x.shape)
+
+    return jax.jvp(holding(function, inputs, moving), primals, [*map(draw, primals)])
 
 
 def has_forward_derivative(

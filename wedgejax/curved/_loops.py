@@ -12,6 +12,7 @@ from jax import Array, lax
 from wedgejax._engine.problems import one_problem
 from wedgejax._engine.terms import types_of
 from wedgejax._jax.hurried import hurried_jit
+from wedgejax._jax.marks import has_a_long_sum
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.tracing import hoist
 from wedgejax._jax.types import held, is_traced
@@ -40,8 +41,11 @@ def as_scalar_code(function: Callable[..., _Tree], *arguments: Any) -> _Tree:
 
     This is for bookkeeping, which has many small operations. See `as_one_function` for what it may not use.
     """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    if has_a_long_sum(traced):  # as with many starts
+        return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
-    shapes, results = jax.tree.flatten(jax.eval_shape(function, *arguments))
+    shapes, results = jax.tree.flatten(shapes)
     flat = Partial(_of_leaves, function, structure)
     found = one_problem(flat, types_of(shapes), *map(jnp.asarray, leaves), may_be_scalar=True)
     return jax.tree.unflatten(results, found)
