@@ -77,7 +77,7 @@ def by_change_of_time(p):
     def bound(b):
         return lambda s: (b + slope * clock(s)) * jnp.exp(-leak * s)
 
-    law = solve(lambda s: -bound(b1)(s), bound(b2), t, x0=x0, leak=leak, tolerance=1e-9)
+    law = solve(lambda s: -bound(b1)(s), bound(b2), t, x0=x0, leak=leak, tolerance=1e-11)
     lines, stretch = (slope, b1, slope, b2, clock(t)), jnp.exp(leak * t)
     ours = law.survival(t) + law.exit_density(t, side="upper") + law.position_probability(t, 0.1, inf)
     density = stretch**2 * wedgejax.exit_density(*lines, side="upper", x0=x0)

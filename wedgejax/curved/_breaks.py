@@ -101,6 +101,12 @@ def _level(switches: Switches, times: Array, indices: Array, *constants: Any) ->
     return jnp.where(indices[:, None] == np.arange(levels.shape[1], dtype=np.int32), levels, 0).sum(1)
 
 
+def _time_per_level(switches: Switches, _: Array, times: Array, *others: Any) -> Array:
+    """The reciprocal of the slope of `_level`, found without a forward derivative in the constants."""
+    _, slopes = jax.jvp(lambda times: _level(switches, times, *others), [times], [jnp.ones_like(times)])
+    return jnp.where(slopes == 0, 0, 1 / jnp.where(slopes == 0, 1, slopes))
+
+
 def _moving(
     switches: Switches, constants: list[Any], times: Array, roles: _Roles, span: Array
 ) -> tuple[Array, Impulses]:
@@ -108,7 +114,8 @@ def _moving(
     indices = jnp.concatenate([roles.leaders, roles.followers])
     both = jnp.concatenate([times, times[roles.events]])
     roots = jnp.where(indices < 0, span / 2, both)
-    roots = as_root(Partial(_level, switches), roots, jnp.zeros_like(roots), indices, *constants)
+    level, run = Partial(_level, switches), Partial(_time_per_level, switches)
+    roots = as_root(level, roots, jnp.zeros_like(roots), indices, *constants, inverse_slope=run)
     leading, following = jnp.split(jnp.where(indices < 0, both, roots), [len(times)])
     is_used = roles.followers >= 0
     delays = as_zero(jnp.where(is_used, following - leading[roles.events], 0))
