@@ -153,6 +153,19 @@ def test_a_click_agrees_with_a_corridor():
     assert_allclose(jax.jit(exits)(300.0), expected, atol=1e-7)
 
 
+@pytest.mark.newest
+def test_a_gradient_without_jit_in_an_onset_that_is_a_python_number():
+    def exits(onset):
+        return solve(-1, 1, 2.0, drift=lambda t: jnp.where(t > onset, 1.5, 0)).exit_probability(side=1)
+
+    def by_corridor(onset):
+        return piecewise.exit_probability(
+            jnp.stack([0.0, onset, 2.0]), -1, 1, drift=np.array([0, 1.5]), side=1
+        )
+
+    assert_allclose(jax.grad(exits)(0.4), jax.grad(by_corridor)(0.4), atol=1e-7)
+
+
 def test_the_second_derivative_in_the_time_of_a_kink():
     def ours(kink):
         return solve(-1, lambda t: 1 - 0.8 * jnp.maximum(t - kink, 0), 1.0).survival()
@@ -188,7 +201,7 @@ sine_in_reverse.defvjp(lambda x: (jnp.sin(x), x), lambda x, cotangent: (cotangen
 
 
 def sine_on_the_host(x):
-    return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims")
+    return jax.pure_callback(np.sin, jax.eval_shape(jnp.sin, x), x, vmap_method="expand_dims")
 
 
 @pytest.mark.newest

@@ -103,7 +103,7 @@ def holding(
 
 def along_any_direction(function: Callable[..., Any], inputs: Sequence[Array], moving: Sequence[int]) -> Any:
     """The function's result and its derivative, along one fixed random direction in the `moving` inputs."""
-    random, primals = np.random.default_rng(0), [inputs[i] for i in moving]
+    random, primals = np.random.default_rng(0), [jnp.asarray(inputs[i]) for i in moving]
 
     def draw(x: Array) -> Array:  # an axis of symbolic length repeats one draw
         shape = [length if isinstance(length, int) else 1 for length in x.shape]
