@@ -32,9 +32,12 @@ def laws(params: Array, strengths: Array, horizon: float) -> curved.Law:
     def upper(t: Array) -> Array:
         return bound * jnp.exp(-collapse * t)
 
-    return jax.vmap(lambda s: curved.solve(lambda t: -upper(t), upper, horizon, drift=v * s, leak=leak))(
-        strengths
-    )
+    def law(strength: Array) -> curved.Law:  # the errors of thousands of trials add up, hence the tolerance
+        return curved.solve(
+            lambda t: -upper(t), upper, horizon, drift=v * strength, leak=leak, tolerance=1e-9
+        )
+
+    return jax.vmap(law)(strengths)
 
 
 def simulate(guesses: float, latest: float, count: int = 3000) -> Trials:
