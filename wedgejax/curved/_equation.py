@@ -134,6 +134,11 @@ class Stage(NamedTuple):
     weight: Weight | None
 
 
+def _from_level(series: Array, s: np.ndarray) -> Array:
+    """The series at s, less its first term."""
+    return polynomials.at_constants(jnp.where(np.arange(TERMS) > 0, series, 0), s)
+
+
 def _stage(form: Form, setting: Setting, panel: Panel, curves: Curves, free: Array, seams: Array) -> Stage:
     """A panel's stage. `free` is the mean and the variance at its start of a free path from 0."""
     leak, dtype = setting.leak, setting.leak.dtype
@@ -152,8 +157,12 @@ def _stage(form: Form, setting: Setting, panel: Panel, curves: Curves, free: Arr
         depths=jnp.zeros_like(bounds),
     )
 
-    means = free[0] + setting.starts * jnp.exp(-leak * panel.start)
-    first_gaps = polynomials.at_constants(curves.bounds, np.zeros((1, 1))) - means
+    # Large terms cancel first, or a start very near a boundary would get a gap that its packets do not share.
+    levels, offsets = curves.bounds[:, :1, None], _from_level(curves.bounds, np.zeros((1, 1)))
+    decay = -leak * panel.start
+    is_recent = decay > -0.5
+    moved = setting.starts * jnp.where(is_recent, jnp.expm1(decay), jnp.exp(decay))
+    first_gaps = (levels - jnp.where(is_recent, setting.starts, 0)) + (offsets - moved - free[0])
     gaps, variance = here.cut(first_gaps * here.kept + here.gains), free[1] * here.kept**2 + here.spread
     signs = form.signs(leak)[:, None, None]
     weight, depths = None, jnp.zeros((len(form.sides), *_SOURCES.shape), dtype)
@@ -226,9 +235,10 @@ class System(NamedTuple):
         rates = jnp.concatenate([_speeds(leak, panels, curves), panels.paced(jnp.stack(curves[1:]))])
         totals = over_panels(leak, panels, rates)
         # A boundary's series takes a small step from each panel to the next.
-        edges = polynomials.at_constants(curves.bounds, np.array([0, 1]))
+        levels, edges = curves.bounds[..., 0], _from_level(curves.bounds, np.array([0, 1]))
+        steps = (jnp.roll(levels, -1, 1) - levels) + (jnp.roll(edges[..., 0], -1, 1) - edges[..., 1])
         has_next = np.arange(1, 1 + len(panels.end), dtype=np.int32) < count
-        seams = jnp.where(has_next, jnp.roll(edges[..., 0], -1, 1) - edges[..., 1], 0)
+        seams = jnp.where(has_next, steps, 0)
         by_panel = curves._replace(bounds=curves.bounds.swapaxes(0, 1))
         free = free_moments(
             jnp.exp(-leak * jnp.where(has_next, panels.length, 0)), totals[-2:], is_after=False
