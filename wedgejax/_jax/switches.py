@@ -37,7 +37,7 @@ _SWITCHES = {
     "cast",
 }
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
-_SMOOTH = {"softplus", "logaddexp"}  # these compare only to avoid an overflow
+_SMOOTH = {"softplus", "logaddexp", "seamless"}  # the first two compare only to avoid an overflow
 
 _TIME, _MOVING = 1, 2  # what a value depends on, as bits: the time, and an array that may be differentiated
 
@@ -92,6 +92,19 @@ class Switches:
     def _run(self, reader: "_Reader", time: Array, constants: Sequence[Any]) -> list[Array]:
         inputs = [_Value(x, _MOVING * flag) for x, flag in zip(constants, self.is_moving, strict=True)]
         return [x.array for x in reader.run(self.jaxpr, [*inputs, _Value(time[None], _TIME)])]
+
+
+def with_breaks(function: Callable[..., Array], time: Array, breaks: Array) -> Callable[..., Array]:
+    """The function, with no switch in its trace but those at which the time passes one of the `breaks`.
+
+    It is for a function in many pieces, most of which join smoothly.
+    """
+
+    def seamless(*arguments: Array) -> Array:
+        return function(*arguments)
+
+    jnp.greater(time, breaks)  # only a reader of the trace uses this
+    return jax.jit(seamless)
 
 
 def _is_float(x: Any) -> bool:

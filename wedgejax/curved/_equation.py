@@ -222,6 +222,7 @@ class System(NamedTuple):
 
     stages: Stage  # along a first axis
     totals: Array  # (side + 1, panel): what each panel adds to each gap, and then to a variance
+    seams: Array  # (side, panel): the part of that which is the step to the next panel's series
     ends: Array  # (panel,): their times
     leak: Array
     factors: Array  # (side,): the sign of each side, or 0 if it is absent
@@ -245,9 +246,8 @@ class System(NamedTuple):
         ).T
         stages = _stages(form, setting, count, panels, by_panel, free, seams.T)
         factors = jnp.where(setting.is_present[sides], form.signs(leak), 0)
-        return cls(
-            stages, jnp.concatenate([totals[:-2] + seams, totals[-1:]]), panels.end, leak, factors, count
-        )
+        totals = jnp.concatenate([totals[:-2] + seams, totals[-1:]])
+        return cls(stages, totals, seams, panels.end, leak, factors, count)
 
     def blocks(self, target: Array) -> Array:
         """The number of blocks of panels before this one."""
@@ -307,6 +307,7 @@ def misplaced(system: System, unknowns: Array) -> Array:
 
     def beyond(panel: Array, block: Array) -> Array:
         masses, _, gaps, variance = system.packets(unknowns, panel + 1, block)
+        gaps -= row_of(system.seams.T, panel)[:, None]  # as the free paths are measured before that step
         across = Stops.unpacked(row_of(system.stages.stops, panel)).across[:, :, -1]
         shares = normal_tail(system.factors[:, None] * (gaps[:, None] + across), variance)
         return (shares * masses[:, None]).sum((0, 2))

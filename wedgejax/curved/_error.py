@@ -32,7 +32,6 @@ class Errors(NamedTuple):
     total: Array  # ()
     of_slopes: Array  # (panel,): the probe's misses as errors. They ask for panels, but are not in the total
     is_cut_short: Array  # (): whether the survey was wrong to think that no paths outlast the panels
-    has_tail: Array  # (): as in `Solution`
 
 
 class Measures(NamedTuple):
@@ -47,23 +46,32 @@ class Measures(NamedTuple):
     beyond: Array  # (panel, side): the same for the free paths
 
 
+def misses(series: Array, values: Array, panels: Panel, used: Array, span: Array) -> Array:
+    """For each row of series and each panel, the sum of its misses of these values at the `even_times`."""
+    times = even_times(span)
+    index, own = panels.holding(times, used)
+    found = polynomials.by_recurrence(series[:, index], own.coordinate(times))
+    # Rounding is not a miss. That of a time matters where a curve is steep.
+    slopes = 2 * abs(series[..., 1::2].sum(-1)) / panels.length
+    rounding = 16 * jnp.finfo(span.dtype).eps * (abs(values) + slopes[:, index] * times)
+    excess = jnp.where(times < panels.end[-1], jnp.maximum(abs(found - values) - rounding, 0), 0)
+    return jnp.zeros_like(series[..., 0]).at[:, index].add(excess)
+
+
+def of_slopes(alive: Array, probe_misses: Array) -> Array:
+    """The probe's misses as errors, if this share of the paths is alive at the start of each panel."""
+    return alive * probe_misses * (0.3 if alive.dtype == np.float64 else 3)
+
+
 def measure(equation: Equation, density: Array, samples: Curves | None, span: Array) -> tuple[Array, ...]:
     """The first five of the `Measures`."""
     _, panels, count, curves = equation
     series = jnp.concatenate([curves.bounds, curves.drift[None], curves.noise[None], density])
     ends = polynomials.at_constants(series, np.array([0, 1]))
-    misses = jnp.zeros_like(series[:4, :, 0])
+    missed = jnp.zeros_like(series[:4, :, 0])
     if samples is not None:
-        times, values = even_times(span), jnp.vstack(samples)
-        index, own = panels.holding(times, count)
-        found = polynomials.by_recurrence(series[:4, index], own.coordinate(times))
-        # Rounding is not a miss. That of a time matters where a curve is steep.
-        slopes = abs(ends[:4, :, 1] - ends[:4, :, 0]) / panels.length
-        rounding = 16 * jnp.finfo(span.dtype).eps * (abs(values) + slopes[:, index] * times)
-        misses = misses.at[:, index].add(
-            jnp.where(times < panels.end[-1], jnp.maximum(abs(found - values) - rounding, 0), 0)
-        )
-    return series[..., 0], ends, polynomials.tail(series), misses, in_each_panel(panels, density)
+        missed = misses(series[:4], jnp.vstack(samples), panels, count, span)
+    return series[..., 0], ends, polynomials.tail(series), missed, in_each_panel(panels, density)
 
 
 def _misfits(found: Measures, panels: Panel, count: Array) -> Array:
@@ -109,7 +117,10 @@ def _of_series(
     )
 
 
-def estimate(setting: Setting, panels: Panel, count: Array, found: Measures, checks: Checks) -> Errors:
+def estimate(
+    setting: Setting, panels: Panel, count: Array, found: Measures, checks: Checks
+) -> tuple[Errors, Array]:
+    """The errors, and whether the law has a tail."""
     rank, last = np.arange(len(panels.start), dtype=np.int32), count - 1
     left = setting.weights.sum() - found.exits.sum(0).cumsum()
     misfits = _misfits(found, panels, count)
@@ -134,5 +145,6 @@ def estimate(setting: Setting, panels: Panel, count: Array, found: Measures, che
         rank == last, of_tail, 0
     )
     is_cut_short = (panels.end[-1] < checks.span) & (dropped > 4 * total)
-    of_slopes = alive * checks.probe_misses * (0.3 if left.dtype == np.float64 else 3)
-    return Errors(by_panel, total + of_tail + dropped, of_slopes, is_cut_short, has_tail)
+    return Errors(
+        by_panel, total + of_tail + dropped, of_slopes(alive, checks.probe_misses), is_cut_short
+    ), has_tail

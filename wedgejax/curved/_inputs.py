@@ -58,7 +58,7 @@ class Problem(NamedTuple):
         """The curves at these times, or the two rates at their own. A bad traced value becomes NaN."""
         rate_times = times if rate_times is None else rate_times
         curves, all_times = {**self.functions, **self.numbers}, (times, times, rate_times, rate_times)
-        values = [_values(name, curves[name], x) for name, x in zip(CURVES, all_times, strict=True)]
+        values = [values_of(name, curves[name], x) for name, x in zip(CURVES, all_times, strict=True)]
         samples, appears = _stack(values, self.setting.is_present, len(times), len(rate_times))
         if not is_hidden(appears) and not is_hidden(times) and first_where(lambda x: x, appears):
             side, index = np.argwhere(np.asarray(appears))[0]
@@ -104,7 +104,7 @@ def _is_bad(name: str, x: Any) -> Any:
     return (x != x) | is_infinite | (x <= 0) & (name == "sigma")
 
 
-def _values(name: str, curve: Any, times: Array) -> Numbers:
+def values_of(name: str, curve: Any, times: Array) -> Numbers:
     """A curve at these times, or an error if one of the values can be read and is bad input."""
     values = as_real(name, _call(name, curve, times)).astype(times.dtype) if callable(curve) else curve
     is_timed = callable(curve) and not is_hidden(times)
@@ -242,7 +242,7 @@ def _check_values(numbers: dict[str, Numbers]) -> None:
         raise ValueError("weights must not all be 0: give at least one start a positive weight")
 
 
-def _numbers(given: dict[str, Any], functions: Mapping[str, Any]) -> dict[str, Numbers]:
+def read_numbers(given: dict[str, Any], functions: Mapping[str, Any]) -> dict[str, Numbers]:
     """The arguments that are numbers, checked, and promoted together with the functions' results."""
     if given["weights"] is None:
         given["weights"] = np.ones(as_real("x0", given["x0"]).shape, int)
@@ -302,9 +302,12 @@ def _sides(numbers: Mapping[str, Numbers]) -> tuple[int, ...]:
 def read(**given: Any) -> Problem:
     """The problem, from the arguments of `solve`."""
     functions = {name: given.pop(name) for name in CURVES if callable(given[name])}
-    numbers = _numbers(given, functions)
+    return problem_of(read_numbers(given, functions), functions)
+
+
+def problem_of(numbers: dict[str, Numbers], functions: Mapping[str, Any]) -> Problem:
     span, times = _span(numbers)
-    early = [_values(name, {**functions, **numbers}[name], times) for name in CURVES]
+    early = [values_of(name, {**functions, **numbers}[name], times) for name in CURVES]
     if not is_hidden(span) and first_where(lambda x: x != x, span):
         raise ValueError(f"t must be finite, since paths may stay for ever. {_FOR_EVER}")
     setting, onset, has_nan = _begin(numbers, early, times)

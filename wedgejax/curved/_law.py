@@ -1,14 +1,13 @@
 """`Law`, the result of `solve`. Its methods check their arguments and then answer element by element."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from wedgejax._arguments import (
     Numbers,
@@ -27,15 +26,15 @@ from wedgejax._arguments import (
 )
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
+from wedgejax._jax.switches import with_breaks
 from wedgejax._jax.types import any_traced
-from wedgejax._numerics.floats import slack, spoilt
+from wedgejax._numerics.floats import spoilt
 from wedgejax._questions.sampling import Exit
 from wedgejax.curved import _logs, _position, _times
-from wedgejax.curved._loops import ANY_LAW, per_law
-from wedgejax.curved._panels import Panel
+from wedgejax.curved._loops import ANY_LAW, in_blocks, per_law
+from wedgejax.curved._panels import Panel, is_late
 from wedgejax.curved._process import Curves, Setting, Solution
 
-_BLOCK = 4096  # the most elements that are answered at once
 _SIDES = {"lower": 0, "upper": 1, None: _times.BOTH}
 _RECORDS = {"setting": Setting, "panels": Panel, "curves": Curves}
 
@@ -45,32 +44,9 @@ def _in_rows(solution: Solution) -> Solution:
     return jax.tree.map(lambda x: x.reshape(solution.error.size, *x.shape[solution.error.ndim :]), solution)
 
 
-def _is_late(t: Any, horizon: Any) -> Any:
-    return t > horizon + slack(horizon)
-
-
 def _unless(is_bad: Array, x: Array) -> Array:
     """x, replaced where the input is bad: by NaN, or by 0 if x is an integer such as the side of a draw."""
     return spoilt(is_bad, x) if x.dtype.kind == "f" else jnp.where(is_bad, 0, x)
-
-
-def _in_blocks(function: Callable[..., Any], *arrays: Array) -> Any:
-    """A function of single elements for arrays that broadcast, in blocks if they are many."""
-    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
-    size = math.prod(shape)
-    if not isinstance(size, int) or size <= _BLOCK:
-        return jnp.vectorize(function)(*arrays)
-    count = math.ceil(size / _BLOCK)
-
-    def blocks(x: Array) -> Array:
-        return jnp.pad(jnp.broadcast_to(x, shape).ravel(), (0, -size % count), "edge").reshape(count, -1)
-
-    def answer(block: list[Array]) -> Any:
-        own = iter(block)
-        return jnp.vectorize(function)(*(x.reshape(()) if x.size == 1 else next(own) for x in arrays))
-
-    results = lax.map(jax.checkpoint(answer, prevent_cse=False), [blocks(x) for x in arrays if x.size > 1])
-    return jax.tree.map(lambda x: x.ravel()[:size].reshape(shape), results)
 
 
 @functools.partial(hurried_jit, level=1, small=ANY_LAW, static_argnums=0)
@@ -88,12 +64,18 @@ def _answers(
             jnp.logical_or, map(jnp.isnan, values), (row < 0) | solution.is_refused[row]
         )
         if "t" in named:
-            is_bad |= _is_late(named["t"], solution.setting.horizon[row])
+            is_bad |= is_late(named["t"], solution.setting.horizon[row])
         if "side" in named and named["side"].dtype.kind == "f":
             named["side"] = (named["side"] == 1).astype(np.int32)
         return jax.tree.map(functools.partial(_unless, is_bad), question(solution, row, **named))
 
-    answers = functools.partial(_in_blocks, answer, jnp.asarray(rows), *arguments.values())
+    def as_curve(row: Array, *values: Array) -> Any:
+        """The answer with only true breaks in its trace, as it may be a target of `invert`."""
+        t = values[[*arguments].index("t")]
+        return with_breaks(answer, t, solution.panels.breaks[row])(row, *values)
+
+    of_one = as_curve if question in (_times.survival, _times.exit_probability) else answer
+    answers = functools.partial(in_blocks, of_one, jnp.asarray(rows), *arguments.values())
     # A position takes much memory for each law, so `vmap` should not take all its laws at once.
     return per_law(False, answers) if question in (_position.density, _position.probability) else answers()
 
@@ -222,7 +204,7 @@ class Law:
         horizons, rows = self._solution.setting.horizon, self._all_rows()
         if not any(map(is_hidden, (t, horizons, rows))):
             horizon = jax.device_get(horizons).ravel()[jax.device_get(rows)]
-            if late := first_where(lambda t, end: _is_late(t.astype(end.dtype), end), t, np.asarray(horizon)):
+            if late := first_where(lambda t, end: is_late(t.astype(end.dtype), end), t, np.asarray(horizon)):
                 raise ValueError(
                     f"{name} must be at most {late[1]}, the horizon of the law, not {late[0]}."
                     " For later times, call solve with a larger t"

@@ -1,6 +1,7 @@
 """Run the solver's loops in Python while values are known, and one law at a time under a trace."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,6 +20,7 @@ from wedgejax._jax.types import held, is_traced
 
 GROUP = 63  # the laws that a GPU takes at once. XLA does not finish compiling for 256. A CPU takes one
 ANY_LAW = 100_000  # more elements than one law has, for `hurried_jit`
+_BLOCK = 4096  # the most elements that are answered at once
 
 _Tree = TypeVar("_Tree")
 
@@ -82,3 +84,22 @@ def per_law(is_eager: bool, function: Callable[[], _Tree], is_fixed: bool = Fals
     # The first array is there in case the function closes over no traced one.
     arrays = jnp.zeros((), bool), *(held(x) if is_fixed else x for x in constants if is_traced(x))
     return jax.tree.unflatten(structure, one_problem(of_traced, types_of(leaves), *arrays, group=GROUP))
+
+
+def in_blocks(function: Callable[..., Any], *arrays: Array) -> Any:
+    """A function of single elements for arrays that broadcast, in blocks if they are many."""
+    shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
+    size = math.prod(shape)
+    if not isinstance(size, int) or size <= _BLOCK:
+        return jnp.vectorize(function)(*arrays)
+    count = math.ceil(size / _BLOCK)
+
+    def blocks(x: Array) -> Array:
+        return jnp.pad(jnp.broadcast_to(x, shape).ravel(), (0, -size % count), "edge").reshape(count, -1)
+
+    def answer(block: list[Array]) -> Any:
+        own = iter(block)
+        return jnp.vectorize(function)(*(x.reshape(()) if x.size == 1 else next(own) for x in arrays))
+
+    results = lax.map(jax.checkpoint(answer, prevent_cse=False), [blocks(x) for x in arrays if x.size > 1])
+    return jax.tree.map(lambda x: x.ravel()[:size].reshape(shape), results)

@@ -77,15 +77,18 @@ def _decays(kept: Array, rows: int) -> Array:
     return jnp.stack([kept] * (rows - 1) + [kept**2])
 
 
-def over_panels(leak: Array, panels: Panel, rates: Array) -> Array:
+def over_panels(leak: Array, panels: Panel, rates: Array, s: np.ndarray | None = None) -> Array:
     """What each panel adds, from the series of some rates per unit of its coordinate, with the noise last.
 
-    The rates have the shape (rate, panel, term), and the result (rate, panel).
+    The rates have the shape (rate, panel, term), and the result (rate, panel). With coordinates `s`, it has a
+    further axis for what has been added by each of them.
     """
-    rule = graded_rule(40, 2)
-    one = jnp.ones_like(leak)
-    kept = jnp.exp(-leak * panels.as_columns().elapsed(one, rule.back.astype(leak.dtype)))
-    return times_table(at_constants(rates, 1 - rule.back) * _decays(kept, len(rates)), rule.weights)
+    rule, stops = graded_rule(40, 2), np.ones(()) if s is None else s
+    back = stops[..., None] * rule.back
+    panels = panels.as_columns() if s is None else panels.as_columns().as_columns()
+    kept = jnp.exp(-leak * panels.elapsed(stops[..., None].astype(leak.dtype), back.astype(leak.dtype)))
+    terms = at_constants(rates, stops[..., None] - back) * _decays(kept, len(rates))
+    return times_table(terms, rule.weights) * stops.astype(leak.dtype)
 
 
 def free_moments(kept: Array, added: Array, is_after: bool) -> Array:

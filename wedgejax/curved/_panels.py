@@ -1,11 +1,12 @@
 """Panels of time, and how to place them so that each has an equal share of the survey's work."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax._numerics.floats import at_least, slack, times_table
 from wedgejax.curved._loops import in_order
 from wedgejax.curved._polynomials import TIMES_S
@@ -33,6 +34,11 @@ class Panel(NamedTuple):
     @property
     def length(self) -> Array:
         return self.growth * (2 * self.root + self.growth)
+
+    @property
+    def breaks(self) -> Array:
+        """The start of each panel that follows a break, and 0 for the others and for those not in use."""
+        return jnp.where((self.root == 0) & (self.start > jnp.roll(self.start, 1, -1)), self.start, 0)
 
     def elapsed(self, s: Array | np.ndarray, back: Array | np.ndarray) -> Array:
         """The time from s - back to s, with all its digits however short it is."""
@@ -106,13 +112,19 @@ class Layout(NamedTuple):
         return Panel.between(starts, jnp.where(has_next, jnp.roll(starts, -1), self.end), edges[arc])
 
 
+panels_of = hurried_jit(Layout.panels)
+
+
+def is_late(t: Any, horizon: Any) -> Any:
+    return t > horizon + slack(horizon)
+
+
 def interpolate(x: Array, known: Array, values: Array) -> Array:
     """Piecewise-linear interpolation at x, through points whose `known` coordinates do not decrease.
 
-    `jnp.interp` treats intervals shorter than 1e-32 as empty, and its search compiles to four times as many
-    kernels.
+    `jnp.interp` treats intervals shorter than 1e-32 as empty.
     """
-    index = (x[:, None] > known[1:-1]).sum(1)
+    index = jnp.searchsorted(known[1:-1], x, method="compare_all" if len(known) < 300 else "scan")
     step = jnp.maximum(known[index + 1] - known[index], jnp.finfo(x.dtype).tiny)
     return values[index] + jnp.clip((x - known[index]) / step, 0, 1) * (values[index + 1] - values[index])
 

@@ -19,6 +19,7 @@ from wedgejax._jax.tracing import hoist
 from wedgejax._jax.types import held, is_outside_any_trace, is_traced_float
 from wedgejax._numerics.floats import slack
 from wedgejax.curved import _polynomials as polynomials
+from wedgejax.curved import _series
 from wedgejax.curved._inputs import Problem
 from wedgejax.curved._loops import ANY_LAW
 from wedgejax.curved._panels import Panel
@@ -61,7 +62,7 @@ def _combined(weights: Array, slopes: list[Array]) -> Array:
 
 
 @hurried_jit
-def readings(values: list[Array], slopes: list[Array]) -> Readings:
+def _readings(values: list[Array], slopes: list[Array]) -> Readings:
     """The readings, from the probe's results at the `even_times`."""
     level, size = jnp.nan_to_num(abs(jnp.array([values, slopes])), posinf=0).mean(-1)
     # The weights differ so that mirrored boundaries do not cancel. A derivative may be mere rounding.
@@ -71,7 +72,7 @@ def readings(values: list[Array], slopes: list[Array]) -> Readings:
 
 
 @functools.partial(hurried_jit, level=1, small=ANY_LAW)
-def misses(found: Readings, slopes: list[Array], used: Array, panels: Panel, span: Array) -> Array:
+def _misses(found: Readings, slopes: list[Array], used: Array, panels: Panel, span: Array) -> Array:
     """The share of the probe that each panel's series misses. The slopes are the probe's at the nodes."""
     series = polynomials.through(_combined(found.weights, slopes).reshape(len(panels.start), -1))
     times = even_times(span)
@@ -80,3 +81,13 @@ def misses(found: Readings, slopes: list[Array], used: Array, panels: Panel, spa
     is_inside = jnp.minimum(times - own.start, own.end - times) > 4 * slack(times)  # a break has either value
     size = jnp.maximum(abs(found.values).sum(where=is_inside), jnp.finfo(span.dtype).eps)
     return jnp.zeros_like(panels.start).at[index].add(jnp.where(is_inside, gaps, 0)) / size
+
+
+def judge(probe: Probe | None, span: Array) -> Callable[[Panel, Array], Any]:
+    """A function from panels, and the number in use, to the share of the probe that each one misses."""
+    if probe is None:
+        return lambda panels, _: np.zeros(len(panels.start), span.dtype)
+    found = _readings(*probe(even_times(span)))
+    return lambda panels, used: _misses(
+        found, probe(_series.sampling_times(panels)[0])[1], used, panels, span
+    )

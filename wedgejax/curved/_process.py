@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wedgejax._jax.hurried import hurried_jit
 from wedgejax.curved._panels import Panel
 
 FAR = 8  # standard deviations, beyond which a boundary takes no paths
@@ -50,6 +51,7 @@ def earliest(span: Array) -> Array:
     return float(jnp.finfo(span.dtype).eps) ** 2 * jnp.minimum(span, 1)
 
 
+@hurried_jit
 def even_times(span: Array) -> Array:
     """`SAMPLES` evenly spaced times. They avoid round shares of the span, at which a function may jump."""
     return span * ((np.arange(SAMPLES) + 0.5**0.5) / SAMPLES).astype(span.dtype)

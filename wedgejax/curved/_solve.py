@@ -1,69 +1,34 @@
 """From a problem to its law: find the breaks, solve within the tolerance, and add the derivatives."""
 
 import functools
-from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from wedgejax._arguments import Real, check_count
+from wedgejax._arguments import Real
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
 from wedgejax._jax.types import held, is_outside_any_trace
-from wedgejax.curved import _breaks, _probe, _series, _sweeps
-from wedgejax.curved._attempts import Attempt, Room, best_attempt
+from wedgejax.curved import _breaks, _probe, _refinement, _series, _sweeps
+from wedgejax.curved._attempts import best_attempt
 from wedgejax.curved._breaks import Breaks
 from wedgejax.curved._equation import Equation
 from wedgejax.curved._inputs import Curve, Problem, read, refuse_jump
 from wedgejax.curved._law import Law
 from wedgejax.curved._loops import ANY_LAW, per_law
-from wedgejax.curved._panels import Layout
+from wedgejax.curved._panels import panels_of
 from wedgejax.curved._process import Curves, Solution
+from wedgejax.curved._refinement import Room, is_worth_more_room
 
-MOST_PANELS = 512  # the work grows like their square
-_USUAL_ROOM = 128  # a law's memory grows with its room, so a traced call has no more
-_FOUND, _PLAIN_FOUND = 32, 160  # the room for breaks that are found, besides those that are given
-_ALWAYS_ACCEPTED = 1e-6  # an error up to this is not refused, whatever the tolerance
-
-_panels = hurried_jit(Layout.panels)
 _as_series = hurried_jit(_sweeps.as_series, level=1, small=ANY_LAW, static_argnums=0)
-
-
-def _rooms(panels: int | None, given: int) -> tuple[list[Room], int]:
-    """The rooms for panels to try in turn, and the room for the breaks that are found."""
-    found = given + (_PLAIN_FOUND if is_outside_any_trace() else _FOUND)
-    if panels is not None:
-        count = check_count("panels", panels, least=given + 1)
-        if count > MOST_PANELS:
-            raise ValueError(
-                f"panels must be at most {MOST_PANELS}, not {count}, as the cost grows like their square"
-            )
-        return [Room(count, is_fixed=True)], min(found, max(given, count // 2, 1))
-    if 2 * given > MOST_PANELS - 40:
-        raise ValueError(
-            f"breaks has {given} times, which need more than the {MOST_PANELS} panels that are allowed."
-            " Use wedgejax.piecewise, which is made for many kinks"
-        )
-    usual = min(max(_USUAL_ROOM, 4 * given), MOST_PANELS)
-    counts = sorted({usual, MOST_PANELS}) if is_outside_any_trace() else [usual]
-    return [Room(count, is_fixed=False) for count in counts], found
-
-
-@hurried_jit
-def _verdict(attempt: Attempt, lost: Array, boundary_jumps: Array, tolerance: Any) -> tuple[Array, Array]:
-    """The error, and whether the law is refused. A jump after the last paths have left does no harm."""
-    error = jnp.where(lost < attempt.layout.end, jnp.inf, attempt.error)
-    error = jnp.where(boundary_jumps.min() < attempt.layout.end, jnp.nan, error)
-    return error, ~(error <= jnp.maximum(10 * tolerance, _ALWAYS_ACCEPTED))
 
 
 def _solution(problem: Problem, breaks: Breaks, room: Room) -> Solution:
     fixed, is_eager = problem.without_derivatives(), problem.is_eager
     search = functools.partial(best_attempt, fixed, held(breaks), _probe.of(problem), room)
     attempt = per_law(is_eager, search, is_fixed=True)
-    panels, count = _panels(attempt.layout, breaks.times), attempt.layout.used
+    panels, count = panels_of(attempt.layout, breaks.times), attempt.layout.used
+    unknowns, has_tail = attempt.found
 
     def sampled() -> Curves:
         return _series.on_panels(problem, panels, breaks.impulses)[0]
@@ -71,12 +36,12 @@ def _solution(problem: Problem, breaks: Breaks, room: Room) -> Solution:
     def solved() -> Array:
         """The density. It samples the curves itself, so a batch holds them only if a question reads them."""
         equation = Equation(problem.setting, panels, count, curves if is_eager else sampled())
-        return _as_series(problem.form, attempt.unknowns, equation)
+        return _as_series(problem.form, unknowns, equation)
 
     curves = per_law(is_eager, sampled)
     density = per_law(is_eager, solved)
-    verdict = _verdict(attempt, breaks.lost, breaks.boundary_jumps, fixed.tolerance)
-    has_tail = attempt.has_tail if problem.may_be_endless else None
+    verdict = _refinement.verdict(attempt, breaks.lost, breaks.boundary_jumps, fixed.tolerance)
+    has_tail = has_tail if problem.may_be_endless else None
     return Solution(problem.setting, panels, count, curves, density, has_tail, *verdict)
 
 
@@ -148,14 +113,13 @@ def solve(
     """
     curves = {"lower": lower, "upper": upper, "drift": drift, "sigma": sigma}
     problem = read(**curves, t=t, x0=x0, weights=weights, leak=leak, breaks=breaks, tolerance=tolerance)
-    rooms, found = _rooms(panels, len(problem.breaks))
+    rooms, found = _refinement.rooms(panels, len(problem.breaks))
     all_breaks = _breaks.find(problem, found)
     if not is_outside_any_trace():
         return Law._of(_solution(problem, all_breaks, rooms[0]))
     for room in rooms:
         solution = _solution(problem, all_breaks, room)
-        error, count, tolerance = jax.device_get((solution.error, solution.used, problem.tolerance))
-        if 2 * count < room.panels or not tolerance < error < np.inf:
+        if not is_worth_more_room(room, *jax.device_get((solution.used, solution.error, problem.tolerance))):
             break
     if jax.device_get(solution.is_refused):
         _complain(solution, all_breaks, room)

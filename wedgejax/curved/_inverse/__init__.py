@@ -1,0 +1,1 @@
+"""The inverse problem: the boundaries that give a wanted law of exits."""
