@@ -1,30 +1,35 @@
-"""Measure the error of `wedgejax.curved` at a traced call's tolerance, and how well it is estimated.
+"""Measure the error of `curved.solve` and how well it is estimated, or else the time of `curved.invert`.
 
-The truth is a solve to 1e-11 in float64, in which every kink is declared.
+The error is that at a traced call's tolerance. The truth is a solve to 1e-11 in float64, in which every kink
+is declared.
 """
 
 import argparse
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from timing import seconds, start
 
-from wedgejax import curved
+from wedgejax import calibrate, curved, piecewise
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.support import curved_families
 from tests.support.curved_families import in_type
 
+PILLARS = np.array([0, 1, 2, 3, 5, 7, 10.0])
+HAZARD, HORIZON = 0.03, PILLARS[-1]
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=100, help="of problems in each family (%(default)s)")
-    jax.config.update("jax_enable_x64", True)
+
+def errors(count: int) -> None:
     exits = jax.jit(partial(curved_families.exits, curved.solve))
     random = np.random.default_rng(0)
-    draws = [curved_families.draw(random) for _ in range(parser.parse_args().count)]
+    draws = [curved_families.draw(random) for _ in range(count)]
 
     print(
         "| family | float64: median | largest | float32: median | largest | largest share of `error` | NaN |"
@@ -43,6 +48,70 @@ def main() -> None:
             f"| {name} | {' | '.join(cells)} | {np.nanmax(shares):.2f} | {np.isnan(shares).sum()} |",
             flush=True,
         )
+
+
+def constant(hazard: Array) -> curved.Boundaries:
+    return curved.invert(lambda t: -jnp.expm1(-hazard * t), None, HORIZON)
+
+
+def stepped(hazards: Array) -> curved.Boundaries:
+    totals = jnp.append(0, jnp.cumsum(hazards * np.diff(PILLARS)))
+    return curved.invert(lambda t: -jnp.expm1(-jnp.interp(t, PILLARS, totals)), None, HORIZON)
+
+
+def hazard_miss(lower: Callable[[Array], Array]) -> str:
+    """The largest relative miss of the constant hazard."""
+    law, times = curved.solve(lower, np.inf, HORIZON, tolerance=1e-7), np.linspace(0.05, HORIZON, 200)
+    return f"the hazard is off by {abs(law.exit_density(times) / law.survival(times) / HAZARD - 1).max():.0e}"
+
+
+def row(job: str, call: Callable[[], object], remark: Callable[[], str] = str, repeats: int = 8) -> None:
+    first, later = seconds(call, repeats=1)[0], seconds(call, repeats=repeats)[0]
+    print(f"| {job} | {first:.1f} s | {1e3 * later:,.1f} ms | {remark()} |", flush=True)
+
+
+def inverse() -> None:
+    print("| job | first call | later calls | |\n" + "| --- " * 4 + "|")
+    row("a constant hazard", lambda: constant(HAZARD), lambda: hazard_miss(constant(HAZARD).lower))
+    barrier, jitted = constant(HAZARD), jax.jit(constant)
+    row("`solve` on its result", lambda: curved.solve(barrier.lower, np.inf, HORIZON))
+    row("a constant hazard, jitted", lambda: jitted(HAZARD))
+    solved = jax.jit(lambda t: curved.solve(barrier.lower, np.inf, t))
+    row("`solve` on its result, jitted", lambda: solved(HORIZON))
+
+    hazards = np.random.default_rng(0).uniform(0.005, 0.08, (3000, 6))
+    slopes, batch = jax.jit(jax.grad(lambda p: stepped(p).lower(6.0))), jax.jit(jax.vmap(stepped))
+    row("a gradient in six hazards, jitted", lambda: slopes(hazards[0]))
+
+    def memory() -> str:
+        sizes = batch.lower(hazards).compile().memory_analysis()
+        return f"{(sizes.temp_size_in_bytes + sizes.output_size_in_bytes) / 1e6:.0f} MB"
+
+    row("3,000 curves of six hazards, jitted", lambda: batch(hazards), memory, repeats=1)
+
+    knots = np.linspace(0, HORIZON, 41)
+
+    @jax.jit
+    def by_knots(hazard: float) -> Array:
+        def model(later: Array) -> Array:
+            return piecewise.exit_probability(knots, jnp.append(later[0], later), np.inf, knots[1:])
+
+        later = calibrate(model, -2 * np.sqrt(knots[1:]), -jnp.expm1(-hazard * knots[1:])).params
+        return jnp.append(later[0], later)
+
+    def miss() -> str:
+        return hazard_miss(partial(jnp.interp, xp=knots, fp=by_knots(HAZARD)))
+
+    row("a constant hazard by `calibrate` on 40 knots, jitted", lambda: by_knots(HAZARD), miss, repeats=1)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=100, help="of problems in each family (%(default)s)")
+    parser.add_argument("--inverse", action="store_true", help="time `invert` instead")
+    args = parser.parse_args()
+    start()
+    inverse() if args.inverse else errors(args.count)
 
 
 if __name__ == "__main__":

@@ -79,6 +79,7 @@ CALLS |= {
     "sequential.expected_fraction": lambda x: sequential.expected_fraction(_two_looks(), x),
     "sequential.conditional_power": lambda x: sequential.conditional_power(_two_looks(), 0, x, x),
     "curved.solve": _curved,
+    "curved.invert": lambda x: curved.invert(None, lambda t: x[0] * t / 9, 1, leak=x[1]).upper(x / 9),
     "a decision with variability": lambda x: decision.log_exit_density(
         x, 2, 0.5, 0, 1, side=1, sv=x, sz=x, st=x
     ),

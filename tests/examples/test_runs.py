@@ -47,11 +47,10 @@ def row(output, label):
     return [float(number) for number in re.findall(r"-?\d+\.?\d*", line)]
 
 
-def test_spending_boundary(run):
-    output = run("spending_boundary")
+def test_inverse_passage(run):
+    output = run("inverse_passage")
     assert "Check passed" in output
-    # Early on the boundary is the line z + t·ln(2)/z.
-    assert_allclose(row(output, "0.053")[0], 1.959964 + np.log(2) / 1.959964 / 19, atol=2e-4)
+    assert_allclose(row(output, "O'Brien–Fleming z")[-1], norm.isf(0.0125), atol=1e-5)
 
 
 def test_term_structure(run):

@@ -109,7 +109,9 @@ def _judged(times: Array, values: Array, span: Array) -> tuple[Array, Array]:
     units = sigma * jnp.sqrt(time) ** powers
     # A steep curve changes as much next to the bracket as within it.
     slopes = abs(before - near_before) + abs(near_after - after)
-    rounding = 64 * eps * jnp.minimum(abs(before), abs(after)) + 1000 * eps**0.9 * units
+    # The share of the paths that a boundary jumps over is about the square of its jump.
+    harmless = np.where(powers == 1, 20 * eps**0.5, 1000 * eps**0.9).astype(span.dtype)
+    rounding = 64 * eps * jnp.minimum(abs(before), abs(after)) + harmless * units
     jumps = abs(after - before) > 4 * slopes + rounding
     bends = jnp.nan_to_num(abs(far_after - after - before + far_before) / units, posinf=0)
     return jumps, (bends * jnp.where(powers == 1, SAMPLES, 1)).sum(1)

@@ -29,6 +29,7 @@ from wedgejax._jax.types import any_traced, held, is_known, is_outside_any_trace
 from wedgejax._numerics.floats import spoilt
 from wedgejax.curved._equation import Form
 from wedgejax.curved._loops import ANY_LAW
+from wedgejax.curved._panels import is_late
 from wedgejax.curved._process import FAR, Curves, Setting, earliest, signed, where_present
 
 Curve = Real | Callable[[Array], Real]
@@ -85,6 +86,17 @@ def refuse_jump(side: int, time: Any) -> NoReturn:
         f"{CURVES[side]} jumps near t = {time:.4g}, but a curved boundary must be continuous. Use"
         " wedgejax.piecewise, in which a repeated time makes a jump"
     )
+
+
+def require_within(t: Numbers, horizon: Numbers, name: str, owner: str, maker: str) -> None:
+    """Refuse a time past the horizon of a result, if both can be read."""
+    if is_hidden(t) or is_hidden(horizon):
+        return
+    if late := first_where(lambda t, end: is_late(t.astype(end.dtype), end), t, horizon):
+        raise ValueError(
+            f"{name} must be at most {late[1]}, the horizon of {owner}, not {late[0]}."
+            f" For later times, call {maker} with a larger t"
+        )
 
 
 def _call(name: str, function: Callable[[Array], Real], times: Array) -> Any:

@@ -19,7 +19,6 @@ from wedgejax._arguments import (
     check_key,
     check_shape,
     check_side_name,
-    first_where,
     is_hidden,
     promote,
     require_order,
@@ -31,6 +30,7 @@ from wedgejax._jax.types import any_traced
 from wedgejax._numerics.floats import spoilt
 from wedgejax._questions.sampling import Exit
 from wedgejax.curved import _logs, _position, _times
+from wedgejax.curved._inputs import require_within
 from wedgejax.curved._loops import ANY_LAW, in_blocks, per_law
 from wedgejax.curved._panels import Panel, is_late
 from wedgejax.curved._process import Curves, Setting, Solution
@@ -204,11 +204,7 @@ class Law:
         horizons, rows = self._solution.setting.horizon, self._all_rows()
         if not any(map(is_hidden, (t, horizons, rows))):
             horizon = jax.device_get(horizons).ravel()[jax.device_get(rows)]
-            if late := first_where(lambda t, end: is_late(t.astype(end.dtype), end), t, np.asarray(horizon)):
-                raise ValueError(
-                    f"{name} must be at most {late[1]}, the horizon of the law, not {late[0]}."
-                    " For later times, call solve with a larger t"
-                )
+            require_within(t, np.asarray(horizon), name, "the law", "solve")
 
     def _or_horizon(self, t: Real | None) -> Real:
         return self.horizon if t is None else t

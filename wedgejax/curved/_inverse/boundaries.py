@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wedgejax._arguments import Numbers, Real, broadcast_shape, first_where, is_hidden, promote
+from wedgejax._arguments import Real, broadcast_shape, promote
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.settings import shielded
 from wedgejax._jax.switches import with_breaks
 from wedgejax._numerics.floats import spoilt
+from wedgejax.curved._inputs import require_within
 from wedgejax.curved._inverse.pieces import Pieces, position
 from wedgejax.curved._loops import ANY_LAW, in_blocks
 from wedgejax.curved._panels import Panel, is_late
 
 
 @functools.partial(hurried_jit, level=1, small=ANY_LAW, static_argnums=0)
-def _positions(side: int, boundaries: "Boundaries", t: Numbers) -> Array:
+def _positions(side: int, boundaries: "Boundaries", t: Array) -> Array:
     error = boundaries.error
     arrays = {name: x.reshape(error.size, *x.shape[error.ndim :]) for name, x in boundaries._arrays.items()}
     is_refused, panels = arrays.pop("is_refused"), Panel(*map(arrays.pop, Panel._fields))
@@ -40,7 +41,7 @@ def _positions(side: int, boundaries: "Boundaries", t: Numbers) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Boundaries:
-    """The boundaries that `invert` has found. Its methods `lower` and `upper` can be given straight to `solve`.
+    """What `invert` has found. Its methods `lower` and `upper` can be given straight to `solve`.
 
     It is a pytree. If it comes from `jax.vmap`, its batch axes broadcast with the times.
 
@@ -58,12 +59,7 @@ class Boundaries:
     def _at(self, side: int, t: Real) -> Array:
         time: Any = promote({"t": t})[0]["t"]
         broadcast_shape({"the boundaries": self.error.shape, "t": time.shape})
-        if not is_hidden(time) and not is_hidden(self.horizon):
-            if late := first_where(lambda t, end: is_late(t.astype(end.dtype), end), time, self.horizon):
-                raise ValueError(
-                    f"t must be at most {late[1]}, the horizon of the boundaries, not {late[0]}. For later"
-                    " times, call invert with a larger t"
-                )
+        require_within(time, self.horizon, "t", "the boundaries", "invert")
         return _positions(side, self, time)
 
     def lower(self, t: Real) -> Array:

@@ -8,6 +8,7 @@ terms the drift has no part in the equation. With several starts, it is the mean
 The axis called `side` holds only the sides that have a boundary.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from wedgejax._engine.summation import sum_over
+from wedgejax._jax.rules import with_derivatives_of
 from wedgejax._numerics.floats import at_least, magnitude, once, row_of, times_table
 from wedgejax._numerics.special import ROOT_TWO_PI, mills
 from wedgejax.curved import _polynomials as polynomials
@@ -60,12 +62,15 @@ class Wanted(NamedTuple):
         ends = at_least(exits[..., -1], least)
         ratios = (jnp.where(is_usable[..., None], x / ends[..., None], 1) for x in (starts[..., None], exits))
         at_start, at_nodes = map(jnp.log, ratios)
+        logs, eps = nodes.joined(at_start[..., 0], at_nodes), float(jnp.finfo(span.dtype).eps)
+        # On a short panel the higher terms are only rounding, which would make the boundary rough.
+        logs = with_derivatives_of(
+            jnp.where((abs(logs) < 8 * eps) & (np.arange(TERMS + 1) > 2), 0, logs), logs
+        )
         # Where hardly any paths leave, the boundary is ill determined. So a few exits are added there.
         added = tolerance / 10 * ends / (ends + 10 * tolerance) * panels.length / span
-        floors = lax.stop_gradient(added + 50 * float(jnp.finfo(span.dtype).eps) * ends)
-        return cls(
-            *(x.swapaxes(0, 1) for x in (nodes.joined(at_start[..., 0], at_nodes), ends, floors, is_usable))
-        )
+        floors = lax.stop_gradient(added + 50 * eps * ends)
+        return cls(*(x.swapaxes(0, 1) for x in (logs, ends, floors, is_usable)))
 
     def masses(self, panel: Panel, stops: np.ndarray) -> Array:
         """The masses of the packets before these coordinates on one panel, as (side, stop, packet)."""
@@ -118,7 +123,7 @@ class Equation(NamedTuple):
     ) -> "Equation":
         leak, noise = setting.leak, curves.noise
         (_, added), (pushed, free) = _moments(leak, panels, used, jnp.stack([curves.drift, noise]))
-        leaving = jax.vmap(lambda *x: Packets.of(leak, *x, NODES[-1:]))(panels, noise, wanted)
+        leaving = jax.vmap(functools.partial(Packets.of, leak, stops=NODES[-1:]))(panels, noise, wanted)
         offsets = form.signs(leak)[:, None] * (nearest_starts(form, setting)[:, None] - setting.starts)
         return cls(leak, offsets, setting.weights, panels, used, noise, wanted, added, free, pushed, leaving)
 
@@ -139,7 +144,7 @@ def _moments(leak: Array, panels: Panel, used: Array, rates: Array) -> tuple[Arr
 
 
 class Balance(NamedTuple):
-    """The two sides of the equation at one panel's nodes. Lengths are in the deviation that the panel adds."""
+    """The two sides of the equation at one panel's nodes, with the panel's own unit of length."""
 
     unmatched: Array  # (side, node): the mass beyond the boundary from the starts, less that of earlier exits
     own: Array  # (side, node): the mass beyond it from the exits within the panel
@@ -166,7 +171,7 @@ class Balance(NamedTuple):
 class Stage(NamedTuple):
     """What the balance on one panel needs, besides the gaps."""
 
-    index: Array  # ()
+    place: Array  # (): the panel's index
     per_unit: Array  # (): one over the deviation that the panel adds. In that unit float32 cannot overflow
     kept: Array  # (node, 1): the leak's factor since the panel's start
     added: Array  # (node, 1)
@@ -180,7 +185,7 @@ class Stage(NamedTuple):
         panel, noise, wanted, added, free = jax.tree.map(lambda x: row_of(x, index), by_panel)
         leak, s = equation.leak, NODES[:, None].astype(added.dtype)
         return cls(
-            index=index,
+            place=index,
             per_unit=lax.stop_gradient(lax.rsqrt(added[-1])),
             kept=jnp.exp(-leak * panel.elapsed(s, s)),
             added=added[:, None],
@@ -215,16 +220,16 @@ class Stage(NamedTuple):
             lambda x: lax.dynamic_slice_in_dim(x, first, size, allow_negative_indices=False),
             (equation.leaving, past, is_open),
         )
-        counts = is_open & ((block * _BLOCK <= sources) & (sources < self.index))[:, None]
+        counts = is_open & ((block * _BLOCK <= sources) & (sources < self.place))[:, None]
         totals = equation.added[None, :, -1]
-        kept, (gained,) = carried(equation.leak, equation.panels.end, totals, sources, self.index)
+        kept, (gained,) = carried(equation.leak, equation.panels.end, totals, sources, self.place)
         kept, gained = kept[:, None, None], gained[:, None, None]
         means = times_table(own_gaps, _SHARES[:, -1]) * (packets.kept * kept)
         masses, means = (
             jnp.where(counts[..., None], x, 0).swapaxes(0, 1).reshape(len(gaps), 1, -1)
             for x in (packets.masses[:, :, 0], means)
         )
-        variances = jnp.where((sources < self.index)[:, None, None], packets.variances * kept**2 + gained, 0)
+        variances = jnp.where((sources < self.place)[:, None, None], packets.variances * kept**2 + gained, 0)
         found = self._beyond(
             self._distances(gaps, means * self.kept), variances.ravel() * self.kept**2 + self.added, masses
         )
@@ -237,7 +242,7 @@ class Stage(NamedTuple):
 
         Paths leave only through a boundary that is open. For a closed one `own` is 1.
         """
-        blocks = (self.index + _BLOCK - 1) // _BLOCK
+        blocks = (self.place + _BLOCK - 1) // _BLOCK
         earlier = sum_over(lambda block: self._of_block(equation, gaps, past, is_open, block), blocks)
         free = [x.sum(-1) for x in self._beyond(gaps[..., None] + self.offsets, self.free, equation.weights)]
 

@@ -57,17 +57,17 @@ def _complain(problem: Problem, breaks: Breaks, attempt: Attempt) -> None:
     )
     if jumps.min() < end:
         raise ValueError(
-            f"{CURVES[jumps.argmin()]} jumps near t = {jumps.min():.4g}, but no continuous boundary gives exits"
-            " at a single time. For looks at separate times use wedgejax.sequential"
+            f"{CURVES[jumps.argmin()]} jumps near t = {jumps.min():.4g}, but no continuous boundary gives"
+            " exits at a single time. For looks at separate times use wedgejax.sequential"
         )
     if lost < end:
         raise ValueError(f"drift or sigma has more jumps than there is room for, from t = {lost:.4g} on")
     if is_refused:
         names = " and ".join(CURVES[side] for side in problem.form.sides)
         raise ValueError(
-            f"the boundaries would miss {names} by {error:.1g}, most of all near t = {worst:.4g}. Give a larger"
-            " tolerance to accept that. If JAX cannot trace a function, give its kinks in breaks; a target must"
-            " not jump"
+            f"the boundaries would miss {names} by {error:.1g}, most of all near t = {worst:.4g}. Give a"
+            " larger tolerance to accept that. If JAX cannot trace a function, give its kinks in breaks; a"
+            " target must not jump"
         )
 
 
@@ -84,15 +84,15 @@ def invert(
     breaks: Real = (),
     tolerance: Real | None = None,
 ) -> Boundaries:
-    """The boundaries through which the paths of `solve` leave with the wanted probabilities, up to the time `t`.
+    """The boundaries through which the paths of `solve` leave with wanted probabilities, up to the time `t`.
 
     They are differentiable in every argument and in all that the functions close over. For a batch of
     problems use `jax.vmap`.
 
     Args:
         lower: A function from an array of times to the probability of an exit through the lower boundary by
-            each, or None for no boundary there. It must start from 0 and be continuous. Once it has left 0, it
-            must keep rising.
+            each, or None for no boundary there. It must start from 0 and be continuous. Once it has left 0,
+            it must keep rising.
         upper: The same for the upper boundary. The two may add up to at most 1.
         t: The horizon, which is finite. The other arguments are those of `solve`.
 
@@ -102,6 +102,7 @@ def invert(
         >>> defaults = lambda t: -jnp.expm1(-0.03 * t)
         >>> barrier = wedgejax.curved.invert(defaults, None, 10.0)
         >>> print(barrier.lower([0.1, 1.0, 10.0]).round(5))
+        [-1.01513 -2.46685 -3.80777]
         >>> law = wedgejax.curved.solve(barrier.lower, barrier.upper, 10.0)
         >>> print(f"{law.exit_probability(5.0):.8f} {defaults(5.0):.8f}")
         0.13929202 0.13929202

@@ -55,11 +55,16 @@ class _Goal(NamedTuple):
     tolerance: Array
 
 
+def _rounding(balance: Balance, gaps: Array, goal: _Goal) -> Array:
+    """The rounding error of the mass beyond each node."""
+    return float(jnp.finfo(gaps.dtype).eps) * balance.free * (4 + gaps**2 / goal.free)
+
+
 def _stepped(state: _Newton, balance: Balance, step: Array, goal: _Goal) -> _Newton:
     """The state after a step. If there have been too many, the side with fewer exits is closed."""
     gaps, is_open, eps = state.gaps, state.is_open, float(jnp.finfo(step.dtype).eps)
     residual = balance.unmatched - jnp.where(is_open[:, None], balance.own, 0)
-    rounding = eps * balance.free * (4 + gaps**2 / goal.free)
+    rounding = _rounding(balance, gaps, goal)
     checks = jnp.stack([abs(residual).max(1), balance.density[:, -1], rounding.max(1)])
 
     size = abs(step).max()
@@ -86,7 +91,9 @@ def _on_panel(equation: Equation, past: Gaps, index: Array, guess: Array, tolera
         balance = stage.balance(equation, state.gaps, state.is_open, *past)
         ratio = balance.unmatched / balance.own
         level = jnp.maximum(ratio, 0.05)  # below which the log is continued by its tangent
-        known = jnp.where(state.is_open[:, None], level * jnp.log(level) + (ratio - level), 0)
+        # A node just after a break has so few exits that rounding would throw its gap far off.
+        is_off = abs(balance.unmatched - balance.own) > _rounding(balance, state.gaps, goal)
+        known = jnp.where(state.is_open[:, None] & is_off, level * jnp.log(level) + (ratio - level), 0)
         return as_scalar_code(
             _stepped, state, balance, _solved(balance.jacobian(ratio), state.is_open, known), goal
         )
@@ -163,7 +170,8 @@ def _sweep(equation: Equation, gaps: Gaps, is_transposed: bool, _: Any, known: A
 def _change(structure: Any, values: Array, leaves: Sequence[Array], tangents: Tangents) -> Array:
     """The tangent of the gaps, from those of the equation."""
     equation, is_open = jax.tree.unflatten(structure, leaves)
-    _, shift = jvp(lambda *x: _residuals(*jax.tree.unflatten(structure, x), values), leaves, tangents)
+    of_leaves = functools.partial(_residuals, values=values)
+    _, shift = jvp(lambda *x: of_leaves(*jax.tree.unflatten(structure, x)), leaves, tangents)
 
     def matrix(x: Array) -> Array:
         return jax.jvp(functools.partial(_residuals, equation, is_open), [values], [x])[1]

@@ -44,13 +44,17 @@ class Continued(NamedTuple):
         # The gap of a closed boundary is only a guess, which may be too small.
         anchors = at_least(before[:, -1], jnp.where(places[1] > last, after[:, 0], 0))
         slopes = lax.stop_gradient(jnp.log(after[:, -1] / anchors) / jnp.log(ends[1] / ends[0]))
-        powers = jnp.where(slopes > _POWERS[0], jnp.minimum(slopes, _POWERS[1]), 0)
+        powers = jnp.clip(jnp.nan_to_num(slopes), *_POWERS)
 
+        # The gap must keep its number of deviations, even if the variance has not grown like the time.
+        is_early = last[:, None] >= rank
         by_time = (times / ends[0][:, None, None]) ** powers[:, None, None]
-        # The gap keeps at least its number of deviations, in case sigma was larger before.
         by_variance = jnp.sqrt(equation.free / equation.free[last, -1][:, None, None])
-        is_early = rank <= last[:, None]
-        early = anchors[:, None, None] * at_least(by_time, by_variance)
+        is_safe = (~is_early[..., None] | (by_time > 0.95 * by_variance)).all((1, 2))
+        powers = jnp.where((slopes > _POWERS[0]) & is_safe, powers, 0)
+        early = anchors[:, None, None] * jnp.where(
+            powers[:, None, None] > 0, by_time, at_least(by_variance, 1)
+        )
         return cls(jnp.where(is_early[..., None], early, values), is_early, powers)
 
 
@@ -96,6 +100,8 @@ def position(pieces: Pieces, side: int, row: Array, t: Array) -> Array:
     index = jnp.minimum((t > pieces.panels.start[row, 1:]).sum(dtype=np.int32), pieces.used[row] - 1)
     panel = Panel(*(x[row, index] for x in pieces.panels))
     power, is_first = pieces.powers[row, side], (index == 0) & (t > 0)
-    share = jnp.where(is_first | (t <= 0) & (power == 0), jnp.where(is_first, t / panel.end, 1) ** power, 0)
+    share = jnp.where(index == 0, jnp.where(is_first, t / panel.end, 1) ** power, 0)
     rest = polynomials.at(pieces.series[row, side, index], panel.coordinate(t))
-    return pieces.origins[row, side] + (rest + pieces.sizes[row, side] * share)
+    return pieces.origins[row, side] + jnp.where(
+        (t <= 0) & (power > 0), 0, rest + pieces.sizes[row, side] * share
+    )

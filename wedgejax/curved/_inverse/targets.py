@@ -87,28 +87,24 @@ def grid(span: Array) -> Array:
 class Faults(NamedTuple):
     """For each side, the first time at which its target has each fault; inf if it has none."""
 
-    is_no_number: Array
     is_survival: Array
-    starts_late: Array
+    is_not_0: Array
     leaves_range: Array
     falls: Array
     exceeds: Array
     stays_level: Array
 
 
-_COMPLAINTS = Faults._make(
-    [
-        "{name} must be a finite number, but is {value} at t = {time:.4g}",
-        "{name} looks like a survival curve, as it is 1 near t = 0. Give the probability of an exit by each"
-        " time, which is 1 minus the survival probability",
-        "{name} must start from 0, as no path has left by t = 0, but is {value:.4g} at t = {time:.2g}",
-        "{name} must be a probability, but is {value:.10g} at t = {time:.4g}",
-        "{name} falls near t = {time:.4g}, but the probability of an exit by each time can only rise",
-        "lower and upper add up to more than 1 from t = {time:.4g} on",
-        "{name} stays level from t = {time:.4g} on, but some paths always leave through a continuous boundary."
-        " Let it keep rising, however slowly, or shorten the horizon t",
-    ]
-)
+_COMPLAINTS = {
+    "is_survival": "{name} looks like a survival curve, as it is 1 near t = 0. Give the probability of an"
+    " exit by each time, which is 1 minus the survival probability",
+    "is_not_0": "{name} must start from 0, as no path leaves at once, but is {value:.4g} at t = {time:.2g}",
+    "leaves_range": "{name} must be a probability, but is {value:.10g} at t = {time:.4g}",
+    "falls": "{name} falls near t = {time:.4g}, but the probability of an exit by each time can only rise",
+    "exceeds": "lower and upper add up to more than 1 from t = {time:.4g} on",
+    "stays_level": "{name} stays level from t = {time:.4g} on, but some paths always leave through a"
+    " continuous boundary. Let it keep rising, however slowly, or shorten the horizon t",
+}
 
 
 def faults(times: Array, exits: Array, tolerance: Array) -> Faults:
@@ -119,25 +115,24 @@ def faults(times: Array, exits: Array, tolerance: Array) -> Faults:
     # Behind a boundary that runs away a target fades out, and is then level by rounding. That is no fault.
     before, earlier = (jnp.pad(rises[:, :-lag], [(0, 0), (lag, 0)]) for lag in (2, 3))
     is_sudden = (before > float(jnp.finfo(times.dtype).eps) ** 0.6 * exits) & (4 * before > earlier)
-    flags = [
-        ~jnp.isfinite(exits),
-        is_first & (abs(exits - 1) < 0.01) & (exits[:, -1:] <= exits),
-        is_first & (abs(exits) > accepted(tolerance)),
-        (exits < -margin) | (exits > 1 + margin),
-        falls,
-        jnp.broadcast_to(exits.sum(0) > 1 + margin, exits.shape),
-        (rises == 0) & is_sudden & (exits > margin) & (exits.sum(0) < 1 - margin),
-    ]
+    flags = Faults(
+        is_survival=is_first & (abs(exits - 1) < 0.01) & (exits[:, -1:] <= exits),
+        is_not_0=is_first & (abs(exits) > accepted(tolerance)),
+        leaves_range=~((exits >= -margin) & (exits <= 1 + margin)),
+        falls=falls,
+        exceeds=jnp.broadcast_to(exits.sum(0) > 1 + margin, exits.shape),
+        stays_level=(rises == 0) & is_sudden & (exits > margin) & (exits.sum(0) < 1 - margin),
+    )
     return Faults._make(jnp.where(x, times, inf).min(-1) for x in flags)
 
 
 def complain(problem: Problem, found: Faults) -> None:
     """Raise the error for the first fault, if there is one."""
-    for complaint, times in zip(_COMPLAINTS, jax.device_get(found), strict=True):
+    for fault, times in jax.device_get(found)._asdict().items():
         if (time := times.min()) < inf:
             name = CURVES[problem.form.sides[times.argmin()]]
             value = np.ravel(jax.device_get(problem.functions[name](jnp.asarray([time]))))[0]
-            raise ValueError(complaint.format(name=name, time=time, value=value))
+            raise ValueError(_COMPLAINTS[fault].format(name=name, time=time, value=value))
 
 
 def survey(times: Array, exits: Array, leak: Array, tolerance: Array) -> Survey:
