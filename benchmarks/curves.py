@@ -72,10 +72,10 @@ def row(job: str, call: Callable[[], object], remark: Callable[[], str] = str, r
 
 def inverse() -> None:
     print("| job | first call | later calls | |\n" + "| --- " * 4 + "|")
-    row("a constant hazard", lambda: constant(HAZARD), lambda: hazard_miss(constant(HAZARD).lower))
+    row("a constant hazard", lambda: constant(HAZARD))
     barrier, jitted = constant(HAZARD), jax.jit(constant)
     row("`solve` on its result", lambda: curved.solve(barrier.lower, np.inf, HORIZON))
-    row("a constant hazard, jitted", lambda: jitted(HAZARD))
+    row("a constant hazard, jitted", lambda: jitted(HAZARD), lambda: hazard_miss(jitted(HAZARD).lower))
     solved = jax.jit(lambda t: curved.solve(barrier.lower, np.inf, t))
     row("`solve` on its result, jitted", lambda: solved(HORIZON))
 

@@ -214,7 +214,7 @@ def test_calibrate_chooses_a_targets_parameter():
 
 
 BAD = {
-    "upper falls near t = 0.5": lambda t: 0.3 * jnp.sin(np.pi * t),
+    "upper falls near t = 0.499": lambda t: 0.3 * jnp.sin(np.pi * t),
     "upper jumps near t = 0.4": lambda t: 0.1 * t + 0.1 * (t > 0.4).astype(t.dtype),
     "upper must be a number, not nan .its value at t = 0.6": lambda t: jnp.where(t > 0.6, jnp.nan, 0.1 * t),
     "upper must start from 0.* is 0.2 at t": lambda t: 0.2 + 0.1 * t,

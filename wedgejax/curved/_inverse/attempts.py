@@ -177,7 +177,7 @@ def _examined(
 
 @functools.partial(hurried_jit, level=1, static_argnums=0)
 def _begin(
-    room: int, fixed: Fixed, times: Array, samples: list[Any], rates: Curves, has_nan: Array
+    room: int, fixed: Fixed, times: Array, samples: list[Any], rates: Curves, has_nan: Array, jumps: Array
 ) -> tuple[Progress, _Surveyed, Faults]:
     exits = targets.stacked(samples, times)
     survey, faults, is_bad = as_scalar_code(_examined, fixed, times, exits, rates, has_nan)
@@ -186,7 +186,11 @@ def _begin(
         Gaps(values, values[..., 0] > 0), Pieces.blank(room, times.dtype), jnp.zeros_like(fixed.span)
     )
     first = _refinement.begin(room, _refinement.padded(survey, max(len(times), room * TERMS) + 1), blank)
-    return first._replace(done=is_bad), _Surveyed(exits[:, targets.EVEN], rates, is_bad), faults
+    return (
+        first._replace(done=is_bad | (jumps.min() < survey.end)),
+        _Surveyed(exits[:, targets.EVEN], rates, is_bad),
+        faults,
+    )
 
 
 def best_attempt(
@@ -196,7 +200,13 @@ def best_attempt(
     fixed, times = Fixed(problem.setting, problem.span, problem.tolerance), targets.grid(problem.span)
     rates = targets.process_of(problem).sample(even_times(problem.span))
     first, surveyed, faults = _begin(
-        room.panels, fixed, times, targets.sample(problem, times), rates, problem.has_nan
+        room.panels,
+        fixed,
+        times,
+        targets.sample(problem, times),
+        rates,
+        problem.has_nan,
+        breaks.boundary_jumps,
     )
 
     def attempt(progress: Progress, layout: Layout, panels: Panel, misses: Any) -> Progress:

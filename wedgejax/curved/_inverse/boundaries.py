@@ -24,12 +24,13 @@ from wedgejax.curved._panels import Panel, is_late
 def _positions(side: int, boundaries: "Boundaries", t: Array) -> Array:
     error = boundaries.error
     arrays = {name: x.reshape(error.size, *x.shape[error.ndim :]) for name, x in boundaries._arrays.items()}
-    is_refused, panels = arrays.pop("is_refused"), Panel(*map(arrays.pop, Panel._fields))
+    is_refused, used = arrays.pop("is_refused"), arrays.pop("used")
+    panels = Panel(*map(arrays.pop, Panel._fields))
     pieces, horizons = Pieces(panels, **arrays), boundaries.horizon.ravel()
 
     def at(row: Array, t: Array) -> Array:
         is_bad = is_refused[row] | jnp.isnan(t) | is_late(t, horizons[row])
-        return spoilt(is_bad, position(pieces, side, row, t))
+        return spoilt(is_bad, position(pieces, used, side, row, t))
 
     def of_one(row: Array, t: Array) -> Array:
         return with_breaks(at, t, panels.breaks[row])(row, t)
@@ -71,6 +72,8 @@ class Boundaries:
         return self._at(1, t)
 
 
-def boundaries_of(pieces: Pieces, horizon: Array, error: Array, is_refused: Array) -> Boundaries:
+def boundaries_of(pieces: Pieces, used: Array, horizon: Array, error: Array, is_refused: Array) -> Boundaries:
     arrays = pieces._asdict()
-    return Boundaries(horizon, error, arrays.pop("panels")._asdict() | arrays | {"is_refused": is_refused})
+    return Boundaries(
+        horizon, error, arrays.pop("panels")._asdict() | arrays | {"used": used, "is_refused": is_refused}
+    )

@@ -3,13 +3,12 @@
 import functools
 
 import jax
-from jax import Array
 
 from wedgejax._arguments import Real
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.rules import with_derivatives_of
 from wedgejax._jax.settings import shielded
-from wedgejax._jax.types import held, is_outside_any_trace, is_traced_float
+from wedgejax._jax.types import held, is_outside_any_trace
 from wedgejax.curved import _breaks, _probe, _refinement
 from wedgejax.curved._breaks import Breaks
 from wedgejax.curved._equation import Form
@@ -40,13 +39,10 @@ def _boundaries(problem: Problem, breaks: Breaks, attempt: Attempt) -> Boundarie
         sampled = Sampled.of(problem, panels_of(attempt.layout, breaks.times), attempt.layout.used, breaks)
         return _pieces(problem.form, fixed, sampled, attempt.found.gaps)
 
-    def moving(value: Array, twin: Array) -> Array:
-        return with_derivatives_of(value, twin) if is_traced_float(twin) else value
-
-    if not is_outside_any_trace():  # XLA drops the second set unless a derivative is taken
-        pieces = jax.tree.map(moving, pieces, per_law(problem.is_eager, again))
+    if not is_outside_any_trace():  # XLA drops the second set of pieces unless a derivative is taken
+        pieces = jax.tree.map(with_derivatives_of, pieces, per_law(problem.is_eager, again))
     verdict = _refinement.verdict(attempt, breaks.lost, breaks.boundary_jumps, fixed.tolerance)
-    return boundaries_of(pieces, problem.setting.horizon, *verdict)
+    return boundaries_of(pieces, attempt.layout.used, problem.setting.horizon, *verdict)
 
 
 def _complain(problem: Problem, breaks: Breaks, attempt: Attempt) -> None:
@@ -102,7 +98,7 @@ def invert(
         >>> defaults = lambda t: -jnp.expm1(-0.03 * t)
         >>> barrier = wedgejax.curved.invert(defaults, None, 10.0)
         >>> print(barrier.lower([0.1, 1.0, 10.0]).round(5))
-        [-1.01513 -2.46685 -3.80777]
+        [-1.0502  -2.46685 -3.80777]
         >>> law = wedgejax.curved.solve(barrier.lower, barrier.upper, 10.0)
         >>> print(f"{law.exit_probability(5.0):.8f} {defaults(5.0):.8f}")
         0.13929202 0.13929202

@@ -62,7 +62,6 @@ class Pieces(NamedTuple):
     """Both boundaries. The axis called `side` here has the lower and the upper one."""
 
     panels: Panel
-    used: Array  # ()
     origins: Array  # (side,): the nearest start, or ∓inf if there is no boundary
     series: Array  # (side, panel, term): the position less the origin, and on the first panel less a power
     sizes: Array  # (side,): that power of time, at the end of the first panel
@@ -72,7 +71,7 @@ class Pieces(NamedTuple):
     def blank(cls, room: int, dtype: np.dtype) -> "Pieces":
         by_panel, by_side = jnp.zeros(room, dtype), jnp.zeros(2, dtype)
         series = jnp.zeros((2, room, polynomials.TERMS + 1), dtype)
-        return cls(Panel(*[by_panel] * 4), jnp.int32(1), by_side, series, by_side, by_side)
+        return cls(Panel(*[by_panel] * 4), by_side, series, by_side, by_side)
 
     @classmethod
     def of(cls, form: Form, setting: Setting, equation: Equation, gaps: Continued) -> "Pieces":
@@ -90,14 +89,12 @@ class Pieces(NamedTuple):
             return jnp.pad(x, missing, constant_values=absent)
 
         no_boundary = np.inf if form.sides == (0,) else -np.inf
-        return cls(
-            panels, equation.used, both(origins, no_boundary), *map(both, (series, sizes, gaps.powers))
-        )
+        return cls(panels, both(origins, no_boundary), *map(both, (series, sizes, gaps.powers)))
 
 
-def position(pieces: Pieces, side: int, row: Array, t: Array) -> Array:
+def position(pieces: Pieces, used: Array, side: int, row: Array, t: Array) -> Array:
     """A boundary's position. As in `_times`, the pieces have one batch axis, along which `row` selects."""
-    index = jnp.minimum((t > pieces.panels.start[row, 1:]).sum(dtype=np.int32), pieces.used[row] - 1)
+    index = jnp.minimum((t > pieces.panels.start[row, 1:]).sum(dtype=np.int32), used[row] - 1)
     panel = Panel(*(x[row, index] for x in pieces.panels))
     power, is_first = pieces.powers[row, side], (index == 0) & (t > 0)
     share = jnp.where(index == 0, jnp.where(is_first, t / panel.end, 1) ** power, 0)
