@@ -2,7 +2,8 @@
 
 Evidence starts at 0, drifts at v times the trial's stimulus strength, and leaks back towards 0. The bounds
 are ±bound·exp(-collapse·t), and the response follows the exit by a delay. A small share of trials are guesses
-at a uniform time. Without --csv, it fits exact samples with known parameters.
+at a uniform time. With --variability the drift also varies between trials, with the deviation sv. Without
+--csv, it fits exact samples with known parameters.
 """
 
 import argparse
@@ -19,65 +20,57 @@ from scipy.optimize import minimize
 
 from wedgejax import curved
 
-NAMES = "v", "leak", "bound", "collapse", "delay"
-TRUTH = np.array([10, 2, 1.5, 1.8, 0.2])
-RANGES = [(None, None), (-20, 20), (0.05, 20), (0, 20), (0, None)]
-MOST_CONDITIONS = 50
+NAMES = "v", "leak", "bound", "collapse", "delay", "sv"
+TRUTH = np.array([10, 2, 1.5, 1.8, 0.2, 1])
+RANGES = np.array([(-np.inf, np.inf), (-20, 20), (0.05, 20), (0, 20), (0, np.inf), (0, 5)])
 
 
-def laws(params: Array, strengths: Array, horizon: float) -> curved.Law:
-    """One solve for each strength."""
-    v, leak, bound, collapse, _ = params
+def law(params: Array, strengths: Array, horizon: float) -> curved.Law:
+    """The law of every trial. The last parameter, `sv`, may be left out."""
+    v, leak, bound, collapse, _, *sv = params
 
     def upper(t: Array) -> Array:
         return bound * jnp.exp(-collapse * t)
 
-    def law(strength: Array) -> curved.Law:  # the errors of thousands of trials add up, hence the tolerance
-        return curved.solve(
-            lambda t: -upper(t), upper, horizon, drift=v * strength, leak=leak, tolerance=1e-9
-        )
-
-    return jax.vmap(law)(strengths)
+    process = {"drift": v * strengths, "leak": leak, "sv": sv[0] if sv else 0}
+    # The errors of thousands of trials add up, hence the tolerance.
+    return curved.solve(lambda t: -upper(t), upper, horizon, **process, tolerance=1e-9)
 
 
-def simulate(guesses: float, latest: float, count: int = 3000) -> Trials:
-    strengths, condition = np.array([0, 0.064, 0.256]), np.arange(count) % 3
-    time, side = jax.jit(lambda key: laws(TRUTH, strengths, 3.0)[condition].sample_exit(key))(
-        jax.random.key(0)
-    )
-    is_guess, when, which = np.random.default_rng(0).uniform(size=(3, count)) - [[guesses], [0], [0.5]]
-    time = np.where(is_guess < 0, when * latest, time + TRUTH[-1])
-    return Trials(time, np.where(is_guess < 0, which, side) > 0, strengths[condition])
+def simulate(truth: np.ndarray, guesses: float, latest: float, count: int = 3000) -> Trials:
+    random = np.random.default_rng(0)
+    strengths = random.uniform(-0.1, 0.4, count)
+    time, side = law(truth, strengths, 3.0).sample_exit(jax.random.key(0))
+    is_guess, when, which = random.uniform(size=(3, count)) - [[guesses], [0], [0.5]]
+    time = np.where(is_guess < 0, when * latest, time + truth[4])
+    return Trials(time, np.where(is_guess < 0, which, side) > 0, strengths)
 
 
-def fit(trials: Trials, guesses: float, latest: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """The estimates, their standard errors, and the log-likelihood."""
-    strengths, condition = np.unique(trials.strength, return_inverse=True)
-    if len(strengths) > MOST_CONDITIONS:
-        sys.exit(f"Each strength needs a solve, and there are {len(strengths)}. Round them to fewer values.")
+def fit(trials: Trials, size: int, guesses: float, latest: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """The estimates of the first `size` parameters, their standard errors, and the log-likelihood."""
 
     @jax.jit
     @jax.value_and_grad
     def loss(params: Array) -> Array:
-        own = laws(params, strengths, trials.time.max())[condition]
-        density = own.exit_density(trials.time - params[-1], side=trials.upper)
-        return -jnp.log((1 - guesses) * density + guesses / (2 * latest)).sum()
+        own = law(params, trials.strength, trials.time.max())
+        density = own.exit_density(trials.time - params[4], side=trials.upper)
+        return -jnp.log((1 - guesses) * density + guesses / (2 * latest)).mean()
 
-    delay = 0.8 * np.quantile(trials.time, 0.05)
+    delay, ranges = 0.8 * np.quantile(trials.time, 0.05), RANGES[:size]
     usual = np.median(trials.time) - delay
-    start = np.array([0, 0, 1.5 * np.sqrt(usual), 0.5 / usual, delay])
-    best = minimize(
-        lambda p: jax.device_get(loss(p)), start, jac=True, bounds=RANGES, options={"ftol": 1e-13}
-    )
+    start = np.array([0, 0, 1.5 * np.sqrt(usual), 0.5 / usual, delay, 0.5])[:size]
+    options = {"ftol": 1e-14, "gtol": 1e-9}
+    best = minimize(lambda p: jax.device_get(loss(p)), start, jac=True, bounds=ranges, options=options)
     # Differences of exact gradients give the Hessian, and save compiling it.
-    hessian = np.array([loss(best.x + h)[1] - loss(best.x - h)[1] for h in 1e-5 * np.eye(5)]) / 2e-5
-    is_free = np.array([x not in limits for x, limits in zip(best.x, RANGES, strict=True)])
-    errors = np.full(5, np.nan)
+    is_free = (abs(best.x[:, None] - ranges) > 1e-3).all(1)
+    steps, count = 1e-5 * np.eye(size)[is_free], len(trials.time)
+    hessian = count * np.array([loss(best.x + h)[1] - loss(best.x - h)[1] for h in steps])[:, is_free] / 2e-5
+    errors = np.full(size, np.nan)
     with np.errstate(invalid="ignore"):
-        errors[is_free] = np.sqrt(np.linalg.pinv(hessian[is_free][:, is_free]).diagonal())
-    if not (abs(best.jac * errors)[is_free] < 0.01).all():
+        errors[is_free] = np.sqrt(np.linalg.pinv(hessian).diagonal())
+    if not (abs(count * best.jac * errors)[is_free] < 0.01).all():
         sys.exit("No maximum was found. The trials may not determine every parameter.")
-    return best.x, errors, -best.fun
+    return best.x, errors, -count * best.fun
 
 
 # A conflict task: the irrelevant stimulus adds a pulse to the evidence, which peaks at 0.06 s and fades.
@@ -119,16 +112,15 @@ def plot(trials: Trials, params: np.ndarray, conflicts: dict[str, Any], file: st
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
-    strengths, edges = np.unique(trials.strength), np.linspace(0, np.quantile(trials.time, 0.999), 41)
+    edges = np.linspace(0, np.quantile(trials.time, 0.999), 41)
     times = np.linspace(0, edges[-1], 200)
-    curves = jax.jit(
-        lambda p: laws(p, strengths, edges[-1]).exit_density(times[:, None] - p[-1], side="upper")
-    )
-    for strength, curve in zip(strengths, curves(params).T, strict=True):
-        own = trials.strength == strength
-        (line,) = left.plot(times, curve, label=f"strength {strength:g}")
-        counts = np.histogram(trials.time[own & trials.upper], edges)[0]
-        left.stairs(counts / (own.sum() * edges[1]), edges, color=line.get_color(), alpha=0.5)
+    values, counts = np.unique(trials.strength, return_counts=True)
+    curves = law(params, values, edges[-1]).exit_density(times[:, None] - params[4], side="upper")
+    for group in np.array_split(np.arange(len(values)), len(values) if len(values) <= 8 else 3):
+        own, curve = np.isin(trials.strength, values[group]), np.average(curves[:, group], 1, counts[group])
+        (line,) = left.plot(times, curve, label=f"mean strength {trials.strength[own].mean():.3g}")
+        shares = np.histogram(trials.time[own & trials.upper], edges)[0] / own.sum()
+        left.stairs(shares / edges[1], edges, color=line.get_color(), alpha=0.5)
     left.set(title="A leak and collapsing bounds", xlabel="time (s)", ylabel="density of upper responses")
     for name, (exact, simulated) in conflicts.items():
         (line,) = right.plot((EDGES[1:] + EDGES[:-1]) / 2, exact, label=name)
@@ -147,6 +139,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--guesses", type=float, default=0.02, metavar="SHARE", help="the share of guesses (%(default)s)")
     add("--plot", nargs="?", const="leak_and_conflict.png", metavar="FILE", help="save a picture")
+    add("--variability", action="store_true", help="fit sv too")
     add_table_options(parser)
     args = parser.parse_args(argv)
     reading = table_options(parser, args)
@@ -154,13 +147,14 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error("--guesses must be strictly between 0 and 1")
     jax.config.update("jax_enable_x64", True)
 
-    trials = simulate(args.guesses, 2.0) if args.csv is None else load(args.csv, reading)
+    truth = TRUTH if args.variability else TRUTH[:-1]
+    trials = simulate(truth, args.guesses, 2.0) if args.csv is None else load(args.csv, reading)
     latest = max(2.0, trials.time.max())
     print(f"Fitting {len(trials.time)} trials, with guesses over {latest:.3g} s ...", flush=True)
-    params, errors, log_likelihood = fit(trials, args.guesses, latest)
-    for name, estimate, error, truth in zip(NAMES, params, errors, TRUTH, strict=True):
+    params, errors, log_likelihood = fit(trials, len(truth), args.guesses, latest)
+    for name, estimate, error, true in zip(NAMES, params, errors, truth, strict=False):
         bracket = "at the edge of its range" if np.isnan(error) else f"{error:.4f}"
-        print(f"{name:9}{estimate:8.4f} ({bracket})" + (f"  true {truth:g}" if args.csv is None else ""))
+        print(f"{name:9}{estimate:8.4f} ({bracket})" + (f"  true {true:g}" if args.csv is None else ""))
     print(f"log-likelihood {log_likelihood:.6f}", flush=True)
 
     conflicts = {
@@ -170,7 +164,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"The conflict model's bins differ from those of 100,000 simulated trials by at most {miss:.4f}.")
     if args.plot:
         plot(trials, params, conflicts, args.plot)
-    if miss > 0.004 or (args.csv is None and not (abs(params - TRUTH) < 4 * errors).all()):
+    if miss > 0.004 or (args.csv is None and not (abs(params - truth) < 4 * errors).all()):
         sys.exit("Check failed: the fit or the conflict model is off by more than four standard errors.")
     print("Check passed.")
 

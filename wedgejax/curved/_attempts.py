@@ -57,7 +57,7 @@ def _advance(
     unknowns = _sweeps.forwards(form, system, system.stages.known)
     of_series = _error.measure(equation, _sweeps.as_series(form, unknowns), samples, checks.span)
     found = Measures._make(
-        [*of_series, misplaced(system, unknowns), system.stages.beyond * abs(system.factors)]
+        [*of_series, misplaced(form, system, unknowns), system.stages.beyond * abs(system.factors)]
     )
     return as_scalar_code(
         _judged, progress, equation.setting, layout, equation.panels, unknowns, found, checks
@@ -77,3 +77,16 @@ def best_attempt(problem: Problem, breaks: Breaks, probe: _probe.Probe | None, r
         return _advance(problem.form, progress, layout, equation, samples, checks)
 
     return _refinement.best_attempt(problem, breaks, probe, room, first, attempt)
+
+
+_as_series = hurried_jit(_sweeps.as_series, level=1, small=ANY_LAW, static_argnums=0)
+
+
+def series(problem: Problem, equation: Equation, attempt: Attempt) -> Array:
+    """The series of the attempt's exit densities, with their derivatives."""
+    return _as_series(problem.form, attempt.found[0], equation)
+
+
+def exits(problem: Problem, attempt: Attempt, density: Array) -> tuple[Array, Array | None, None]:
+    """The `density`, `has_tail` and `shared` of the `Solution`, from the result of `series`."""
+    return density, attempt.found[1] if problem.may_be_endless else None, None

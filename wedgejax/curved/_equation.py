@@ -14,20 +14,19 @@ With weights (see `_weights`) the unknown is g divided by its weight, which keep
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wedgejax._engine.problems import each_problem
 from wedgejax._engine.summation import sum_over
-from wedgejax._engine.terms import types_of
 from wedgejax._jax.rules import Partial
 from wedgejax._numerics.floats import at_least, at_most, row_of, times_table
 from wedgejax._numerics.special import ROOT_TWO_PI
 from wedgejax.curved import _polynomials as polynomials
+from wedgejax.curved._loops import for_first
 from wedgejax.curved._packets import (
     carried,
     free_moments,
@@ -62,6 +61,7 @@ class Form(NamedTuple):
 
     sides: tuple[int, ...]  # those that may have a boundary. The axis called `side` here holds only these
     is_weighted: bool = False
+    is_shared: bool = False  # whether the weight is the one that all drifts can share
 
     def signs(self, like: Array) -> np.ndarray:
         return 2 * np.array(self.sides, like.dtype) - 1
@@ -139,8 +139,10 @@ def _from_level(series: Array, s: np.ndarray) -> Array:
     return polynomials.at_constants(jnp.where(np.arange(TERMS) > 0, series, 0), s)
 
 
-def _stage(form: Form, setting: Setting, panel: Panel, curves: Curves, free: Array, seams: Array) -> Stage:
+@functools.partial(jax.jit, static_argnums=0)
+def _stage(form: Form, setting: Setting, own: tuple[Panel, Curves, Array, Array]) -> Stage:
     """A panel's stage. `free` is the mean and the variance at its start of a free path from 0."""
+    panel, curves, free, seams = own
     leak, dtype = setting.leak, setting.leak.dtype
     stops, sources = _STOPS.astype(dtype), _SOURCES.astype(dtype)
     speeds, noise = _speeds(leak, panel, curves), panel.paced(curves.noise)
@@ -167,9 +169,11 @@ def _stage(form: Form, setting: Setting, panel: Panel, curves: Curves, free: Arr
     signs = form.signs(leak)[:, None, None]
     weight, depths = None, jnp.zeros((len(form.sides), *_SOURCES.shape), dtype)
     if form.is_weighted:
-        weight = Weight.of(setting, signs[:, 0, 0], panel, gaps[:, :TERMS], variance[:TERMS, 0])
-        depths = weight.depths(setting, signs[:, 0, 0], panel, _SOURCES)
-        here = here._replace(depths=weight.depths(setting, signs[:, 0, 0], panel, _STOPS))
+        weight = Weight.of(
+            setting, signs[:, 0, 0], panel, gaps[:, :TERMS], variance[:TERMS, 0], form.is_shared
+        )
+        depths = weight.depths(setting, signs[:, 0, 0], panel, _SOURCES, form.is_shared)
+        here = here._replace(depths=weight.depths(setting, signs[:, 0, 0], panel, _STOPS, form.is_shared))
 
     factors = jnp.where(setting.is_present[np.array(form.sides), None, None], signs, 0)
     durations = panel.pace(sources) * (_STOPS * _RULE.weights).astype(dtype)
@@ -193,28 +197,11 @@ def _stage(form: Form, setting: Setting, panel: Panel, curves: Curves, free: Arr
     )
 
 
-_traced_stage = jax.jit(_stage, static_argnums=0)
-
-
 def _speeds(leak: Array, panels: Panel, curves: Curves) -> Array:
     """The series of each boundary's speed, per unit of the panel's coordinate."""
     return times_table(curves.bounds, polynomials.DERIVATIVE) + panels.paced(
         leak * curves.bounds - curves.drift
     )
-
-
-def _flat_stage(form: Form, structure: Any, _: bool, *leaves: Array) -> list[Array]:
-    return jax.tree.leaves(_traced_stage(form, *jax.tree.unflatten(structure, leaves)))
-
-
-def _stages(form: Form, setting: Setting, count: Array, *by_panel: Any) -> Stage:
-    """The stages of the panels in use along a first axis, and zeros for the others."""
-    leaves, structure = jax.tree.flatten((jax.tree.map(lambda x: x[None], setting), *by_panel))
-    one = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves])
-    shapes, stage = jax.tree.flatten(_traced_stage.eval_shape(form, *one))
-    is_used = count > np.arange(len(leaves[-1]), dtype=np.int32)
-    function = Partial(_flat_stage, form, structure)
-    return jax.tree.unflatten(stage, each_problem(function, types_of(shapes), leaves, is_used, _GROUP))
 
 
 class System(NamedTuple):
@@ -244,7 +231,7 @@ class System(NamedTuple):
         free = free_moments(
             jnp.exp(-leak * jnp.where(has_next, panels.length, 0)), totals[-2:], is_after=False
         ).T
-        stages = _stages(form, setting, count, panels, by_panel, free, seams.T)
+        stages = for_first(count, Partial(_stage, form), setting, (panels, by_panel, free, seams.T), _GROUP)
         factors = jnp.where(setting.is_present[sides], form.signs(leak), 0)
         totals = jnp.concatenate([totals[:-2] + seams, totals[-1:]])
         return cls(stages, totals, seams, panels.end, leak, factors, count)
@@ -299,14 +286,15 @@ def inflow(form: Form, system: System, unknowns: Array, target: Array, block: Ar
     return ((flux * masses[:, None, None]).sum((0, 3)) * system.factors[:, None]).ravel()
 
 
-def misplaced(system: System, unknowns: Array) -> Array:
+def misplaced(form: Form, system: System, unknowns: Array) -> Array:
     """The packets' total mass beyond each boundary at each panel's end, as (panel, side).
 
     It should be 0, as no surviving path is there. The equation does not impose that, so it is a check.
     """
 
     def beyond(panel: Array, block: Array) -> Array:
-        masses, _, gaps, variance = system.packets(unknowns, panel + 1, block)
+        masses, depths, gaps, variance = system.packets(unknowns, panel + 1, block)
+        masses *= jnp.exp(-depths) if form.is_weighted else 1
         gaps -= row_of(system.seams.T, panel)[:, None]  # as the free paths are measured before that step
         across = Stops.unpacked(row_of(system.stages.stops, panel)).across[:, :, -1]
         shares = normal_tail(system.factors[:, None] * (gaps[:, None] + across), variance)

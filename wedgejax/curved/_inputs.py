@@ -40,6 +40,14 @@ _FOR_EVER = "t=inf needs numbers for lower, upper, drift and sigma, and two boun
 _FOR_BATCHES = "For a batch of problems, put the call to solve under jax.vmap"
 
 
+class Trials(NamedTuple):
+    """The constants that trials add to the drift of a problem that they share."""
+
+    drifts: Numbers  # (...): the mean for each trial
+    sv: Numbers | None  # ()
+    has_one_ratio: bool  # whether one solve serves all drifts
+
+
 class Problem(NamedTuple):
     """The arguments of `solve`, checked and in one floating type."""
 
@@ -54,6 +62,7 @@ class Problem(NamedTuple):
     has_nan: Array  # (): whether a traced number was invalid
     may_be_endless: bool  # whether the horizon may be inf
     is_eager: bool  # whether all values are known, so that Python can run the loops
+    trials: Trials | None = None
 
     def sample(self, times: Array, rate_times: Array | None = None) -> Curves:
         """The curves at these times, or the two rates at their own. A bad traced value becomes NaN."""
@@ -73,7 +82,10 @@ class Problem(NamedTuple):
 
     def without_derivatives(self) -> "Problem":
         functions = {name: functools.partial(_held, function) for name, function in self.functions.items()}
-        arrays = {name: held(getattr(self, name)) for name in ("numbers", "setting", "breaks", "tolerance")}
+        arrays = {
+            name: held(getattr(self, name))
+            for name in ("numbers", "setting", "breaks", "tolerance", "trials")
+        }
         return self._replace(functions=functions, **arrays)
 
 
@@ -112,7 +124,7 @@ def _call(name: str, function: Callable[[Array], Real], times: Array) -> Any:
 
 def _is_bad(name: str, x: Any) -> Any:
     """Which of these values a curve must not take."""
-    is_infinite = (abs(x) == inf) & (name in ("drift", "sigma"))
+    is_infinite = (abs(x) == inf) & (name in ("drift", "sigma", "rate"))
     return (x != x) | is_infinite | (x <= 0) & (name == "sigma")
 
 
@@ -122,7 +134,7 @@ def values_of(name: str, curve: Any, times: Array) -> Numbers:
     is_timed = callable(curve) and not is_hidden(times)
     test = functools.partial(_is_bad, name)
     if not is_hidden(values) and (wrong := first_where(test, values)):
-        what = {"drift": "finite", "sigma": "positive and finite"}.get(name, "a number")
+        what = {"drift": "finite", "rate": "finite", "sigma": "positive and finite"}.get(name, "a number")
         when = first_where(lambda _, x: test(x), times, values) if is_timed else None
         raise ValueError(
             f"{name} must be {what}, not {wrong[0]}" + (f" (its value at t = {when[0]:.4g})" if when else "")
@@ -163,12 +175,14 @@ def _settling_time(numbers: dict[str, Any]) -> Array:
     return spoilt(~has_both & ~(leak > 0), jnp.maximum(time, jnp.finfo(leak.dtype).eps ** 4))
 
 
-@hurried_jit
-def _span(numbers: dict[str, Any]) -> tuple[Array, Array]:
+@functools.partial(hurried_jit, static_argnums=1)
+def _span(numbers: dict[str, Any], has_sv: bool) -> tuple[Array, Array]:
     """The time to cover, and some very early times, each 100 times the last."""
     t = numbers["t"]
     span = jnp.where(t > 0, t, float(jnp.finfo(t.dtype).eps))
-    span = jnp.where(t == inf, _settling_time(numbers) if numbers.keys() >= {*CURVES} else jnp.nan, span)
+    # With `sv` a law has no exponential tail, so its panels must last until the paths are gone.
+    endless = (4 if has_sv else 1) * _settling_time(numbers) if numbers.keys() >= {*CURVES} else jnp.nan
+    span = jnp.where(t == inf, endless, span)
     span = lax.stop_gradient(span)
     return span, jnp.minimum(earliest(span) * 100 ** np.arange(_EARLY_TIMES, dtype=t.dtype), span / 100)
 
@@ -222,6 +236,8 @@ def _begin(numbers: dict[str, Any], early: list[Any], times: Array) -> tuple[Set
 
 def _check_shapes(numbers: Mapping[str, Numbers]) -> None:
     for name, x in numbers.items():
+        if name == "drift" and "sv" in numbers:  # only `solve` takes a drift for each trial
+            continue
         if name in ("x0", "weights", "breaks"):
             what, is_right = "one number or a list of them", x.ndim <= 1 and (x.size or name == "breaks")
         else:
@@ -247,6 +263,10 @@ def _check_values(numbers: dict[str, Numbers]) -> None:
     numbers["tolerance"] = require(
         "tolerance", numbers["tolerance"], "between 0 and 1", lambda x: ~((x > 0) & (x < 1))
     )
+    if "sv" in numbers:
+        numbers["sv"] = require(
+            "sv", numbers["sv"], "finite and at least 0", lambda x: ~(x >= 0) | (x == inf)
+        )
     for name in ("x0", "leak"):
         numbers[name] = require(name, numbers[name], "finite", lambda x: ~(abs(x) < inf))
     require("breaks", numbers["breaks"], "a list of times", lambda x: x != x)
@@ -311,14 +331,38 @@ def _sides(numbers: Mapping[str, Numbers]) -> tuple[int, ...]:
     return tuple(side for side in (0, 1) if not is_absent(CURVES[side])) or (1,)
 
 
+def _trials(numbers: Mapping[str, Numbers], functions: Mapping[str, Any]) -> Trials | None:
+    """The trials, or None if the problem has only one drift."""
+
+    def is_zero(x: Numbers) -> bool:
+        return not is_hidden(x) and first_where(lambda x: x != 0, x) is None
+
+    sv = None if is_zero(numbers["sv"]) else numbers["sv"]
+    drifts = numbers.get("drift", np.zeros((), numbers["t"].dtype))
+    if sv is None and not drifts.ndim:
+        return None
+    has_one_ratio = is_zero(numbers["leak"]) and "sigma" not in functions and numbers["x0"].size == 1
+    return Trials(require("drift", drifts, "finite", lambda x: ~(abs(x) < inf)), sv, has_one_ratio)
+
+
 def read(**given: Any) -> Problem:
     """The problem, from the arguments of `solve`."""
     functions = {name: given.pop(name) for name in CURVES if callable(given[name])}
-    return problem_of(read_numbers(given, functions), functions)
+    numbers = read_numbers(given, functions)
+    trials = _trials(numbers, functions)
+    if trials is None:
+        return problem_of(numbers, functions)
+    problem = problem_of(
+        numbers | ({} if "drift" in functions else {"drift": np.zeros((), trials.drifts.dtype)}),
+        functions,
+        trials.sv is not None,
+    )
+    has_nan = problem.has_nan if trials.sv is None else problem.has_nan | (trials.sv != trials.sv)
+    return problem._replace(trials=trials, has_nan=has_nan, is_eager=problem.is_eager and is_known(trials))
 
 
-def problem_of(numbers: dict[str, Numbers], functions: Mapping[str, Any]) -> Problem:
-    span, times = _span(numbers)
+def problem_of(numbers: dict[str, Numbers], functions: Mapping[str, Any], has_sv: bool = False) -> Problem:
+    span, times = _span(numbers, has_sv)
     early = [values_of(name, {**functions, **numbers}[name], times) for name in CURVES]
     if not is_hidden(span) and first_where(lambda x: x != x, span):
         raise ValueError(f"t must be finite, since paths may stay for ever. {_FOR_EVER}")

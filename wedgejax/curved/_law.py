@@ -1,13 +1,14 @@
 """`Law`, the result of `solve`. Its methods check their arguments and then answer element by element."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from wedgejax._arguments import (
     Numbers,
@@ -19,6 +20,7 @@ from wedgejax._arguments import (
     check_key,
     check_shape,
     check_side_name,
+    first_where,
     is_hidden,
     promote,
     require_order,
@@ -29,19 +31,43 @@ from wedgejax._jax.switches import with_breaks
 from wedgejax._jax.types import any_traced
 from wedgejax._numerics.floats import spoilt
 from wedgejax._questions.sampling import Exit
-from wedgejax.curved import _logs, _position, _times
-from wedgejax.curved._inputs import require_within
+from wedgejax.curved import _discount, _logs, _position, _times
+from wedgejax.curved._inputs import Curve, require_within
 from wedgejax.curved._loops import ANY_LAW, in_blocks, per_law
 from wedgejax.curved._panels import Panel, is_late
-from wedgejax.curved._process import Curves, Setting, Solution
+from wedgejax.curved._process import Curves, Setting, Shared, Solution
 
 _SIDES = {"lower": 0, "upper": 1, None: _times.BOTH}
-_RECORDS = {"setting": Setting, "panels": Panel, "curves": Curves}
+_RECORDS = {"setting": Setting, "panels": Panel, "curves": Curves, "shared": Shared}
 
 
 def _in_rows(solution: Solution) -> Solution:
     """The solution with its batch axes flattened into one."""
     return jax.tree.map(lambda x: x.reshape(solution.error.size, *x.shape[solution.error.ndim :]), solution)
+
+
+def _trials(solution: Solution) -> tuple[int, ...]:
+    """The batch axes that an array of drifts adds."""
+    return () if solution.shared is None else solution.shared.drifts.shape[solution.error.ndim :]
+
+
+def _of_trial(solution: Solution, row: Array) -> tuple[Solution, Array, Array]:
+    """For a row of a `Law`: the solution with that trial's drift, its own row, and whether it is bad."""
+    if solution.shared is None:
+        return solution, row, (row < 0) | solution.is_refused[row]
+    drift = solution.shared.drifts.ravel()[row]
+    # With a constant row, all the trials of one problem read the same arrays.
+    own = jnp.int32(0) if solution.error.size == 1 else row // math.prod(_trials(solution))
+    is_bad = (row < 0) | solution.is_refused[own] | jnp.isnan(drift)
+    drift = jnp.where(jnp.isnan(drift), solution.shared.middle[own], drift)
+    return solution._replace(shared=solution.shared._replace(drifts=drift)), own, is_bad
+
+
+@hurried_jit
+def _latest(t: Numbers, ends: Array) -> Array:
+    """The latest time that a question is about, within the panels."""
+    latest = jnp.nanmax(t.astype(ends.dtype), initial=0)
+    return lax.stop_gradient(jnp.minimum(latest, jnp.nanmax(ends, initial=0)))
 
 
 def _unless(is_bad: Array, x: Array) -> Array:
@@ -51,28 +77,31 @@ def _unless(is_bad: Array, x: Array) -> Array:
 
 @functools.partial(hurried_jit, level=1, small=ANY_LAW, static_argnums=0)
 def _answers(
-    question: Callable[..., Any], solution: Solution, rows: Numbers, arguments: dict[str, Any]
+    question: Callable[..., Any],
+    solution: Solution,
+    rows: Numbers,
+    arguments: dict[str, Any],
+    common: dict[str, Any],
 ) -> Any:
-    """The answer for each element; NaN where the law or an argument is bad."""
+    """The answer for each element; NaN where the law or an argument is bad. `common` ones are shared."""
     solution, arguments = _in_rows(solution), cast_floats(arguments, solution.error.dtype)
-    if question is _logs.log_exit_density:
+    if question is _logs.log_exit_density and solution.shared is None:
         question = functools.partial(question, found=_logs.ratios(solution))
 
     def answer(row: Array, *values: Array) -> Any:
         named = dict(zip(arguments, values, strict=True))
-        is_bad = functools.reduce(
-            jnp.logical_or, map(jnp.isnan, values), (row < 0) | solution.is_refused[row]
-        )
+        own, row, is_bad = _of_trial(solution, row)
+        is_bad = functools.reduce(jnp.logical_or, map(jnp.isnan, values), is_bad)
         if "t" in named:
             is_bad |= is_late(named["t"], solution.setting.horizon[row])
         if "side" in named and named["side"].dtype.kind == "f":
             named["side"] = (named["side"] == 1).astype(np.int32)
-        return jax.tree.map(functools.partial(_unless, is_bad), question(solution, row, **named))
+        return jax.tree.map(functools.partial(_unless, is_bad), question(own, row, **named, **common))
 
     def as_curve(row: Array, *values: Array) -> Any:
         """The answer with only true breaks in its trace, as it may be a target of `invert`."""
         t = values[[*arguments].index("t")]
-        return with_breaks(answer, t, solution.panels.breaks[row])(row, *values)
+        return with_breaks(answer, t, solution.panels.breaks[_of_trial(solution, row)[1]])(row, *values)
 
     of_one = as_curve if question in (_times.survival, _times.exit_probability) else answer
     answers = functools.partial(in_blocks, of_one, jnp.asarray(rows), *arguments.values())
@@ -114,14 +143,15 @@ class Law:
     def _all_rows(self) -> Numbers:
         if self._rows is not None:
             return self._rows
-        return np.arange(self._solution.error.size, dtype=np.int32).reshape(self._solution.error.shape)
+        return np.arange(math.prod(self.shape), dtype=np.int32).reshape(self.shape)
 
     def _for_each(self, x: Array) -> Array:
         """One of the solution's arrays, with the batch axes that indexing has given this law."""
+        trials = _trials(self._solution)
         if self._rows is None:
-            return x
+            return jnp.broadcast_to(x.reshape(x.shape + (1,) * len(trials)), self.shape) if trials else x
         flat = jnp.reshape(x, (-1, *x.shape[self._solution.error.ndim :]))
-        return flat.at[self._rows].get(mode="fill", wrap_negative_indices=False)
+        return flat.at[self._rows // math.prod(trials)].get(mode="fill", wrap_negative_indices=False)
 
     def tree_flatten(self) -> tuple[tuple[Solution, Numbers | None], int | None]:
         """The solution and the rows, and the number of the rows' axes.
@@ -130,7 +160,7 @@ class Law:
         """
         if not isinstance(self._rows, Numbers):
             return (self._solution, self._rows), self._axes
-        if self._rows.size <= self._solution.error.size:
+        if self._rows.size <= self._solution.error.size and not _trials(self._solution):
             return (jax.tree.map(self._for_each, self._solution), None), None
         return (_in_rows(self._solution), self._rows), self._rows.ndim
 
@@ -147,13 +177,14 @@ class Law:
             )
         if rows.ndim > axes:  # they come out of `vmap`, with a batch of laws for each of its elements
             firsts = np.arange(0, solution.error.size, solution.error.shape[-1], dtype=np.int32)
+            firsts *= math.prod(_trials(solution))
             rows = jnp.where(rows < 0, -1, rows + firsts.reshape(*solution.error.shape[:-1], *[1] * axes))
         return cls._of(solution, rows)
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain arrays by name, so that a pickle does not depend on the private classes."""
         (solution, rows), _ = self.tree_flatten()
-        state = {name: x._asdict() if name in _RECORDS else x for name, x in solution._asdict().items()}
+        state = {name: x._asdict() if name in _RECORDS and x else x for name, x in solution._asdict().items()}
         return state | {"rows": rows}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -161,7 +192,9 @@ class Law:
         *batch, room = state["panels"]["start"].shape
         fields: dict[str, Any] = {"used": np.full(batch, room, np.int32), "has_tail": None} | state
         self._rows = fields.pop("rows", None)
-        self._solution = Solution(**fields | {name: kind(**state[name]) for name, kind in _RECORDS.items()})
+        self._solution = Solution(
+            **fields | {name: kind(**state[name]) for name, kind in _RECORDS.items() if state.get(name)}
+        )
 
     def __repr__(self) -> str:
         return f"Law(horizon={self.horizon}, error={self.error})"
@@ -175,7 +208,9 @@ class Law:
     @property
     def shape(self) -> tuple[int, ...]:
         """The batch axes: none for a single law."""
-        return self._solution.error.shape if self._rows is None else self._rows.shape
+        return (
+            self._solution.error.shape + _trials(self._solution) if self._rows is None else self._rows.shape
+        )
 
     @property
     def horizon(self) -> Array:
@@ -185,10 +220,19 @@ class Law:
     @property
     def error(self) -> Array:
         """An estimate of the largest absolute error of any probability; NaN for bad input that was traced."""
-        return self._for_each(self._solution.error)
+        error, shared = self._for_each(self._solution.error), self._solution.shared
+        if shared is None:
+            return error
+        return spoilt(jnp.isnan(shared.drifts.ravel()[self._all_rows()]), error)
 
     @shielded
-    def _ask(self, question: Callable[..., Any], fixed: dict[str, Any] | None = None, **given: Any) -> Any:
+    def _ask(
+        self,
+        question: Callable[..., Any],
+        fixed: dict[str, Any] | None = None,
+        rate_curve: Any = None,
+        **given: Any,
+    ) -> Any:
         """The answers, once the `given` arguments have been checked. The `fixed` ones need no check."""
         fixed = dict(fixed or {})
         if "side" in given and check_side_name(given["side"]):
@@ -198,12 +242,17 @@ class Law:
         require_order(arrays)
         if "t" in arrays:
             self._require_within_horizon(arrays["t"])
-        return _answers(question, self._solution, self._all_rows(), arrays | fixed)
+        common = {}
+        if rate_curve is not None:
+            common["discount"] = _discount.of(rate_curve, _latest(arrays["t"], self._solution.panels.end))
+        return _answers(question, self._solution, self._all_rows(), arrays | fixed, common)
 
     def _require_within_horizon(self, t: Numbers, name: str = "t") -> None:
         horizons, rows = self._solution.setting.horizon, self._all_rows()
         if not any(map(is_hidden, (t, horizons, rows))):
-            horizon = jax.device_get(horizons).ravel()[jax.device_get(rows)]
+            horizon = jax.device_get(horizons).ravel()[
+                jax.device_get(rows) // math.prod(_trials(self._solution))
+            ]
             require_within(t, np.asarray(horizon), name, "the law", "solve")
 
     def _or_horizon(self, t: Real | None) -> Real:
@@ -262,11 +311,18 @@ class Law:
             return self._ask(_times.mean_time, t=t)
         return self._ask(_times.mean_by_side, t=t, side=side)
 
-    def discounted_exit(self, t: Real, rate: Real, *, side: Side | None = None) -> Array:
+    def discounted_exit(self, t: Real, rate: Curve, *, side: Side | None = None) -> Array:
         r"""$E[e^{-\text{rate} \cdot \tau};\ \tau \le t]$: the value of 1, paid at an exit by `t`.
 
+        `rate` may be a function of time: the short rate, whose integral then takes the place of the product.
+        The law's horizon must then be finite. A start outside is an exit at once, which is paid in full.
         A negative rate magnifies the error. The result is NaN if that exceeds 1e-3 (float32: 1e-2).
         """
+        if callable(rate):
+            horizons = self._solution.setting.horizon
+            if not is_hidden(horizons) and first_where(lambda x: x == np.inf, horizons):
+                raise ValueError("rate must be a number if the law's horizon is inf. Give solve a finite t")
+            return self._ask(_discount.discounted_exit, rate_curve=rate, t=t, side=side)
         return self._ask(_times.discounted_exit, t=t, rate=rate, side=side)
 
     @shielded

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from wedgejax._numerics.special import log_add, log_of
 from wedgejax.curved import _polynomials as polynomials
-from wedgejax.curved import _sweeps, _times
+from wedgejax.curved import _sharing, _sweeps, _times
 from wedgejax.curved._equation import Equation, Form, System
 from wedgejax.curved._loops import per_law
 from wedgejax.curved._process import Solution
@@ -50,7 +50,7 @@ def _of_one_side(solution: Solution, found: Ratios, row: Array, t: Array, side: 
     """The log density at a time within the panels."""
     index, s = _times.locate(solution, row, t)
     error, length = solution.error[row], _times.panel_of(solution, row, index).length
-    plain = polynomials.at(solution.density[row, side, index], s)
+    plain = polynomials.at(_times.densities(solution, row, index)[side], s)
     gaps, rates, flag = (x[row, index, side] for x in found.weight)
     is_used = flag > 0
     series = jnp.stack([found.series[row, side, index], gaps, rates])
@@ -68,13 +68,27 @@ def _of_one_side(solution: Solution, found: Ratios, row: Array, t: Array, side: 
     )
 
 
-def log_exit_density(solution: Solution, row: Array, t: Array, side: Array, found: Ratios) -> Array:
+def _of_shared(solution: Solution, row: Array, t: Array) -> Array:
+    """Both sides' log densities at a time within the panels. A shared solution is a ratio already."""
+    depths, ratios, deviation = _sharing.density_parts(solution, row, *_times.locate(solution, row, t))
+    error = solution.error[row]
+    is_known = (ratios > error * deviation) | (jnp.exp(-depths) * ratios * jnp.maximum(t, 1) > error)
+    return log_of(jnp.where(is_known, -depths, 0), jnp.where(is_known, ratios, 0))
+
+
+def log_exit_density(
+    solution: Solution, row: Array, t: Array, side: Array, found: Ratios | None = None
+) -> Array:
+    """It needs the `ratios` of the solution, unless that is shared."""
     end = lax.stop_gradient(solution.panels.end[row, -1])
     has_none = (t <= 0) | _times.has_ended(solution, row, t) | (t == jnp.inf)
     time, decay = jnp.where(has_none, end, t), jnp.zeros_like(t)
     if tail := _times.tail_of(solution, row):
         time, decay = jnp.where(t > tail.start, end, time), tail.rate * tail.elapsed(t)
     sides = np.arange(2, dtype=np.int32)
-    logs = jax.vmap(lambda side: _of_one_side(solution, found, row, time, side))(sides)
+    if found is None:
+        logs = _of_shared(solution, row, time)
+    else:
+        logs = jax.vmap(lambda side: _of_one_side(solution, found, row, time, side))(sides)
     log = log_add(*jnp.where((side == sides) | (side == _times.BOTH), logs, -jnp.inf))
     return jnp.where(has_none | (log == -jnp.inf), -jnp.inf, log - decay)

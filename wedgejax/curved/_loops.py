@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from wedgejax._engine.problems import one_problem
+from wedgejax._engine.problems import each_problem, one_problem
 from wedgejax._engine.terms import types_of
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.marks import has_a_long_sum
@@ -50,6 +50,25 @@ def as_scalar_code(function: Callable[..., _Tree], *arguments: Any) -> _Tree:
     shapes, results = jax.tree.flatten(shapes)
     flat = Partial(_of_leaves, function, structure)
     found = one_problem(flat, types_of(shapes), *map(jnp.asarray, leaves), may_be_scalar=True)
+    return jax.tree.unflatten(results, found)
+
+
+def _of_row(function: Callable[..., Any], structure: Any, _: bool, *leaves: Array) -> list[Array]:
+    return _of_leaves(function, structure, *leaves)
+
+
+def for_first(
+    count: Array, function: Callable[[Any, Any], _Tree], shared: Any, rows: Any, group: int = GROUP
+) -> _Tree:
+    """function(shared, row) for the first `count` rows of a tree, and zeros for the others.
+
+    Give the function its options by `Partial`, as it keys the caches of compiled programs.
+    """
+    leaves, structure = jax.tree.flatten((jax.tree.map(lambda x: x[None], shared), rows))
+    one = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves])
+    shapes, results = jax.tree.flatten(jax.eval_shape(function, *one))
+    is_used = count > np.arange(len(leaves[-1]), dtype=np.int32)
+    found = each_problem(Partial(_of_row, function, structure), types_of(shapes), leaves, is_used, group)
     return jax.tree.unflatten(results, found)
 
 

@@ -92,16 +92,30 @@ def over_panels(leak: Array, panels: Panel, rates: Array, s: np.ndarray | None =
 
 
 def free_moments(kept: Array, added: Array, is_after: bool) -> Array:
-    """The mean and the variance of a free path from 0, before or after each step, as (2, step).
+    """The means and then the variance of a free path from 0, before or after each step, as (moment, step).
 
-    Each step scales the mean by `kept`, and then adds a column of `added` to the two.
+    Each step scales a mean by `kept`, and then adds a column of `added`.
     """
 
     def advance(before: Array, step: Array) -> tuple[Array, Array]:
-        after = before * step[:2] + step[2:]
+        after = before * step[: len(added)] + step[len(added) :]
         return after, after if is_after else before
 
-    return lax.scan(advance, jnp.zeros_like(added[:, 0]), jnp.concatenate([_decays(kept, 2), added]).T)[1].T
+    return lax.scan(
+        advance, jnp.zeros_like(added[:, 0]), jnp.concatenate([_decays(kept, len(added)), added]).T
+    )[1].T
+
+
+def moments(leak: Array, panels: Panel, used: Array, rates: Array, s: np.ndarray) -> tuple[Array, Array]:
+    """What some rates have added by each coordinate: since the panel's start, and since time 0.
+
+    The rates are series with the noise last, and the last coordinate is 1. Each result is (rate, panel, s).
+    """
+    added, stops = over_panels(leak, panels, panels.paced(rates), s), s.astype(leak.dtype)
+    is_used = np.arange(len(panels.end), dtype=np.int32)[:, None] < used
+    kept = jnp.exp(-leak * jnp.where(is_used, panels.as_columns().elapsed(stops, stops), 0))
+    before = free_moments(kept[:, -1], added[..., -1], is_after=False)
+    return added, before[..., None] * _decays(kept, len(rates)) + added
 
 
 def carried(leak: Array, ends: Array, totals: Array, sources: Array, target: Array) -> tuple[Array, Array]:

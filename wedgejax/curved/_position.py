@@ -22,7 +22,8 @@ from wedgejax.curved._packets import (
 )
 from wedgejax.curved._panels import Panel
 from wedgejax.curved._process import Solution, earliest
-from wedgejax.curved._times import as_probability, has_ended, locate, panel_of, tail_of
+from wedgejax.curved._sharing import over_variability
+from wedgejax.curved._times import as_probability, densities, has_ended, locate, panel_of, tail_of
 
 # The density near a boundary depends on packets that left it very recently, so this rule is more finely
 # graded than the equation's.
@@ -33,7 +34,9 @@ def _cut(solution: Solution, row: Array, index: Array, t: Array) -> tuple[Panel,
     """The part of a panel before t, and the series on it of two bounds, two rates and two densities."""
     bounds, drift, noise = solution.curves
     rates = jnp.stack([drift[row, index], noise[row, index]])
-    series = jnp.concatenate([bounds[row, :, index], rates, solution.density[row, :, index]])
+    if solution.shared is not None:
+        rates = rates.at[0, 0].add(solution.shared.drifts)
+    series = jnp.concatenate([bounds[row, :, index], rates, densities(solution, row, index)])
     panel = panel_of(solution, row, index)
     s = panel.coordinate(jnp.where(t > panel.start, t, inf))
     values = polynomials.at(series[:, None], s * polynomials.NODES.astype(t.dtype))
@@ -42,6 +45,14 @@ def _cut(solution: Solution, row: Array, index: Array, t: Array) -> tuple[Panel,
 
 def _over_packets(solution: Solution, row: Array, t: Array, share: Callable[[Array, Array], Array]) -> Array:
     """The sum of mass·share(mean, variance) over the packets at the time t, which is positive."""
+    if (shared := solution.shared) is not None and shared.sv is not None:
+
+        def of_drift(drift: Array) -> Array:
+            return _over_packets(
+                solution._replace(shared=shared._replace(drifts=drift, sv=None)), row, t, share
+            )
+
+        return over_variability(solution, row, locate(solution, row, t)[0], of_drift)
     rule, setting = graded_rule(_PACKETS, _GRADING), jax.tree.map(lambda x: x[row], solution.setting)
     fine, sources, weights = (x.astype(t.dtype) for x in (1 - rule.fine, 1 - rule.back, rule.weights))
     leak, one = setting.leak, jnp.ones_like(t)
@@ -54,9 +65,13 @@ def _over_packets(solution: Solution, row: Array, t: Array, share: Callable[[Arr
     totals = jax.vmap(lambda k, x, y: over_panels(k, x, x.paced(y)))(
         solution.setting.leak, solution.panels, rates
     )
+    totals = totals[row]
+    if solution.shared is not None:
+        panels, unit = Panel(*(x[row] for x in solution.panels)), jnp.zeros_like(rates[0]).at[0, :, 0].set(1)
+        totals += solution.shared.drifts * over_panels(leak, panels, panels.paced(unit))
     is_last = np.arange(totals.shape[-1], dtype=np.int32) == last
     totals, ends = (
-        jnp.where(is_last, own[:, None], totals[row]),
+        jnp.where(is_last, own[:, None], totals),
         jnp.where(is_last, t, solution.panels.end[row]),
     )
 

@@ -32,6 +32,20 @@ class Setting(NamedTuple):
     horizon: Array  # (): the `t` of `solve`
 
 
+class Shared(NamedTuple):
+    """What the trials of one problem share, if each adds its own constant to the drift. See `_sharing`."""
+
+    ratios: Array  # (panel, side, term in the drift, term)
+    # (3, panel, term): over the time, a free path's mean for a drift of 1, its mean, and its variance.
+    moments: Array
+    information: Array  # (panel,): ∫ dt/sigma² up to each end, which is how well a path shows its drift
+    middle: Array  # (): of the range of the series in the drift
+    half: Array  # (): its half-width
+    reach: Array  # (): how many times `sv` it extends beyond the trials' drifts
+    drifts: Array  # (...): each trial's constant. These axes are batch axes of the `Law` too
+    sv: Array | None  # ()
+
+
 class Solution(NamedTuple):
     """The arrays of a `Law`. Any batch axes come before those that are named here."""
 
@@ -39,11 +53,12 @@ class Solution(NamedTuple):
     panels: Panel  # (panel,). They end before the horizon if no paths are left by then, or if that is inf
     used: Array  # (): the panels in use. The others repeat the last, but have no exits
     curves: Curves  # (..., panel, term)
-    density: Array  # (side, panel, term): the series of the exit density
+    density: Array | None  # (side, panel, term): the series of the exit density, unless it is `shared`
     # (): whether paths outlast the panels, and then leave at a constant rate. None for a finite horizon.
     has_tail: Array | None
     error: Array  # (): the estimate of the largest absolute error of any probability
     is_refused: Array  # (): whether the answers must be NaN
+    shared: Shared | None = None
 
 
 def earliest(span: Array) -> Array:

@@ -85,6 +85,7 @@ class Progress(NamedTuple):
     full: Array  # (): how many of them have used all the room
     revised: Array  # (): how often errors have revised the survey
     done: Array  # ()
+    solves: Any = None  # the number of drifts that the next attempt solves for, if trials share it
 
 
 def padded(survey: Survey, length: int) -> Survey:
@@ -168,7 +169,15 @@ def after(
     survey = padded(
         _revised(progress.revised, panels, used, errors, span, tolerance), len(progress.survey.times)
     )
-    return Progress(survey, either(is_best, attempt, progress.best), made, full, progress.revised + 1, done)
+    return Progress(
+        survey,
+        either(is_best, attempt, progress.best),
+        made,
+        full,
+        progress.revised + 1,
+        done,
+        progress.solves,
+    )
 
 
 def best_attempt(

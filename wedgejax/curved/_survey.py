@@ -129,24 +129,29 @@ def _graded(times: Array, work: Array, span: Array) -> Array:
     return jnp.minimum(steps / shortest, 3)
 
 
-def _distances(setting: Setting, times: Array, curves: Curves) -> tuple[Array, Array, Array]:
+def _distances(
+    setting: Setting, times: Array, curves: Curves, drifts: Array | None
+) -> tuple[Array, Array, Array]:
     """For the free process: each step's clock, 1/deviation, and each boundary's distance in deviations.
 
     A step's clock is the share of the variance at its end that the step added. The distances have the shape
-    (side, start, time).
+    (side, start, time). With `drifts` to add, that axis has each start once for each of them.
     """
     mean, variance, added = _free_process(setting.leak, times, curves)
     sharpness = lax.rsqrt(variance)
     means = mean + setting.starts[:, None] * jnp.exp(-setting.leak * times)
+    if drifts is not None:
+        pull, _, _ = _free_process(setting.leak, times, curves._replace(drift=jnp.ones_like(times)))
+        means = (means + drifts[:, None, None] * pull).reshape(-1, len(times))
     z = signed(curves.bounds[:, None] - means) * sharpness
     return added * sharpness**2, sharpness, jnp.clip(where_present(setting.is_present, z, FAR), -FAR, FAR)
 
 
-def _assess(setting: Setting, span: Array, times: Array, curves: Curves) -> Survey:
+def _assess(setting: Setting, span: Array, times: Array, curves: Curves, drifts: Array | None) -> Survey:
     """The survey, from the curves at these times. None of the arguments has a derivative."""
     steps = _change(times)
     is_step = (times > steps) & (steps > 0)  # the first time has none before it, and rounding can repeat one
-    clock, sharpness, z = _distances(setting, times, curves)
+    clock, sharpness, z = _distances(setting, times, curves, drifts)
     growth = -2 * jnp.log(sharpness / _previous(sharpness))  # of the log of the free variance
     has_both = setting.is_present[0] & setting.is_present[1]
     width = jnp.where(has_both, curves.bounds[1] - curves.bounds[0], jnp.inf)
@@ -158,7 +163,9 @@ def _assess(setting: Setting, span: Array, times: Array, curves: Curves) -> Surv
     alive = _weight(_previous(log_left))
     nearest = jnp.maximum(jnp.minimum(z, _previous(z)), 0)
     # A start inside counts even if its weight is 0, since the derivative in that weight is its whole law.
-    shares = jnp.maximum(setting.weights, jnp.where(z[..., 0].min(0) > 2, 1 / len(setting.starts), 0))
+    shares = jnp.maximum(
+        jnp.resize(setting.weights, z.shape[1:2]), jnp.where(z[..., 0].min(0) > 2, 1 / len(setting.starts), 0)
+    )
     by_start = _weight(_previous(log_left) + jnp.log(shares)[:, None] - nearest**2 / 2)
     near = by_start.max((0, 1))
     kinds = [
@@ -188,17 +195,22 @@ class _Passes(NamedTuple):
 
 
 @scalar_jit
-def _after_pass(passes: _Passes, setting: Setting, span: Array, times: Array, curves: Curves) -> _Passes:
+def _after_pass(
+    passes: _Passes, setting: Setting, span: Array, times: Array, curves: Curves, drifts: Array | None
+) -> _Passes:
     has_nan = passes.has_nan | jnp.isnan(jnp.vstack(curves)).any()
-    return _Passes(_assess(setting, span, times, curves), has_nan, passes.made + 1)
+    return _Passes(_assess(setting, span, times, curves, drifts), has_nan, passes.made + 1)
 
 
-def survey(problem: Problem) -> tuple[Survey, Array]:
-    """The survey, and whether any traced input was found to be invalid. Nothing may carry derivatives."""
+def survey(problem: Problem, drifts: Array | None = None) -> tuple[Survey, Array]:
+    """The survey, and whether any traced input was found to be invalid. Nothing may carry derivatives.
+
+    If trials share the problem, `drifts` are some of the constants that they add to its drift.
+    """
 
     def look(passes: _Passes) -> _Passes:
         times = _next_times(passes.survey, problem.span, problem.onset)
-        return _after_pass(passes, problem.setting, problem.span, times, problem.sample(times))
+        return _after_pass(passes, problem.setting, problem.span, times, problem.sample(times), drifts)
 
     first = _Passes(_first_look(problem.span, problem.onset), problem.has_nan, np.int32(0))
     return until_done(problem.is_eager, look, first)[:2]

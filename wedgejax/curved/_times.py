@@ -7,6 +7,7 @@ along it, so that an element reads a few numbers and does not copy a whole law. 
 
 from collections.abc import Callable
 from math import inf
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from wedgejax._engine.summation import sum_over
 from wedgejax._numerics.floats import at_least, at_most, capped, floored, spoilt, times_table
 from wedgejax._numerics.special import gauss_legendre
 from wedgejax.curved import _polynomials as polynomials
+from wedgejax.curved import _sharing
 from wedgejax.curved._panels import Panel
 from wedgejax.curved._process import Solution
 from wedgejax.curved._tail import Tail
@@ -40,23 +42,38 @@ def _of_side(x: Array, side: Array | int) -> Array:
     return jnp.where(side == 1, 0, x[0]) + jnp.where(side == 0, 0, x[1])
 
 
-def _left_at_edges(solution: Solution) -> Array:
-    """The probability of an exit by each panel's start and by the last end, as (row, side, panel + 1)."""
-    exits = in_each_panel(Panel(*(x[:, None] for x in solution.panels)), solution.density)
-    return jnp.concatenate([solution.setting.at_once[..., None], exits], -1).cumsum(-1)
-
-
 def panel_of(solution: Solution, row: Array, index: Array) -> Panel:
     return Panel(*(x[row, index] for x in solution.panels))
 
 
-def _density_in(solution: Solution, row: Array, index: Array, side: Array) -> Array:
-    return _of_side(solution.density[row, :, index], side)
+def densities(solution: Solution, row: Array, index: Array) -> Array:
+    """The series of the exit densities on one panel, as (side, term)."""
+    if solution.density is None:
+        return _sharing.densities(solution, row, index)
+    return solution.density[row, :, index]
+
+
+def _left_at_edges(solution: Solution, row: Array, edge: Any = slice(None)) -> Array:
+    """The probability of an exit by each panel's start and by the last end, as (side, edge)."""
+    if solution.density is not None:
+        exits = in_each_panel(Panel(*(x[:, None] for x in solution.panels)), solution.density)
+        return jnp.concatenate([solution.setting.at_once[..., None], exits], -1).cumsum(-1)[row, :, edge]
+    edges = jnp.arange(solution.panels.end.shape[-1] + 1, dtype=np.int32)[edge]
+
+    def of_panel(index: Array) -> Array:
+        exits = in_each_panel(panel_of(solution, row, index), densities(solution, row, index))
+        return jnp.where((index < edges[..., None]) & (index < solution.used[row]), exits, 0)
+
+    return (solution.setting.at_once[row] + sum_over(of_panel, solution.used.max(initial=1))).T
+
+
+def density_in(solution: Solution, row: Array, index: Array, side: Array) -> Array:
+    return _of_side(densities(solution, row, index), side)
 
 
 def _exits_in(solution: Solution, row: Array, index: Array, side: Array) -> Array:
     """The series of the probability of an exit since a panel's start."""
-    paced = panel_of(solution, row, index).paced(_density_in(solution, row, index, side))
+    paced = panel_of(solution, row, index).paced(density_in(solution, row, index, side))
     return times_table(paced, polynomials.INTEGRAL)
 
 
@@ -70,27 +87,32 @@ def has_ended(solution: Solution, row: Array, t: Array) -> Array:
     """Whether the panels have ended by this time, because no paths were left."""
     end = solution.panels.end[row, -1]
     is_over = (t > end) & (end < solution.setting.horizon[row])
-    return is_over if solution.has_tail is None else is_over & ~solution.has_tail[row]
+    tail = tail_of(solution, row)
+    return is_over & (tail.start == inf) if tail else is_over
 
 
 def tail_of(solution: Solution, row: Array) -> Tail | None:
     """The law's tail; None if its horizon cannot be inf."""
     if solution.has_tail is None:
         return None
-    left = 1 - _left_at_edges(solution)[row, :, -1].sum()
-    densities = solution.density[row, :, solution.used[row] - 1].sum(-1)
+    left = 1 - _left_at_edges(solution, row, -1).sum()
+    last = densities(solution, row, solution.used[row] - 1).sum(-1)
     return Tail.of(
-        solution.has_tail[row],
+        solution.has_tail[row] & (left > solution.error[row] / 2),
         solution.panels.end[row, -1],
         left,
-        densities,
+        last,
         solution.setting.is_present[row],
     )
 
 
 def exit_density(solution: Solution, row: Array, t: Array, side: Array) -> Array:
     index, s = locate(solution, row, t)
-    density = floored(polynomials.at(_density_in(solution, row, index, side), s), 0)
+    if solution.density is None:
+        depths, ratios, _ = _sharing.density_parts(solution, row, index, jnp.where(t > 0, s, 1))
+        density = floored(_of_side(jnp.exp(-depths) * ratios, side), 0)
+    else:
+        density = floored(polynomials.at(density_in(solution, row, index, side), s), 0)
     if tail := tail_of(solution, row):
         density *= tail.staying(t)
     return jnp.where((t <= 0) | has_ended(solution, row, t), 0, density)
@@ -102,7 +124,7 @@ def left_by(solution: Solution, row: Array, t: Array, side: Array) -> Array:
     late = polynomials.at(_exits_in(solution, row, index, side), s)
     if tail := tail_of(solution, row):
         late += _of_side(tail.masses, side) * tail.gone(t)
-    before = _of_side(_left_at_edges(solution)[row, :, index], side)
+    before = _of_side(_left_at_edges(solution, row, index), side)
     return jnp.where(t < 0, 0, before + jnp.where(t > 0, late, 0))
 
 
@@ -134,12 +156,12 @@ def integral(
     index, s = locate(solution, row, t)
 
     def whole(other: Array) -> Array:
-        panel, density = panel_of(solution, row, other), _density_in(solution, row, other, side)
+        panel, density = panel_of(solution, row, other), density_in(solution, row, other, side)
         integrand = polynomials.at_constants(density, _NODES) * panel.pace(nodes) * weight(panel.time(nodes))
         return jnp.where(other < index, times_table(integrand, weights), 0)
 
     panel, points = panel_of(solution, row, index), s * nodes
-    density = polynomials.at(_density_in(solution, row, index, side), points)
+    density = polynomials.at(density_in(solution, row, index, side), points)
     last = s * times_table(density * panel.pace(points) * weight(panel.time(points)), weights)
     return sum_over(whole, solution.used.max(initial=1) - 1) + last
 
@@ -164,22 +186,35 @@ def mean_by_side(solution: Solution, row: Array, t: Array, side: Array) -> Array
     return jnp.where(is_lost, jnp.nan, capped(floored(mean, 0), t))
 
 
+def at_once(solution: Solution, row: Array, t: Array, side: Array) -> Array:
+    return jnp.where(t < 0, 0, _of_side(solution.setting.at_once[row], side))
+
+
+def most_growth(like: Array) -> float:
+    """A cap on the log of a discount factor, against overflow. Where it counts, the result is NaN anyway."""
+    return -np.log(jnp.finfo(like.dtype).eps).item()
+
+
+def as_discounted(value: Array, error: Array, growth: Array) -> Array:
+    """The value; NaN if negative rates, which raise a factor to exp(growth), magnify the error too much."""
+    largest = 1e-3 if value.dtype == np.float64 else 1e-2
+    is_lost = (growth > most_growth(value)) | (error * jnp.exp(growth) > largest * at_least(value, 1))
+    return spoilt(
+        is_lost & (growth > 0),
+        jnp.where((growth > 0) | (value == inf), floored(value, 0), as_probability(value)),
+    )
+
+
 def discounted_exit(solution: Solution, row: Array, t: Array, rate: Array, side: Array) -> Array:
-    """E[exp(-rate·τ); τ ≤ t] for a side; NaN where a negative rate magnifies the error too much."""
-    at_once = jnp.where(t < 0, 0, _of_side(solution.setting.at_once[row], side))
-    # A cap on the exponent, against overflow. It is reached only in a panel after t, or where the result is
-    # NaN anyway.
-    most = -np.log(jnp.finfo(t.dtype).eps).item()
-    value = at_once + integral(solution, row, t, side, lambda u: jnp.exp(at_most(-rate * u, most)))
-    error, growth = solution.error[row], jnp.where(rate < 0, -rate * t, 0)
+    """E[exp(-rate·τ); τ ≤ t] for a side."""
+    later = integral(solution, row, t, side, lambda u: jnp.exp(at_most(-rate * u, most_growth(t))))
+    value, growth = at_once(solution, row, t, side) + later, jnp.where(rate < 0, -rate * t, 0)
     if tail := tail_of(solution, row):
         mass, late = _of_side(tail.masses, side), tail.discounted(t, rate)
         value += mass * jnp.where(mass > 0, late, 0)
         by_tail = jnp.log(jnp.maximum(late, jnp.exp(-rate * tail.start)))
         growth = jnp.where((rate < 0) & (t > tail.start), jnp.where(value == inf, 0, by_tail), growth)
-    largest = 1e-3 if t.dtype == np.float64 else 1e-2
-    is_lost = (growth > 0) & ((growth > most) | (error * jnp.exp(growth) > largest * at_least(value, 1)))
-    return spoilt(is_lost, jnp.where(rate < 0, floored(value, 0), as_probability(value)))
+    return as_discounted(value, solution.error[row], growth)
 
 
 def _root(series: Array, level: Array) -> Array:
@@ -205,19 +240,19 @@ def quantile(solution: Solution, row: Array, p: Array, side: Array, conditional:
     horizon = solution.setting.horizon[row]
     total = left_by(solution, row, horizon, side)
     level = jnp.where(conditional, p * total, p)
-    edges = _of_side(_left_at_edges(solution)[row], side)
+    edges = _of_side(_left_at_edges(solution, row), side)
     # Numerical error can make the cumulative probability decrease slightly, so take the first panel in which
     # it reaches the level.
     index = jnp.where(
         edges[1:] >= level, np.arange(len(edges) - 1, dtype=np.int32), solution.used[row] - 1
     ).min()
-    before = _of_side(_left_at_edges(solution)[row, :, index], side)
+    before = _of_side(_left_at_edges(solution, row, index), side)
     s = _root(_exits_in(solution, row, index, side), level - before)
     time = at_most(panel_of(solution, row, index).time(s), horizon)
     if tail := tail_of(solution, row):
         mass, beyond = (
             _of_side(tail.masses, side),
-            level - _of_side(_left_at_edges(solution)[row, :, -1], side),
+            level - _of_side(_left_at_edges(solution, row, -1), side),
         )
         is_late = (tail.start < inf) & (beyond > 0)
         is_reached = is_late & (beyond < mass) & (p < 1)
@@ -233,7 +268,7 @@ def draw(solution: Solution, row: Array, for_time: Array, for_side: Array) -> tu
     share = at_most(for_time, 1 - float(jnp.finfo(for_time.dtype).eps))  # a tail ends only at inf
     time = quantile(solution, row, share, jnp.array(BOTH), all_leave)
     index, s = locate(solution, row, time)
-    rates = at_least(polynomials.at(solution.density[row, :, index], s), 0)
+    rates = at_least(polynomials.at(densities(solution, row, index), s), 0)
     rates = jnp.where(time > 0, rates, solution.setting.at_once[row])
     has_upper = solution.setting.is_present[row, 1] | (time == 0)  # which decides if both rates are 0
     is_upper = has_upper & (for_side * rates.sum() >= rates[0])

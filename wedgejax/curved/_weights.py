@@ -24,10 +24,13 @@ class Weight(NamedTuple):
     is_used: Array  # (side,): 1 or 0. It is a float, since it is among results that are differentiated
 
     @classmethod
-    def of(cls, setting: Setting, signs: np.ndarray, panel: Panel, gaps: Array, variance: Array) -> "Weight":
+    def of(
+        cls, setting: Setting, signs: np.ndarray, panel: Panel, gaps: Array, variance: Array, is_free: bool
+    ) -> "Weight":
         """The weight from the gaps at the nodes, as (side, node, start), and the variances there.
 
-        It is used if exits are rare somewhere on the panel, and if its series are accurate.
+        It is used if exits are rare somewhere on the panel, and if its series are accurate. One that
+        `is_free` is always used.
         """
         rates = variance / panel.time(polynomials.NODES.astype(gaps.dtype))
         gap_series, rate_series = polynomials.through(gaps[..., 0]), polynomials.through(rates)
@@ -38,25 +41,38 @@ class Weight(NamedTuple):
         return cls(
             gap_series,
             jnp.broadcast_to(rate_series, gap_series.shape),
-            (is_rare & is_accurate).astype(gaps.dtype),
+            (is_rare & is_accurate | is_free).astype(gaps.dtype),
         )
 
-    def depths(self, setting: Setting, signs: np.ndarray, panel: Panel, s: np.ndarray) -> Array:
+    def depths(
+        self, setting: Setting, signs: np.ndarray, panel: Panel, s: np.ndarray, is_free: bool
+    ) -> Array:
         """Minus the log of the weight at coordinates of two axes that are known in advance."""
-        values = (polynomials.at_constants(x, s) for x in (self.gaps, self.rates))
+        gaps, rates = (polynomials.at_constants(x, s) for x in (self.gaps, self.rates))
         t = panel.time(s.astype(signs.dtype))
-        return depth(setting, signs[:, None, None], t, self.is_used[:, None, None] > 0, *values)
+        return depth(
+            setting, signs[:, None, None], t, self.is_used[:, None, None] > 0, gaps, abs(rates), is_free
+        )
 
 
-def depth(setting: Setting, sign: Any, t: Array, is_used: Array, gap: Array, rate: Array) -> Array:
-    """Minus the log of the weight, from the values of its two series at the time t."""
+def depth(
+    setting: Setting, sign: Any, t: Array, is_used: Array, gap: Array, rate: Array, is_free: bool = False
+) -> Array:
+    """Minus the log of the weight, from the values of its two series at the time t.
+
+    A weight that `is_free` lacks the factor of the gap, and so serves once the mean has passed the boundary.
+    """
     offsets = (setting.starts[0] - setting.starts) * jnp.exp(-setting.leak * t)[..., None]
     gaps = jnp.asarray(sign)[..., None] * (gap[..., None] + offsets)
     variance = jnp.where(is_used, rate * t, 1)
-    counts = is_used[..., None] & (gaps > 0)
-    gaps = jnp.where(counts, gaps, 1) * lax.rsqrt(variance)[..., None]
+    counts, sharpness = is_used[..., None] & ((gaps > 0) | is_free), lax.rsqrt(variance)[..., None]
+    gaps = jnp.where(counts, gaps, 1) * sharpness
     least = lax.stop_gradient(jnp.where(counts & (setting.weights > 0), gaps**2 / 2, jnp.inf).min(-1))
     is_used &= least < jnp.inf
     least = jnp.where(is_used, least, 0)
-    total = jnp.where(counts, setting.weights * gaps * finite_exp(least[..., None] - gaps**2 / 2), 0).sum(-1)
+    total = jnp.where(
+        counts,
+        setting.weights * (sharpness if is_free else gaps) * finite_exp(least[..., None] - gaps**2 / 2),
+        0,
+    ).sum(-1)
     return jnp.where(is_used, least + LOG_ROOT_TWO_PI - jnp.log(jnp.where(is_used, total / t, 1)), 0)

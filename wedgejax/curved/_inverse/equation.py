@@ -27,10 +27,9 @@ from wedgejax.curved._inverse import nodes, targets
 from wedgejax.curved._inverse.nodes import NODES
 from wedgejax.curved._packets import (
     carried,
-    free_moments,
     gathered,
     graded_rule,
-    over_panels,
+    moments,
     positive,
 )
 from wedgejax.curved._panels import Panel
@@ -122,7 +121,7 @@ class Equation(NamedTuple):
         cls, form: Form, setting: Setting, panels: Panel, used: Array, curves: Curves, wanted: Wanted
     ) -> "Equation":
         leak, noise = setting.leak, curves.noise
-        (_, added), (pushed, free) = _moments(leak, panels, used, jnp.stack([curves.drift, noise]))
+        (_, added), (pushed, free) = moments(leak, panels, used, jnp.stack([curves.drift, noise]), NODES)
         leaving = jax.vmap(functools.partial(Packets.of, leak, stops=NODES[-1:]))(panels, noise, wanted)
         offsets = form.signs(leak)[:, None] * (nearest_starts(form, setting)[:, None] - setting.starts)
         return cls(leak, offsets, setting.weights, panels, used, noise, wanted, added, free, pushed, leaving)
@@ -131,16 +130,6 @@ class Equation(NamedTuple):
 def nearest_starts(form: Form, setting: Setting) -> Array:
     """For each side, the start that is nearest to it."""
     return jnp.stack([setting.starts.max() if side else setting.starts.min() for side in form.sides])
-
-
-def _moments(leak: Array, panels: Panel, used: Array, rates: Array) -> tuple[Array, Array]:
-    """What the drift and the noise have added by each node: since its panel's start, and since time 0."""
-    added = over_panels(leak, panels, panels.paced(rates), NODES)
-    s = NODES.astype(leak.dtype)
-    is_used = np.arange(len(panels.end), dtype=np.int32)[:, None] < used
-    kept = jnp.exp(-leak * jnp.where(is_used, panels.as_columns().elapsed(s, s), 0))
-    before = free_moments(kept[:, -1], added[..., -1], is_after=False)
-    return added, before[..., None] * jnp.stack([kept, kept**2]) + added
 
 
 class Balance(NamedTuple):
