@@ -1,4 +1,4 @@
-"""Measure the error of `curved.solve` and how well it is estimated, or else the time of `curved.invert`.
+"""Measure the error of `curved.solve`, or time `curved.invert`, or a book of barriers beside `piecewise`.
 
 The error is that at a traced call's tolerance. The truth is a solve to 1e-11 in float64, in which every kink
 is declared.
@@ -105,13 +105,44 @@ def inverse() -> None:
     row("a constant hazard by `calibrate` on 40 knots, jitted", lambda: by_knots(HAZARD), miss, repeats=1)
 
 
+def book() -> None:
+    """Time 100 barriers under four volatilities. In the mixed book, half have no upper barrier."""
+    random, pillars = np.random.default_rng(0), np.array([0, 1, 3, 6, 12]) / 12
+    lower, upper, sigmas = (
+        *random.uniform(0.05, 0.4, (2, 100)) * [[-1], [1]],
+        np.array([0.18, 0.2, 0.23, 0.21]),
+    )
+
+    def by_corridors(lower: Array, upper: Array, sigmas: Array) -> Array:
+        steps = {"drift": 0.02 - sigmas**2 / 2, "segment_sigma": sigmas}
+        return piecewise.survival(pillars, lower[:, None], upper[:, None], **steps).sum()
+
+    def by_curves(lower: Array, upper: Array, sigmas: Array) -> Array:
+        def sigma(t: Array) -> Array:
+            return sigmas[(t[:, None] > pillars[1:-1]).sum(1)]
+
+        solve = partial(curved.solve, t=1.0, drift=lambda t: 0.02 - sigma(t) ** 2 / 2, sigma=sigma)
+        return jax.vmap(solve)(lower, upper).survival().sum()
+
+    print("| job | first call | later calls | |\n" + "| --- " * 4 + "|")
+    for name, prices in {"piecewise": by_corridors, "curved": by_curves}.items():
+        for job, function in {"prices": prices, "their gradients": jax.grad(prices, (0, 1, 2))}.items():
+            call = partial(jax.jit(function), lower, sigmas=sigmas)
+            mixed = partial(call, np.where(np.arange(100) % 2, upper, np.inf))
+            row(
+                f"`{name}`: {job}",
+                partial(call, upper),
+                lambda f=mixed: f"mixed: {1e3 * seconds(f)[0]:,.1f} ms",
+            )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("job", nargs="?", choices=["errors", "inverse", "book"], default="errors")
     parser.add_argument("--count", type=int, default=100, help="of problems in each family (%(default)s)")
-    parser.add_argument("--inverse", action="store_true", help="time `invert` instead")
     args = parser.parse_args()
     start()
-    inverse() if args.inverse else errors(args.count)
+    {"errors": partial(errors, args.count), "inverse": inverse, "book": book}[args.job]()
 
 
 if __name__ == "__main__":

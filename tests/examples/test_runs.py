@@ -59,8 +59,10 @@ def test_term_structure(run):
     assert_allclose(row(output, "12")[:2], 11, atol=0.5)
 
 
-def test_leak_and_conflict(run):
-    output = run("leak_and_conflict")
+@pytest.mark.parametrize("options", [(), ("--variability",)])
+def test_leak_and_conflict(run, options):
+    output = run("leak_and_conflict", *options)
+    assert ("\nsv " in output) == bool(options)
     assert "Check passed" in output
     estimate, error, truth = row(output, "v")
     assert abs(estimate - truth) < 3 * error < truth / 4

@@ -85,3 +85,14 @@ def test_nuts_recovers_a_leak():
         mcmc.run(jax.random.key(0), trials)
     for name, draws in mcmc.get_samples().items():
         assert abs(draws.mean() - truth[name]) < 4 * draws.std() < truth[name]
+
+
+@pytest.mark.unoptimised
+def test_a_law_with_a_drift_for_each_trial_and_sv_is_the_wedges_too():
+    shared = {"drift": np.linspace(-1, 2, len(TRIALS)), "sv": 0.8}
+    timing = {"non_decision_time": 0.2, "st": 0.1, "guesses": 0.02, "deadline": 2.0}
+    law = CurvedExit(solve(-1, 1.2, 2.0, **shared), **timing)
+    assert law.batch_shape == (len(TRIALS),)
+    assert_allclose(
+        law.log_prob(TRIALS), WedgeExit(0, 1, 0, 1.2, **shared, **timing).log_prob(TRIALS), atol=1e-6
+    )

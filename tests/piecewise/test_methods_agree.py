@@ -74,3 +74,10 @@ def test_a_fast_method_agrees_with_the_panels_or_declines(name, monitoring):
         is_answered = ~np.isnan(found)
         assert is_answered.mean() > 0.4
         assert_allclose(found[is_answered], expected[is_answered], rtol=1e-13, atol=2e-10)
+
+
+def test_a_traced_book_gives_its_single_barriers_to_the_grid():
+    lower, upper = np.array([[-1], [-0.7]]), np.array([[1.2], [np.inf]])
+    with mock.patch.object(_methods, "_with_ever_more", return_value=[]):  # so no panels can answer
+        found = jax.jit(piecewise.survival)(np.linspace(0, 1, 4), lower, upper)
+    assert_allclose(found, wedgejax.survival(0, -lower[:, 0], 0, upper[:, 0], 1), rtol=1e-10)

@@ -37,7 +37,7 @@ _SWITCHES = {
     "cast",
 }
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
-_SMOOTH = {"softplus", "logaddexp", "seamless"}  # the first two compare only to avoid an overflow
+_SMOOTH = {"softplus", "logaddexp", "ndtr", "seamless"}  # these compare only to choose a formula or a piece
 
 _TIME, _MOVING = 1, 2  # what a value depends on, as bits: the time, and an array that may be differentiated
 
@@ -63,7 +63,7 @@ class Switches:
     def of(cls, function: Callable[[Array], Any], dtype: np.dtype) -> tuple["Switches", list[Any]] | None:
         """The function's switches and the arrays that it closes over; None if it has no switch."""
         hoisted, constants, _ = hoist(function, one := np.ones(1, dtype))
-        if not any(map(_may_switch, hoisted.args[0].eqns)):
+        if not any(_may_switch_each(hoisted.args[0])):
             return None
         flags = tuple(map(is_traced_float, constants))
         moving = [i for i, flag in enumerate((True, *flags)) if flag]
@@ -133,7 +133,21 @@ def _may_switch(equation: JaxprEqn) -> bool:
     if kind in _SWITCHES:
         return _is_float(equation.invars[0].aval)
     is_open = kind in {*_CALLS, "cond"} or (kind == "scan" and 0 < equation.params["length"] <= MOST_TURNS)
-    return is_open and any(_may_switch(x) for inner in jaxprs_in_params(equation.params) for x in inner.eqns)
+    return is_open and any(any(_may_switch_each(x)) for x in jaxprs_in_params(equation.params))
+
+
+def _may_switch_each(jaxpr: Any) -> list[bool]:
+    """`_may_switch` for each equation, but not for those by which the normal CDF chooses its formula.
+
+    Before jax 0.12 that function has no name in a trace. It shows as erf(x) together with erfc(|x|).
+    """
+
+    def arguments(name: str) -> set[int]:
+        return {id(x.invars[0]) for x in jaxpr.eqns if x.primitive.name == name}
+
+    sizes = [x for x in jaxpr.eqns if x.primitive.name == "abs" and id(x.invars[0]) in arguments("erf")]
+    inside = {id(v) for x in sizes if id(x.outvars[0]) in arguments("erfc") for v in (*x.invars, *x.outvars)}
+    return [_may_switch(x) and inside.isdisjoint(map(id, x.invars)) for x in jaxpr.eqns]
 
 
 def _lead(x: Array, axes: Sequence[int]) -> Array:
@@ -187,15 +201,15 @@ class _Reader:
         def read(variable: Any) -> _Value:
             return _Value(variable.val, 0) if isinstance(variable, Literal) else values[variable]
 
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, [*map(read, equation.invars)])
+        for equation, may_switch in zip(jaxpr.eqns, _may_switch_each(jaxpr), strict=True):
+            results = self._apply(equation, [*map(read, equation.invars)], may_switch)
             values.update(zip(equation.outvars, results, strict=True))
         return [*map(read, jaxpr.outvars)]
 
-    def _apply(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+    def _apply(self, equation: JaxprEqn, inputs: list[_Value], may_switch: bool) -> list[_Value]:
         kind, primitive, params = _kind(equation), equation.primitive, equation.params
         sources = int(np.bitwise_or.reduce([0, *(x.sources for x in inputs)]))
-        is_watched = sources & _TIME and _may_switch(equation)
+        is_watched = sources & _TIME and may_switch
         if is_watched and kind in _CALLS:
             return self.run(params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"], inputs)
         if is_watched and kind == "scan":

@@ -143,8 +143,9 @@ def discounted_exit(solution: Solution, row: Array, t: Array, side: Array, disco
         return (last - first) * times_table(density * panel.pace(s) * factors, _WEIGHTS)
 
     value = _times.at_once(solution, row, t, side) + sum_over(of_piece, (edges < t).sum(dtype=np.int32))
-    by_ends = exponents(jnp.arange(len(others), dtype=np.int32), jnp.minimum(discount.panels.end, t))
-    growth = held(jnp.where(others < t, by_ends, 0).max())
+    rank = jnp.arange(len(others), dtype=np.int32)
+    by_ends = exponents(rank, jnp.minimum(discount.panels.end, t))
+    growth = held(jnp.where((rank < discount.used) & (others < t), by_ends, 0).max())
     is_bad = jnp.isnan(discount.series[0, 0])
     if tail := _times.tail_of(solution, row):
         is_bad |= t > tail.start

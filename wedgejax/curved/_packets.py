@@ -12,10 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import erfc
 
-from wedgejax._numerics.floats import row_of, times_table
-from wedgejax._numerics.special import ROOT_TWO_PI, gauss_legendre
+from wedgejax._numerics.floats import magnitude, once, row_of, times_table
+from wedgejax._numerics.special import ROOT_TWO_PI, gauss_legendre, mills
 from wedgejax.curved._panels import Panel
 from wedgejax.curved._polynomials import at_constants
 
@@ -144,6 +143,13 @@ def normal_density(gap: Array, variance: Array) -> Array:
     return jnp.exp(-((gap * sharpness) ** 2) / 2) * (sharpness / ROOT_TWO_PI)
 
 
+def tail_and_density(z: Array) -> tuple[Array, Array]:
+    """The standard normal's share above z, and its density there. `erfc` would take three times as long."""
+    density = once(jnp.exp(-(z**2) / 2) / ROOT_TWO_PI)
+    tail = density * mills(magnitude(z))
+    return jnp.where(z < 0, 1 - tail, tail), density
+
+
 def normal_tail(gap: Array, variance: Array) -> Array:
     """The share of a packet that lies more than this far above its mean."""
-    return erfc(gap * lax.rsqrt(2 * variance)) / 2
+    return tail_and_density(gap * lax.rsqrt(variance))[0]

@@ -136,7 +136,7 @@ def _between_drifts(
     weights = jnp.where(is_used[:, None], jnp.exp(-free.depths(setting, checked[..., None])), 0)
     densities = polynomials.through(weights * own)
     misfits = polynomials.tail(densities) + weights.mean(-1) * polynomials.tail(polynomials.through(own))
-    return densities[:3], 0.2 * misfits.max(0).sum(0) * panels.length, of_sharing
+    return densities[:3], 0.05 * misfits.max(0).sum(0) * panels.length, of_sharing
 
 
 def _judged(
@@ -227,9 +227,8 @@ def _begin(
     # Equal drifts need the margin for their derivatives. It is a drift that a path can hardly tell from 0.
     drifts = drifts._replace(half=1.02 * drifts.half + 0.3 * jnp.sqrt(noise.mean() / survey.end))
     blank = _Found(jnp.zeros((solves, room, len(form.sides) * TERMS), tolerance.dtype), count, drifts)
-    first = _refinement.begin(
-        room, survey._replace(work=survey.work * _survey.panels_for_a_unit(tolerance)), blank
-    )
+    work = 1.15 * survey.work * _survey.panels_for_a_unit(tolerance)  # the survey saw only five drifts
+    first = _refinement.begin(room, survey._replace(work=work), blank)
     return first._replace(solves=count), survey.work[-1]
 
 

@@ -53,8 +53,8 @@ def _complain(solution: Solution, breaks: Breaks, room: Room) -> None:
     if solution.shared is not None:
         raise ValueError(
             f"the estimated error is {error:.1g} with {solution.used} panels, for drifts up to"
-            f" {solution.shared.half:.3g} from {solution.shared.middle:.3g}. Give a larger tolerance to accept"
-            " that, shorten the horizon t, lower sv, or solve groups of similar drifts apart"
+            f" {solution.shared.half:.3g} from {solution.shared.middle:.3g}. Give a larger tolerance to"
+            " accept that, shorten the horizon t, lower sv, or solve groups of similar drifts apart"
         )
     more = "give more panels or leave them out" if room.is_fixed else "shorten the horizon t"
     raise ValueError(

@@ -73,7 +73,10 @@ def _by_each_method(
     # work. So traced calls are not wrapped in `jit`, which would compile even a method that is never needed.
     is_in_steps = any_traced(arrays) and not any(map(is_on_mesh, arrays.values()))
     attempt = _try if is_in_steps else _try_at_once
-    for stage in _methods.in_turn(known, arrays["times"].shape[-1], is_continuous, panels):
+    # One more method makes a first gradient nearly twice as slow, so the sign of a book is narrow.
+    is_level = (known[name] is None and arrays[name].shape[-1:] in ((), (1,)) for name in ("lower", "upper"))
+    is_book = question.is_probability and any(is_level)
+    for stage in _methods.in_turn(known, arrays["times"].shape[-1], is_continuous, panels, is_book):
         for method in stage:
             answers = attempt(_Task(question, method, is_continuous, has_ties), as_log, arrays, answers)
             is_unanswered = _arguments.holds_anywhere(answers.is_unanswered)

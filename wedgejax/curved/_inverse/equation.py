@@ -19,8 +19,7 @@ from numpy.polynomial import chebyshev
 
 from wedgejax._engine.summation import sum_over
 from wedgejax._jax.rules import with_derivatives_of
-from wedgejax._numerics.floats import at_least, magnitude, once, row_of, times_table
-from wedgejax._numerics.special import ROOT_TWO_PI, mills
+from wedgejax._numerics.floats import at_least, row_of, times_table
 from wedgejax.curved import _polynomials as polynomials
 from wedgejax.curved._equation import Form
 from wedgejax.curved._inverse import nodes, targets
@@ -31,6 +30,7 @@ from wedgejax.curved._packets import (
     graded_rule,
     moments,
     positive,
+    tail_and_density,
 )
 from wedgejax.curved._panels import Panel
 from wedgejax.curved._polynomials import TERMS
@@ -186,10 +186,8 @@ class Stage(NamedTuple):
     def _beyond(self, distances: Array, variances: Array, masses: Array) -> tuple[Array, Array]:
         """The mass of each packet that is beyond a boundary, and its density there."""
         sharpness = lax.rsqrt(variances * self.per_unit**2)
-        z = distances * (self.per_unit * sharpness)
-        density = once(jnp.exp(-(z**2) / 2) / ROOT_TWO_PI)
-        tail = density * mills(magnitude(z))  # `erfc` would take three times as long
-        return masses * jnp.where(z < 0, 1 - tail, tail), masses * density * sharpness
+        tail, density = tail_and_density(distances * (self.per_unit * sharpness))
+        return masses * tail, masses * density * sharpness
 
     def _distances(self, gaps: Array, means: Array) -> Array:
         """From packets to boundaries, as (side, the packet's side, node, packet).

@@ -16,7 +16,6 @@ from wedgejax.curved._polynomials import TERMS, basis
 
 NODES = np.append((np.sort(legendre.legroots([0] * (TERMS - 1) + [-1, 1]))[:-1] + 1) / 2, 1)
 FROM_NODES = np.linalg.inv(basis(NODES))
-_FROM_BOTH = np.linalg.inv(basis(np.append(0, NODES), TERMS + 1))
 
 
 @hurried_jit
@@ -32,8 +31,10 @@ def at_starts(values: Array, first: Array | float) -> Array:
     return jnp.where(is_first, jnp.asarray(first, values.dtype)[..., None], jnp.roll(values[..., -1], 1, -1))
 
 
-def joined(starts: Array, values: Array) -> Array:
-    """The series that has these values at s = 0 and at the nodes. It has one more term than is usual."""
+def joined(starts: Array, values: Array, first: int = 0) -> Array:
+    """The series that has these values at s = 0, and at the nodes from the index `first` on."""
+    points = np.append(0, NODES[first:])
     level = lax.stop_gradient(values[..., -1:])  # see `_polynomials.through`
-    series = times_table(jnp.concatenate([starts[..., None], values], -1) - level, _FROM_BOTH)
-    return series + level * np.eye(1, TERMS + 1, dtype=values.dtype)[0]
+    known = jnp.concatenate([starts[..., None], values[..., first:]], -1) - level
+    series = times_table(known, np.linalg.inv(basis(points, len(points))))
+    return series + level * np.eye(1, len(points), dtype=values.dtype)[0]

@@ -70,7 +70,7 @@ class Pieces(NamedTuple):
     @classmethod
     def blank(cls, room: int, dtype: np.dtype) -> "Pieces":
         by_panel, by_side = jnp.zeros(room, dtype), jnp.zeros(2, dtype)
-        series = jnp.zeros((2, room, polynomials.TERMS + 1), dtype)
+        series = jnp.zeros((2, room, polynomials.TERMS), dtype)
         return cls(Panel(*[by_panel] * 4), by_side, series, by_side, by_side)
 
     @classmethod
@@ -81,7 +81,8 @@ class Pieces(NamedTuple):
         sizes = signed[:, 0, -1]
         first = sizes[:, None, None] * (times[0] / times[0, -1]) ** gaps.powers[:, None, None]
         rest = positions - jnp.where(np.arange(len(times))[:, None] == 0, first, 0)
-        series = nodes.joined(nodes.at_starts(positions, (signed[:, 0] - first[:, 0])[:, 0]), rest)
+        # So few paths leave before the first node that its gap is the least accurate. It is left out.
+        series = nodes.joined(nodes.at_starts(positions, (signed[:, 0] - first[:, 0])[:, 0]), rest, first=1)
 
         def both(x: Array, absent: float = 0) -> Array:
             """x, with a row for a side that has no boundary."""

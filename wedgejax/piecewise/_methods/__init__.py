@@ -17,22 +17,25 @@ MOST_PANELS = 256  # a plain call doubles the number of panels up to this limit
 
 
 def in_turn(
-    known: Mapping[str, np.ndarray | None], knots: int, is_continuous: bool, panels: int
-) -> tuple[Iterator[Method], Iterator[Method]]:
-    """Two stages of methods: the fast ones that may serve, and the general one with ever more panels.
+    known: Mapping[str, np.ndarray | None], knots: int, is_continuous: bool, panels: int, is_book: bool
+) -> list[Iterator[Method]]:
+    """The stages of methods: fast ones that may serve, and then the general one with ever more panels.
 
-    `known` has the values of the arguments that are not traced, and None for the others.
+    A traced call compiles one method from each stage. `known` has the values of the arguments that are not
+    traced, and None for the others. A call that `is_book` may have traced barriers of which some are absent.
     """
-    is_one_sided = any(x is not None and np.isinf(x).all() for x in (known["lower"], known["upper"]))
-    methods: list[Modes | Grid]
+    absences = [np.isinf(x) for x in (known["lower"], known["upper"]) if x is not None]
+    stages: list[list[Modes | Grid]]
     if not is_continuous:
-        methods = [Grid(lines=0)]
-    elif is_one_sided:
-        methods = [Grid(lines=1)]
+        stages = [[Grid(lines=0)]]
+    elif any(x.all() for x in absences):
+        stages = [[Grid(lines=1)]]
+    elif is_book or any(x.any() for x in absences):  # the modes need both boundaries
+        stages = [[Modes()], [Grid(lines=2)]]
     else:
-        methods = [Modes(), Grid(lines=2)]
-    fast = (method for method in methods if method.may_serve(known, knots))
-    return fast, _with_ever_more(max(panels, LEAST_PANELS))
+        stages = [[Modes(), Grid(lines=2)]]
+    fast = [(method for method in stage if method.may_serve(known, knots)) for stage in stages]
+    return [*fast, _with_ever_more(max(panels, LEAST_PANELS))]
 
 
 def _with_ever_more(panels: int) -> Iterator[Method]:
