@@ -127,13 +127,11 @@ def book() -> None:
     print("| job | first call | later calls | |\n" + "| --- " * 4 + "|")
     for name, prices in {"piecewise": by_corridors, "curved": by_curves}.items():
         for job, function in {"prices": prices, "their gradients": jax.grad(prices, (0, 1, 2))}.items():
-            call = partial(jax.jit(function), lower, sigmas=sigmas)
-            mixed = partial(call, np.where(np.arange(100) % 2, upper, np.inf))
-            row(
-                f"`{name}`: {job}",
-                partial(call, upper),
-                lambda f=mixed: f"mixed: {1e3 * seconds(f)[0]:,.1f} ms",
+            call = partial(jax.jit(function), lower)
+            double, mixed = (
+                partial(call, x, sigmas) for x in (upper, np.where(np.arange(100) % 2, upper, np.inf))
             )
+            row(f"`{name}`: {job}", double, lambda f=mixed: f"mixed: {1e3 * seconds(f)[0]:,.1f} ms")
 
 
 def main() -> None:

@@ -5,13 +5,17 @@ integrate with `Nodes`; the grid and the panels also share `_kernels`. A fault i
 so `test_exits_and_draws.py` checks them against brute force.
 """
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
 
+import wedgejax
 from tests.support import corridors
 from tests.support.comparisons import assert_allclose
 from wedgejax import piecewise
+from wedgejax.piecewise import _methods
 from wedgejax.piecewise._methods import Grid, Modes, Panels
 
 pytestmark = pytest.mark.slow
