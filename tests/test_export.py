@@ -22,7 +22,9 @@ pytestmark = pytest.mark.slow
 def _call(function, x):
     """With x in place of every required argument."""
     parameters = inspect.signature(function).parameters
-    values = {name: x for name, p in parameters.items() if p.default is p.empty or name == "x"}
+    values = {name: x for name, p in parameters.items() if p.default is p.empty or name in ("x", "z", "p")}
+    if function in (decision.exit_density, decision.log_exit_density):
+        values["t"] = x
     fixed = {"key": jax.random.key(0), "terms": 2, "times": np.arange(3.0), "lower": -x}
     values |= {name: value for name, value in fixed.items() if name in values}
     return jax.tree.leaves(function(**values))[0]
@@ -123,7 +125,8 @@ def lowered(function, platforms, size=3):
         return gradient.trace(batch).lower(lowering_platforms=platforms).as_text()
 
 
-@pytest.mark.parametrize("name", CALLS)
+# Outside the wedge's own functions, a `log_` twin has the same program but for the last operation.
+@pytest.mark.parametrize("name", [name for name in CALLS if ".log_" not in name])
 def test_it_lowers_for_cuda_and_tpu_with_nothing_for_the_host(name):
     assert foreign_parts(lowered(CALLS[name], ("cuda", "tpu"))) == set()
 

@@ -10,10 +10,12 @@ from math import inf
 import jax
 import numpy as np
 import pytest
-from scipy import special
+from scipy import integrate, special
 
 import wedgejax
+from tests.support import oracle
 from tests.support.comparisons import assert_allclose
+from tests.support.feller import strip_density
 from wedgejax import decision, piecewise, series
 
 pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
@@ -131,8 +133,17 @@ def test_round_numbers_agree_with_their_neighbours(name):
 def test_a_response_at_the_end_of_the_delays_and_starts_that_reach_a_bound():
     model = functools.partial(decision.log_exit_density, 1, 1, collapse=0, t=0.5, side="upper")
     in_delay = jax.grad(lambda delay: model(0.5, non_decision_time=delay, sv=2, st=0.2))(0.3)
-    assert_allclose(in_delay, -3.3254, atol=5e-5)
-    assert_allclose(jax.grad(lambda sz: model(0.8, sz=sz))(0.4), -0.024266, atol=5e-7)
+    # The mean over a range changes by the values at its ends. One of those is 0 in each case.
+    normals, weights = np.polynomial.hermite_e.hermegauss(24)
+    lines = [(v, 0.5, -v, 0.5, 0.2) for v in 1 + 2 * normals]
+    density, exits = (
+        weights @ [oracle.solve(f, x, gradient=False)[0] for x in lines]
+        for f in (oracle.upper_density, oracle.exit_upper)
+    )
+    assert_allclose(in_delay, -density / exits, atol=5e-5)
+    from_start = functools.partial(strip_density, 0.5, 1, 1, 1)
+    in_range = from_start(0.6) / 2 / integrate.quad(from_start, 0.6, 1)[0] - 1 / 0.4
+    assert_allclose(jax.grad(lambda sz: model(0.8, sz=sz))(0.4), in_range, atol=5e-7)
 
 
 def test_a_rate_that_just_cancels_the_slope():

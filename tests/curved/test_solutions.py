@@ -143,8 +143,13 @@ def test_curves_over_many_decades_agree_with_the_forward_equation():
 
 
 def test_a_narrow_spike_is_found():
-    law = mirrored(lambda t: 1.5 - 1.2 * jnp.exp(-(((t - 0.43) / 0.01) ** 2)), 1.0)
-    assert_allclose(law.survival(1.0), 0.282069, atol=5e-7)
+    def upper(t, xp=np):
+        return 1.5 - 1.2 * xp.exp(-(((t - 0.43) / 0.01) ** 2))
+
+    by_forward_equation = curves.survival(lambda t: -upper(t), upper, 0.02, 1.0)
+    assert_allclose(
+        mirrored(functools.partial(upper, xp=jnp), 1.0).survival(), by_forward_equation, atol=5e-7
+    )
 
 
 @pytest.mark.slow

@@ -16,7 +16,8 @@ def is_hurried(backend, argument):
     def jit(function, compiler_options=None):
         return lambda *arguments: compiler_options is not None
 
-    with mock.patch.object(jax, "jit", jit), mock.patch.object(jax, "default_backend", return_value=backend):
+    default = mock.Mock(platform=backend)
+    with mock.patch.object(jax, "jit", jit), mock.patch.object(jax, "local_devices", return_value=[default]):
         return hurried.hurried_jit(lambda x: x)(argument)
 
 

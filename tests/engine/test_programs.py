@@ -196,7 +196,7 @@ def test_a_plain_call_on_device_arrays_makes_no_implicit_transfer():
 @pytest.mark.unoptimised
 def test_an_accelerator_pads_on_the_device_and_compiles_its_kernel_once(monkeypatch):
     device = mock.Mock(platform="gpu")
-    monkeypatch.setattr(padding, "_home", lambda _: device)
+    monkeypatch.setattr(padding, "home_of", lambda _: device)
     monkeypatch.setattr(padding, "_in_parts", None)  # NumPy's path
     wedgejax.bridge_survival(0, jnp.ones(2), 0, 1, 1, 0)
     x = jnp.linspace(0.5, 1, 6).reshape(2, 3)

@@ -11,7 +11,7 @@ from matplotlib.image import imread
 from scipy import optimize
 from scipy.stats import norm
 
-from tests.support import ROOT
+from tests.support import ROOT, oracle
 from tests.support.comparisons import assert_allclose
 
 pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
@@ -89,7 +89,17 @@ def test_sequential_trial(run):
     a = 2 * np.log(10)  # Whitehead's formula
     assert_allclose(row(output, "Stop on"), [a, 0.25, -a, 0.75], atol=5e-5)
     assert_allclose(row(output, "0")[1], (2 * 1.644854) ** 2, atol=5e-3)
-    assert row(output, "At effect 0") == [192.211666, 270.55]
+
+    def truth(function, c, d, effect):
+        """By ball arithmetic, for lines that have all but met."""
+        return oracle.solve(function, (effect - d, c, -effect - d, c, 0.99 * c / d), gradient=False)[0]
+
+    def duration(d):
+        c = optimize.brentq(lambda c: truth(oracle.exit_upper, c, d, -0.1) - 0.05, 10, 40, xtol=1e-12)
+        return truth(oracle.mean_exit_time, c, d, 0)
+
+    least = optimize.minimize_scalar(duration, bounds=(0.03, 0.05), options={"xatol": 1e-8}).fun
+    assert row(output, "At effect 0") == [round(least, 6), round((norm.isf(0.05) / 0.1) ** 2, 2)]
 
 
 @pytest.mark.parametrize("error_rate", [0.01, 1e-4])

@@ -1,8 +1,10 @@
 """Variability, guesses, go/no-go and corridors in NumPyro, against the functions that they are made of."""
 
+import functools
 from math import inf
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -48,6 +50,37 @@ def test_go_no_go_draws_follow_the_cdf_and_the_chance_of_no_response():
     for chance, t in zip(chances[:3], [0.2, 1, 2], strict=True):
         assert stats.binomtest(int((time <= t).sum()), count, chance).pvalue > 1e-3
     assert_allclose(np.exp(law.log_prob(TRIALS)[2:]), 1 - chances[2], rtol=1e-12)
+
+
+@pytest.mark.parametrize("st", [0.25, 1e-7])
+def test_a_corridor_of_lines_with_a_delay_that_varies_is_the_wedges(st):
+    trials, knots = np.array([[0.1, 1], [0.4, 1], [0.95, -1], [1.05, 1], [inf, 0]]), np.array([0, 0.5, 1.7])
+
+    def laws(delay, st):
+        shared = {"drift": 0.4, "non_decision_time": delay, "st": st, "deadline": 2.0, "guesses": 0.02}
+        corridor = CorridorExit(knots, 0.2 * knots - 1, 1.2 - 0.2 * knots, **shared)
+        return corridor, WedgeExit(-0.2, 1, -0.2, 1.2, **shared)
+
+    def answers(index, delay, st):
+        law = laws(delay, st)[index]
+        return jnp.append(law.log_prob(trials), law.cdf(trials[:-1]))
+
+    assert_allclose(answers(0, 0.3, st), answers(1, 0.3, st), atol=1e-8)
+    if st > 0.1:
+        found, expected = (jax.jvp(functools.partial(answers, i), (0.3, st), (1.0, 0.7))[1] for i in (0, 1))
+        assert_allclose(found, expected, atol=1e-6)
+        corridor, wedge = laws(0.3, st)
+        time, side = corridor.sample(KEY, (4000,)).T
+        assert (
+            stats.binomtest(int(((time < 0.7) & (side == 1)).sum()), 4000, wedge.cdf([0.7, 1])).pvalue > 1e-3
+        )
+
+
+def test_z_and_collapse_have_the_defaults_of_the_distribution():
+    expected = WedgeExit.decision_model(0.4, 2.1).log_prob([1.1, 1])
+    assert_allclose(decision.log_exit_density(0.4, 2.1, t=1.1, side=1), expected, rtol=1e-12)
+    with pytest.raises(TypeError, match="t is missing"):
+        decision.exit_density(0.4, 2.1, 0.5)
 
 
 def test_a_guess_may_come_after_the_last_knot():

@@ -34,23 +34,24 @@ def test_the_error_is_small_and_covers_the_miss(seed):
 
 
 def test_a_confidence_sequence_at_several_horizons():
-    value, error = piecewise.smooth(
-        *mirrored(lambda t: jnp.sqrt((t + 1) * jnp.log((t + 1) / 0.05**2))), [1e4, 1e6]
-    )
-    assert_allclose(value, [0.9513483, 0.9501580], atol=1e-7)
+    def mixture(t, xp=np):
+        return xp.sqrt((t + 1) * xp.log((t + 1) / 0.05**2))
+
+    value, error = piecewise.smooth(*mirrored(lambda t: mixture(t, jnp)), [1e4, 1e6])
+    assert_allclose(value, [curves.survival(*mirrored(mixture), 1 / 60, t) for t in (1e4, 1e6)], atol=1e-7)
     assert (error < 1e-6).all()
-    assert_allclose(
-        piecewise.smooth(*mirrored(lambda t: 3 * jnp.sqrt(t + 1e-5)), 1).value, 0.8884364, atol=1e-7
-    )
+    root = mirrored(lambda t: 3 * (t + 1e-5) ** 0.5)
+    assert_allclose(piecewise.smooth(*root, 1).value, curves.survival(*root, 1e-5 / 60, 1), atol=1e-7)
 
 
 def test_a_jump_is_covered_and_warned_of_or_resolved_at_a_break():
     late = mirrored(lambda t: jnp.where(t >= 1 / 9, 2.8826 * jnp.sqrt(t), inf))
+    expected = curves.survival(*mirrored(lambda t: 2.8826 * t**0.5), 1 / 9, 1.5)
     with pytest.warns(UserWarning, match="hundredth of its value"):
         value, error = piecewise.smooth(*late, 1.5, quantity=piecewise.exit_probability)
-    assert 1e-5 < abs(1 - value - 0.949387) < error < 0.02
+    assert 1e-5 < abs(1 - value - expected) < error < 0.02
     value, error = piecewise.smooth(*late, 1.5, breaks=[1 / 9], chords=48)
-    assert abs(value - 0.949387) < 1e-6
+    assert abs(value - expected) < 1e-6
     assert error < 1e-6
 
 

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import wedgejax
-from tests.support import corridors
+from tests.support import corridors, oracle
 from tests.support.comparisons import assert_allclose
+from tests.support.looks import exits
 from wedgejax import piecewise
 from wedgejax.piecewise._methods.grid import Grid
 
@@ -132,13 +133,15 @@ def test_a_plain_call_a_rounding_past_a_knot():
     value, slope = jax.value_and_grad(
         lambda t: piecewise.log_exit_density([0, 0.3, 1], -1, 1, t, side="upper")
     )(0.1 + 0.2)
-    assert_allclose([value, slope], [-0.779651, 0.55534], atol=5e-6)
+    _, log, of_log = oracle.solve(oracle.upper_density, (0, 1, 0, 1, 0.3))
+    assert_allclose([value, slope], [log, of_log[4]], atol=5e-6)
     times = [0, 0.3, 0.7, 1]
     slopes = [
         jax.grad(lambda t: piecewise.position_probability(times, -1, 1, t, 0, 0.5))(t)
         for t in (0.1 + 0.2, 0.3 + 1e-9)
     ]
-    assert_allclose(slopes, -0.442873, atol=1e-6)
+    chance, _, of_log = oracle.solve(oracle.position_probability, (0, 1, 0, 1, 0.3, 0, 0.5))
+    assert_allclose(slopes, chance * of_log[4], atol=1e-6)
 
 
 @pytest.mark.parametrize(("before", "after"), [(1, 1), (1.2, 0.8), (0.8, 1.2)])
@@ -154,12 +157,22 @@ def test_the_two_times_of_a_jump_have_the_derivatives_of_a_ramp(before, after):
 
 
 def test_looks_that_differ_by_a_rounding_are_one():
+    def by_brute_force(times):
+        z = 1 / np.sqrt(times)
+        return exits(np.array(times), -z, z, 0).sum()
+
     assert_allclose(
-        piecewise.survival([0, 0.3, 0.1 + 0.2, 1], -1, 1, monitoring="discrete"), 0.655739, atol=1e-6
+        piecewise.survival([0, 0.3, 0.1 + 0.2, 1], -1, 1, monitoring="discrete"),
+        1 - by_brute_force([0.3, 1]),
+        atol=1e-6,
     )
     looks = jnp.linspace(0, 1, 11, dtype=np.float32)
     assert looks[9] > np.float32(0.9)
-    assert_allclose(piecewise.exit_probability(looks, -1, 1, 0.9, monitoring="discrete"), 0.436205, atol=2e-6)
+    assert_allclose(
+        piecewise.exit_probability(looks, -1, 1, 0.9, monitoring="discrete"),
+        by_brute_force(np.arange(1, 10) / 10),
+        atol=2e-6,
+    )
     times = piecewise.sample_exit(jax.random.key(0), looks, -1, 1, 0.9, shape=300, monitoring="discrete").time
     assert (times == looks[9]).any()
 

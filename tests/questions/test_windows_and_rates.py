@@ -53,7 +53,9 @@ def test_the_large_program_in_float32(name):
 
 def test_a_late_window_keeps_its_digits():
     value = programs.value("log_exit_probability", 0, 0.5, 0, 0.5, 6, side=1, after=5.8, drift=2)
-    assert_allclose(np.exp(value), 3.14368638872e-18, rtol=1e-11)
+    assert_allclose(
+        np.exp(value), oracle.solve(oracle.exit_upper_after, (2, 0.5, -2, 0.5, 6, 5.8))[0], rtol=1e-11
+    )
 
 
 def test_a_window_may_be_empty_endless_or_hold_the_start():
@@ -82,7 +84,12 @@ def test_a_rate_may_be_negative_or_zero():
     assert_array_equal([result.value[3], *result.slopes[3]], [inf] + [0] * 9)
     lines = 0, np.log(1.08 / 1.04), 0, np.log(1.12 / 1.08)
     sides = programs.value("discounted_exit", *lines, 1, -0.0075, side=[1, -1], drift=-0.0043, sigma=0.06)
-    assert_allclose(sides.sum(), 0.9523448784385, rtol=1e-12)
+    a1, b1, a2, b2 = np.array([-0.0043, lines[1], 0.0043, lines[3]]) / 0.06
+    each = [
+        oracle.solve(oracle.discounted_upper_exit, (*x, 1, -0.0075))[0]
+        for x in [(a1, b1, a2, b2), (a2, b2, a1, b1)]
+    ]
+    assert_allclose(sides.sum(), sum(each), rtol=1e-12)
 
 
 def test_a_mean_by_side_at_its_edges():

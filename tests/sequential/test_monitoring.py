@@ -9,6 +9,7 @@ import pandas
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import optimize
 from scipy.stats import norm
 
 from tests.support.comparisons import assert_allclose, assert_array_equal
@@ -270,8 +271,13 @@ def test_a_repeated_interval():
 
 @slow
 def test_an_analysis_far_beyond_a_bound_is_no_limit_of_the_search():
+    earlier = [x[:2] for x in bounds_of(design(5))]  # only a stop at one of these is more extreme
+    drifts = [
+        optimize.brentq(lambda drift, p=p: exits(*earlier, drift)[1].sum() - p, 0, 10)
+        for p in (0.5, 0.025, 0.975)
+    ]
     for z in (200, 1e6):
-        assert_allclose(analyse(design(5), 2, z)[1:], [5.307827, 2.208799, 8.406825], atol=5e-7)
+        assert_allclose(analyse(design(5), 2, z)[1:], drifts, atol=5e-7)
     assert_allclose(analyse(design(5), 4, -1e3)[1:], -1e3 + norm.ppf([0.5, 0.025, 0.975]), rtol=1e-12)
 
 

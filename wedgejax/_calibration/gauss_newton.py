@@ -18,7 +18,7 @@ from wedgejax._calibration.box import Box
 from wedgejax._calibration.goal import Linear
 from wedgejax._calibration.squares import Reduced
 from wedgejax._calibration.steps import natural_unit, product
-from wedgejax._numerics.floats import either
+from wedgejax._numerics.floats import either, first_of
 
 REACH = 0.1  # the first restricted step may change each parameter by this share of its size
 # A parameter's size is increased if moving it alone promises this many times the gain that the last step
@@ -78,40 +78,84 @@ def _units(base: Reduced, length: Array, sizes: Array, is_whole: Array) -> Array
     return jnp.where(base.norms > 0, jnp.where(is_whole, 1, effects) * (length / base.norms), sizes)
 
 
-def update(descent: Descent, trial: Reduced, box: Box) -> tuple[Array, Descent, Array, Array]:
-    """The next point; the descent after this trial; whether it was accepted; and whether the descent ends."""
-    region, eps = descent.region, float(jnp.finfo(trial.point.dtype).eps)
-    linear = trial.in_units_of(_length(descent.base, trial))
-    is_repairing, (repaired, repairing) = trust_region.repair(region, linear, box)
-    is_repairing &= ~descent.is_whole
-    is_whole = descent.is_whole & ((descent.base.length == np.inf) | _is_linear(descent, trial, linear))
-    is_accepted, radius = trust_region.judge(region, linear)
-    is_accepted &= ~is_repairing & (is_whole | ~descent.is_whole)
-    base = either(is_accepted, trial, descent.base)
-    failed_gain = _failed_gain(descent, linear)
+class _Verdict(NamedTuple):
+    """What a trial has shown."""
 
-    # If a step was so short that rounding hides its gain, enlarge the radius. The usual test of the gain
-    # would see only noise, and the radius might never grow again.
+    is_accepted: Array
+    is_whole: Array  # whether the next step is a full one too
+    base: Reduced
+    failed_gain: Array
+    radius: Array  # what the gain alone would make of the trust region's radius
+    is_unhindered: Array  # whether it was accepted, more can be gained, and no step has failed
+
+
+def _judged(descent: Descent, trial: Reduced, linear: Linear, is_repairing: Array) -> _Verdict:
+    """A full step is accepted only if the model proved linear, and any other by the trust region's test."""
+    region, eps = descent.region, float(jnp.finfo(trial.point.dtype).eps)
+    is_whole = descent.is_whole & ((descent.base.length == np.inf) | _is_linear(descent, trial, linear))
+    has_gained, radius = trust_region.judge(region, linear)
+    is_accepted = has_gained & ~is_repairing & (is_whole | ~descent.is_whole)
+    base, failed_gain = either(is_accepted, trial, descent.base), _failed_gain(descent, linear)
     has_prospects = (base.residual[:-1] ** 2).sum() > region.base.loss_rounding + eps
     is_unhindered = is_accepted & (failed_gain == np.inf) & has_prospects
-    is_too_short = is_unhindered & (region.damping > eps) & (descent.gain <= region.base.loss_rounding + eps)
-    radius = jnp.minimum(jnp.where(is_too_short, 4 * region.radius, radius), 1 / eps)
-    radius = jnp.where(is_whole, 1 / eps, jnp.where(descent.is_whole, REACH * len(base.point) ** 0.5, radius))
+    return _Verdict(is_accepted, is_whole, base, failed_gain, radius, is_unhindered)
+
+
+def _next_radius(descent: Descent, verdict: _Verdict) -> Array:
+    region, eps = descent.region, float(jnp.finfo(verdict.radius.dtype).eps)
+    # If rounding hides the gain of a step, the usual test sees only noise, and the radius might never grow.
+    is_too_short = (region.damping > eps) & (descent.gain <= region.base.loss_rounding + eps)
+    cases: list[tuple[Array, Array | float]] = [
+        (verdict.is_whole, 1 / eps),
+        (descent.is_whole, REACH * len(descent.sizes) ** 0.5),  # the first step that is restricted
+        (verdict.is_unhindered & is_too_short, 4 * region.radius),
+    ]
+    has_case, radius = first_of(*cases)
+    return jnp.minimum(jnp.where(has_case, radius, verdict.radius), 1 / eps)
+
+
+def _next_sizes(descent: Descent, verdict: _Verdict, box: Box) -> Array:
+    """The sizes, with those raised that have starved their parameters. See `STARVED`."""
+    base, eps = verdict.base, float(jnp.finfo(descent.sizes.dtype).eps)
     cosines = product(base.residual, base.jacobian)
     is_starved = (cosines**2 > STARVED * descent.gain + eps ** (2 / 3)) & ~box.blocks(base.point, -cosines)
-    sizes = jnp.where(is_starved & is_accepted & ~descent.is_whole, 4 * region.unit, descent.sizes)
-
-    length = _length(base, trial)
-    unit = _units(base, length, sizes, is_whole)
-    point, region = trust_region.propose(
-        region._replace(base=base.in_units_of(length), unit=unit, radius=radius), box
+    return jnp.where(
+        is_starved & verdict.is_accepted & ~descent.is_whole, 4 * descent.region.unit, descent.sizes
     )
 
+
+def _proposed(descent: Descent, verdict: _Verdict, trial: Reduced, box: Box) -> tuple[Array, Descent]:
+    """The next point, and the descent that has it on trial."""
+    base, sizes, length = verdict.base, _next_sizes(descent, verdict, box), _length(verdict.base, trial)
+    region = descent.region._replace(
+        base=base.in_units_of(length),
+        unit=_units(base, length, sizes, verdict.is_whole),
+        radius=_next_radius(descent, verdict),
+    )
+    point, region = trust_region.propose(region, box)
+    return point, Descent(
+        region, base, sizes, verdict.is_whole, verdict.failed_gain, region.base.gain(region.step)
+    )
+
+
+def _is_over(before: Descent, after: Descent, point: Array, verdict: _Verdict) -> Array:
+    """Whether the step to this point promises nothing, and no longer one would."""
+    region, eps = after.region, float(jnp.finfo(point.dtype).eps)
     # Once the predicted gain is below the rounding error, go on only while it halves at each step.
-    gain, blur = region.base.gain(region.step), region.base.rounding**2
-    is_level = (gain <= eps**1.2) | (gain <= blur) & (descent.gain <= blur) & (gain > descent.gain / 2)
-    may_grow = is_unhindered & (region.damping > eps) & (radius < 1 / eps)
-    is_over = (is_level | (point == base.point).all()) & ~region.is_cut & ~may_grow | (base.length == np.inf)
-    stepping = point, Descent(region, base, sizes, is_whole, failed_gain, gain)
-    point, descent = either(is_repairing, (repaired, descent._replace(region=repairing)), stepping)
-    return point, descent, is_accepted, is_over & ~is_repairing
+    blur = region.base.rounding**2
+    is_noise = (after.gain <= blur) & (before.gain <= blur) & (after.gain > before.gain / 2)
+    is_still = (after.gain <= eps**1.2) | is_noise | (point == after.base.point).all()
+    may_grow = verdict.is_unhindered & (region.damping > eps) & (region.radius < 1 / eps)
+    return is_still & ~region.is_cut & ~may_grow | (after.base.length == np.inf)
+
+
+def update(descent: Descent, trial: Reduced, box: Box) -> tuple[Array, Descent, Array, Array]:
+    """The next point; the descent after this trial; whether it was accepted; and whether the descent ends."""
+    linear = trial.in_units_of(_length(descent.base, trial))
+    can_repair, (repaired, repairing) = trust_region.repair(descent.region, linear, box)
+    is_repairing = can_repair & ~descent.is_whole
+    verdict = _judged(descent, trial, linear, is_repairing)
+    point, after = _proposed(descent, verdict, trial, box)
+    is_over = _is_over(descent, after, point, verdict) & ~is_repairing
+    point, after = either(is_repairing, (repaired, descent._replace(region=repairing)), (point, after))
+    return point, after, verdict.is_accepted, is_over

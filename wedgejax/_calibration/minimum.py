@@ -16,7 +16,8 @@ from wedgejax._calibration.box import Box
 from wedgejax._calibration.descent import Descent, descend
 from wedgejax._calibration.misfit import Misfit
 from wedgejax._calibration.problem import Problem, until_done
-from wedgejax._calibration.search import guess, search
+from wedgejax._calibration.restarts import Best, guess
+from wedgejax._calibration.search import search
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._numerics.floats import either
 
@@ -38,9 +39,7 @@ class Minimum(NamedTuple):
 
 class _Attempts(NamedTuple):
     start: Array  # (parameters,): where the next attempt starts
-    best: Minimum
-    made: Array  # (): the number of attempts so far
-    echoes: Array  # (): how many of them have reached the best objective again
+    best: Best  # of `Minimum`s
     steps: Array  # (): the steps of all attempts together
     done: Array  # ()
 
@@ -56,14 +55,14 @@ def minimize(problem: Problem, misfit: Misfit) -> tuple[Minimum, Array]:
         return _take_in(attempts, descent, box, problem.point, problem.max_steps)
 
     end = until_done(attempt, _none_yet(problem.point, misfit), problem.inputs, misfit)
-    return end.best, end.steps
+    return end.best.found, end.steps
 
 
 @jax.jit
 def _none_yet(init: Array, misfit: Misfit) -> _Attempts:
     none, multipliers = jnp.zeros((), np.int32), jnp.zeros(misfit.target.size, init.dtype)
     best = Minimum(init, misfit.target, multipliers, jnp.full((), jnp.inf, init.dtype), none > 0)
-    return _Attempts(init, best, made=none, echoes=none, steps=none, done=none > 0)
+    return _Attempts(init, Best.first(best), steps=none, done=none > 0)
 
 
 @hurried_jit
@@ -73,19 +72,23 @@ def _take_in(attempts: _Attempts, descent: Descent, box: Box, init: Array, max_s
     Another attempt follows if that minimum did not converge, or may be a plateau.
     """
     base = descent.base
-    best = attempts.best
+    least = attempts.best.found
     half_digits = float(jnp.finfo(init.dtype).eps) ** 0.5
     objective = jnp.where(descent.accepted > 0, base.objective, jnp.inf)
     found = Minimum(base.point, base.values, base.multipliers, objective, descent.converged)
     margin = half_digits * (abs(base.objective) + abs(base.gradient).sum())
-    is_better = (attempts.made == 0) | (objective < best.objective - margin)
-    is_echo = ~is_better & (objective <= best.objective + margin) & descent.converged
-    best = either(is_better | is_echo & ~best.converged, found, best)
-    echoes = jnp.where(is_better, 0, attempts.echoes + is_echo.astype(np.int32))
+    is_better = attempts.best.is_leading | (objective < least.objective - margin)
+    is_as_good = (objective <= least.objective + margin) & descent.converged
+    # A minimum that has converged replaces an equal one that has not. Only a better one needs new echoes.
+    best = attempts.best._replace(
+        found=either(is_as_good & ~least.converged, found, least),
+        echoes=jnp.where(is_better, 0, attempts.best.echoes),
+    ).taking(is_better, found)
 
     is_idle = (base.effects < half_digits) & (abs(base.gradient) <= half_digits * abs(base.gradient).max())
     may_be_plateau = (is_idle & (box.low < box.high)).any()
-    is_sure = is_better & descent.converged & ~may_be_plateau | (echoes == ECHOES)
-    is_spent = (attempts.made + 1 == STARTS) | (descent.steps >= max_steps) | (best.objective == jnp.inf)
-    start = guess(init, attempts.made, box)
-    return _Attempts(start, best, attempts.made + 1, echoes, descent.steps, is_sure | is_spent)
+    is_sure = is_better & descent.converged & ~may_be_plateau
+    start = guess(init, best.restarts, box)
+    best, is_enough = best.restarted(jnp.array(True), is_as_good, STARTS - 1, ECHOES)
+    is_spent = (descent.steps >= max_steps) | (best.found.objective == jnp.inf)
+    return _Attempts(start, best, descent.steps, is_sure | is_enough | is_spent)

@@ -19,7 +19,7 @@ from wedgejax._arguments import holds_anywhere
 from wedgejax._calibration.box import Box
 from wedgejax._calibration.jacobians import Sample
 from wedgejax._calibration.problem import Problem, iterate
-from wedgejax._calibration.search import GUESSES, guess
+from wedgejax._calibration.restarts import GUESSES, guess
 from wedgejax._calibration.squares import Reduced, Squares, effects_of, outlook, reduced
 from wedgejax._calibration.status import Status
 from wedgejax._calibration.steps import natural_unit, rank_limit

@@ -15,7 +15,7 @@ from wedgejax._calibration.box import Box
 from wedgejax._calibration.gauss_newton import Descent
 from wedgejax._calibration.jacobians import Sample
 from wedgejax._calibration.problem import Problem, iterate
-from wedgejax._calibration.search import ECHOES, GUESSES, guess
+from wedgejax._calibration.restarts import Best, guess
 from wedgejax._calibration.squares import Reduced, Squares, outlook, reduced
 from wedgejax._calibration.status import Status
 from wedgejax._jax.hurried import hurried_jit
@@ -29,14 +29,10 @@ class _Regression(NamedTuple):
 
     point: Array  # (parameters,): the next point to try
     descent: Descent
-    is_leading: Array  # (): whether the best point so far is the base of the current descent
-    best_length: Array  # (): the norm of the residual at the best point
-    status: Array  # (): the `Status` of the best point
-    restarts: Array  # (): the number of restarts so far
-    echoes: Array  # (): how many of those have reached `best_length` again
+    best: Best  # of the norm of the residual at the best point, and its `Status`
     steps: Array  # ()
     done: Array  # ()
-    best: Any  # the `Sample` at the best point; None inside `_advance`, which must not depend on its size
+    sample: Any  # the `Sample` at the best point; None inside `_advance`, which must not depend on its size
 
 
 def regress(problem: Problem, goal: Squares) -> tuple[Sample, Array, Array]:
@@ -46,18 +42,18 @@ def regress(problem: Problem, goal: Squares) -> tuple[Sample, Array, Array]:
 
     def advance(state: _Regression, sample: Sample, goal: Squares, box: Box, init: Array) -> _Regression:
         trial = reduced(goal, sample)
-        after, is_best = _advance(state._replace(best=None), trial, box, init, problem.max_steps)
-        return after._replace(best=_kept(is_best, sample, state.best))
+        after, is_best = _advance(state._replace(sample=None), trial, box, init, problem.max_steps)
+        return after._replace(sample=_kept(is_best, sample, state.sample))
 
-    first = _first(init)._replace(best=Sample(init, unknown[:, 0], unknown))
+    first = _first(init)._replace(sample=Sample(init, unknown[:, 0], unknown))
     end = iterate(model, advance, first, goal, problem.box, init)
-    return end.best, end.steps, end.status
+    return end.sample, end.steps, end.best.found[1]
 
 
 @hurried_jit
 def _first(init: Array) -> _Regression:
     none, descent = jnp.zeros((), np.int32), gauss_newton.start(init)
-    return _Regression(init, descent, none == 0, descent.base.length, none, none, none, none, none != 0, None)
+    return _Regression(init, descent, Best.first((descent.base.length, none)), none, none != 0, None)
 
 
 @hurried_jit
@@ -67,37 +63,26 @@ def _advance(
     """The search after one sample, and whether that is now the best."""
     point, descent, is_accepted, is_over = gauss_newton.update(state.descent, trial, box)
     length, rounding = descent.base.length, descent.base.rounding
+    best_length, best_status = state.best.found
     # A restart replaces the best point only if its residual is smaller by a margin. If the model is flat at
     # the best point the margin is 10%, or a restart could win just by fitting the noise of a few
     # observations.
-    share = jnp.where(state.status == Status.FLAT, 0.1, float(jnp.finfo(length.dtype).eps) ** 0.5)
+    share = jnp.where(best_status == Status.FLAT, 0.1, float(jnp.finfo(length.dtype).eps) ** 0.5)
     margin = share * length + rounding
-    is_leading = state.is_leading | (length + margin < state.best_length)
+    is_leading = state.best.is_leading | (length + margin < best_length)
     here = outlook(descent.base, box, init, descent.failed_gain)
-    status = jnp.where(is_leading, jnp.where(is_over, here.status, Status.OUT_OF_STEPS), state.status)
-    has_converged = status == Status.CONVERGED
+    best = state.best.taking(is_leading, (length, jnp.where(is_over, here.status, Status.OUT_OF_STEPS)))
+    has_converged = best.found[1] == Status.CONVERGED
 
     # Restart unless the optimum is isolated. A plateau, or a point at which two terms of the model have
     # merged, can hide a better optimum.
-    is_echo = is_over & ~is_leading & (length - margin <= state.best_length) & (status < Status.FLAT)
-    echoes = state.echoes + is_echo.astype(np.int32)
-    is_sure = is_leading & has_converged & (here.is_isolated | (length <= rounding))
-    is_enough = is_over & (is_sure | (echoes == ECHOES) | (state.restarts == GUESSES))
+    is_sure = is_over & is_leading & has_converged & (here.is_isolated | (length <= rounding))
+    fresh = guess(init, best.restarts, box)
+    best, is_enough = best.restarted(is_over, (length - margin <= best_length) & (best_status < Status.FLAT))
+    point, descent = either(is_over, (fresh, gauss_newton.start(fresh)), (point, descent))
     # Once an optimum is known, stop one step before `max_steps`. Otherwise the count of steps would suggest
     # that a converged fit had run out of them.
-    done = is_enough | jnp.isnan(init).any() | (state.steps + has_converged.astype(np.int32) >= max_steps)
-    fresh = guess(init, state.restarts, box)
-    point, descent = either(is_over, (fresh, gauss_newton.start(fresh)), (point, descent))
-    after = _Regression(
-        point=point,
-        descent=descent,
-        is_leading=is_leading & ~is_over,
-        best_length=jnp.where(is_leading, length, state.best_length),
-        status=status,
-        restarts=state.restarts + is_over.astype(np.int32),
-        echoes=echoes,
-        steps=jnp.where(done, state.steps, state.steps + 1),
-        done=done,
-        best=None,
-    )
-    return after, is_leading & is_accepted
+    is_spent = state.steps + has_converged.astype(np.int32) >= max_steps
+    done = is_sure | is_enough | is_spent | jnp.isnan(init).any()
+    steps = jnp.where(done, state.steps, state.steps + 1)
+    return _Regression(point, descent, best, steps, done, None), is_leading & is_accepted

@@ -1,4 +1,4 @@
-"""Run an optimiser towards a goal: keep the best point, and start again when stuck."""
+"""Run an optimiser towards a goal, from one start after another."""
 
 import functools
 from typing import Any, NamedTuple
@@ -16,16 +16,13 @@ from wedgejax._calibration.jacobians import Sample, linearise
 from wedgejax._calibration.misfit import Misfit
 from wedgejax._calibration.optimizers import update, widened
 from wedgejax._calibration.problem import Problem, iterate
-from wedgejax._calibration.steps import column_lengths, length_of, natural_unit
+from wedgejax._calibration.restarts import GUESSES, Best, guess
+from wedgejax._calibration.steps import column_lengths, length_of
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.tracing import repeatable
 from wedgejax._jax.types import as_loop_state
 from wedgejax._numerics.floats import either
 
-# A search that is stuck short of its goal starts again, from four guesses at each of these distances.
-DISTANCES = (1, 2, 4, 0.5, 3, 8, 0.25, 1.5, 6, 0.1, 12, 0.75, 16, 0.03, 24, 5)  # in the log of a parameter
-GUESSES = 4 * len(DISTANCES)
-ECHOES = 8  # a fit that misses its targets is accepted once this many restarts have reached the same loss
 STALL = 20  # a user's optimiser that has converged is stopped after this many steps with an unchanged loss
 
 
@@ -35,10 +32,7 @@ class Search(NamedTuple):
     init: Array  # (parameters,): the first starting point
     point: Array  # (parameters,): the next point to try
     state: Any  # the state of the optimiser or of the trust region
-    best: Sample
-    is_leading: Array | bool  # (): whether the best point comes from the latest start
-    restarts: Array  # (): the number of restarts so far
-    echoes: Array  # (): how many of those have reached the best loss again
+    best: Best  # of `Sample`s
     steps: Array  # ()
     done: Array  # ()
 
@@ -53,24 +47,14 @@ def search(problem: Problem, goal: Goal, steps: Any = 0) -> tuple[Sample, Array]
         end = iterate(problem.model, _default_step, start, goal, problem.box, problem.max_steps)
     else:
         end = _search_with_optimizer(problem, goal, steps)
-    return end.best, end.steps
+    return end.best.found, end.steps
 
 
 def _start(init: Array, steps: Any, state: Any, outputs: int, dtype: np.dtype, has_jacobian: bool) -> Search:
     """The search that has yet to try `init`, with the optimiser in this state."""
     jacobian = jnp.full((outputs, init.size), jnp.nan, dtype) if has_jacobian else None
-    none = jnp.zeros((), jnp.int32)
-    return Search(
-        init=init,
-        point=init,
-        state=state,
-        best=Sample(init, jnp.full(outputs, jnp.nan, dtype), jacobian),
-        is_leading=none == 0,
-        restarts=none,
-        echoes=none,
-        steps=jnp.asarray(steps, np.int32),
-        done=none != 0,
-    )
+    best = Best.first(Sample(init, jnp.full(outputs, jnp.nan, dtype), jacobian))
+    return Search(init, init, state, best, jnp.asarray(steps, np.int32), done=~best.is_leading)
 
 
 def _record(search: Search, goal: Goal, sample: Sample, is_last: Array, max_steps: int) -> Search:
@@ -78,13 +62,13 @@ def _record(search: Search, goal: Goal, sample: Sample, is_last: Array, max_step
 
     A sample from a later start than the best point's must be better by more than rounding.
     """
-    loss, best_loss = loss_of(goal, sample.values), loss_of(goal, search.best.values)
-    is_better = jnp.where(search.is_leading, is_no_worse(loss, best_loss), ~_is_about(best_loss, loss))
+    loss, best_loss = loss_of(goal, sample.values), loss_of(goal, search.best.found.values)
+    is_better = jnp.where(search.best.is_leading, is_no_worse(loss, best_loss), ~_is_about(best_loss, loss))
     is_met = goal.is_met(sample.values)
-    is_best = is_last | jnp.where(is_met == goal.is_met(search.best.values), is_better, is_met)
+    is_best = is_last | jnp.where(is_met == goal.is_met(search.best.found.values), is_better, is_met)
     done = is_last | jnp.isnan(search.init).any() | (search.steps >= max_steps)
-    search = either(is_best, search._replace(best=sample, is_leading=True), search)
-    return search._replace(done=done, steps=jnp.where(done, search.steps, search.steps + 1))
+    steps = jnp.where(done, search.steps, search.steps + 1)
+    return search._replace(best=search.best.taking(is_best, sample), done=done, steps=steps)
 
 
 def _is_about(loss: Array, least: Array) -> Array:
@@ -92,35 +76,15 @@ def _is_about(loss: Array, least: Array) -> Array:
     return loss <= least * (1 + float(jnp.finfo(loss.dtype).eps) ** 0.5)
 
 
-def guess(init: Array, index: Array, box: Box) -> Array:
-    """The restart point with this index, among `GUESSES` fixed ones around `init` and within the box.
-
-    They come in opposite pairs. Every other pair keeps the signs of `init`, and the rest may change them.
-    """
-    directions = np.random.default_rng(0).normal(size=(GUESSES // 2, init.size))
-    directions /= np.sqrt((directions**2).mean(1, keepdims=True))
-    moves = np.outer(DISTANCES, [1, -1, 1, -1]).reshape(-1, 1) * directions.repeat(2, 0)
-    # Select the row with a mask: on a mesh with explicit axes, indexing would need an output sharding.
-    is_own = np.arange(GUESSES, dtype=np.int32)[:, None] == index
-    move = jnp.where(is_own, moves.astype(init.dtype), 0).sum(0)
-    keeps_sign = (index % 4 < 2) & (init != 0)
-    point = jnp.where(keeps_sign, init * jnp.exp(move), init + natural_unit(init) * jnp.sinh(move))
-    # Clipping would send most distant guesses to the same corner of the box. So a guess that lies outside
-    # goes only part of the way from `init` to its clipped position.
-    nearest = box.clip(point)
-    return jnp.where(nearest == point, point, box.clip(nearest + (init - nearest) / (1 + abs(move)) ** 2))
-
-
-def _restart_if(is_stuck: Array, search: Search, goal: Goal, point: Array, state: Any) -> Search:
-    """The search, restarted from this point and state if it is stuck.
-
-    A stuck search ends instead if the goal is met, the guesses are used up, or `ECHOES` restarts agree.
-    """
-    is_enough = goal.is_met(search.best.values) | (search.restarts > GUESSES) | (search.echoes == ECHOES)
-    fresh = search._replace(
-        point=point, state=state, is_leading=False, restarts=search.restarts + 1, done=is_enough
-    )
-    return either(is_stuck & ~search.done, fresh, search)
+def _restart_if(
+    is_stuck: Array, is_as_good: Any, search: Search, goal: Goal, point: Array, state: Any
+) -> Search:
+    """The search, restarted from this point and state if it is stuck. It ends instead if the goal is met."""
+    is_over = is_stuck & ~search.done
+    best, is_enough = search.best.restarted(is_over, is_as_good, most=GUESSES + 1)
+    done = search.done | is_enough | is_over & goal.is_met(best.found.values)
+    point, state = either(is_over, (point, state), (search.point, search.state))
+    return search._replace(point=point, state=state, best=best, done=done)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -134,21 +98,20 @@ def _default_step(search: Search, sample: Sample, goal: Misfit, box: Box, max_st
     point, state = trust_region.update(search.state, Linear.of(goal, sample), box)
     is_stuck = state.is_stuck() & ~search.done  # under `vmap`, a finished search is still stepped
     search = _record(search, goal, sample, goal.is_reached(sample.values), max_steps)
-    is_as_good = _is_about(state.base.loss, loss_of(goal, search.best.values).astype(point.dtype))
-    is_echo = is_stuck & is_as_good & jnp.logical_not(search.is_leading) & (state.base.penalty == 0)
-    is_echo &= search.restarts > 1  # the first restart only rescales, so it does not count as agreement
-    search = search._replace(point=point, state=state, echoes=search.echoes + is_echo.astype(jnp.int32))
+    is_as_good = _is_about(state.base.loss, loss_of(goal, search.best.found.values).astype(point.dtype))
+    restarts = search.best.restarts
+    is_as_good &= (state.base.penalty == 0) & (restarts > 1)  # the first restart only rescales
 
     # The first restart stays at the same point, but scales the parameters by the Jacobian's column norms: the
     # search may be stuck only because the sizes in `init` were poor scales.
     units = length_of(state.base.residual) / column_lengths(state.base.jacobian)
-    is_measured = (search.restarts == 0) & (units > 0) & (units < jnp.inf) & (state.base.penalty == 0)
-    is_skipped = is_stuck & (search.restarts == 0) & ~is_measured.any()
-    search = search._replace(restarts=search.restarts + is_skipped.astype(jnp.int32))
-    fresh = jnp.where(is_measured.any(), state.base.point, guess(search.init, search.restarts - 1, box))
+    is_measured = (restarts == 0) & (units > 0) & (units < jnp.inf) & (state.base.penalty == 0)
+    restarts += (is_stuck & (restarts == 0) & ~is_measured.any()).astype(jnp.int32)
+    search = search._replace(point=point, state=state, best=search.best._replace(restarts=restarts))
+    fresh = jnp.where(is_measured.any(), state.base.point, guess(search.init, restarts - 1, box))
     fresh_state = trust_region.start(fresh, sample.values.size)
     fresh_state = fresh_state._replace(unit=jnp.where(is_measured, units, fresh_state.unit))
-    return _restart_if(is_stuck, search, goal, fresh, fresh_state)
+    return _restart_if(is_stuck, is_as_good, search, goal, fresh, fresh_state)
 
 
 @jax.numpy_dtype_promotion("standard")  # optax mixes its integer counters with floats
@@ -178,7 +141,7 @@ def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
         """The search after one update of the optimiser."""
         sample, gradient = evaluate(search.point)
         state, idle = search.state  # `idle` counts the steps in a row that left the loss unchanged
-        best = search.best
+        best = search.best.found
         value = loss_of(goal, sample.values)
         gradient = jnp.nan_to_num(gradient.astype(init.dtype))
         gradient = jnp.where(box.blocks(search.point, -gradient), 0, gradient)
@@ -190,7 +153,7 @@ def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
         # A restart point also passes through the optimiser's update, which may project it onto constraints of
         # its own.
         is_stuck = is_flat & ~has_strayed
-        origin = unravel(jnp.where(is_stuck, guess(init, search.restarts, free_box), search.point))
+        origin = unravel(jnp.where(is_stuck, guess(init, search.best.restarts, free_box), search.point))
         params, state = update(optimizer, state, origin, value.astype(init.dtype), unravel(gradient), loss)
         point = box.clip(jnp.where(has_strayed, (search.point + best.point) / 2, ravel_pytree(params)[0]))
 
@@ -203,12 +166,12 @@ def _search_with_optimizer(problem: Problem, goal: Goal, steps: Any) -> Search:
         search = _record(search, goal, sample, is_last, problem.max_steps)
         search = search._replace(point=point, state=(state, idle))
         fresh_state = optimizer.init(unravel(point)), 0 * idle
-        return _restart_if(is_stuck, search, goal, point, fresh_state)
+        return _restart_if(is_stuck, False, search, goal, point, fresh_state)
 
     def run(init: Array) -> Search:
         state = optimizer.init(unravel(init)), jnp.zeros((), jnp.int32)
         start = _start(init, steps, state, model.size, model.dtype, goal.needs_jacobian)
-        start = start._replace(best=start.best._replace(point=problem.point))
+        start = start._replace(best=Best.first(start.best.found._replace(point=problem.point)))
         return lax.while_loop(lambda search: ~search.done, advance, as_loop_state(start))
 
     return repeatable(run, init)(init)

@@ -24,6 +24,7 @@ from wedgejax._engine.cpu_gathering import BLOCK, HUGE_BLOCK
 from wedgejax._engine.task import Arrays, Program, Task
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.primitives import Target
+from wedgejax._jax.types import home_of
 
 FEW = 2 * programs.SMALL  # the largest small batch; a plain call has more overhead than a traced one
 HANDFUL = 8  # up to this many elements, even unoptimised code takes less time than the call's overhead
@@ -37,9 +38,8 @@ Bind = Callable[[Task, Sequence[Array]], Arrays]
 def run(task: Task, arguments: Sequence[Any], bind: Bind) -> Arrays:
     """The task's results. `bind` puts the task into a program that is being traced."""
     shape = np.broadcast_shapes(*{np.shape(x) for x in arguments})
-    placements = {x.sharding for x in arguments if isinstance(x, Array) and x.committed}
     size = math.prod(shape)
-    home = _home(placements)
+    home, is_committed = home_of(arguments), any(isinstance(x, Array) and x.committed for x in arguments)
     # A kernel is only ever run compiled, and its results for the padding may be NaN.
     with jax.disable_jit(False), jax.debug_nans(False):
         if home is None or size == 0:
@@ -52,7 +52,7 @@ def run(task: Task, arguments: Sequence[Any], bind: Bind) -> Arrays:
         program = Program(Target(is_cpu=True), in_rows=False, is_small=is_small, is_huge=is_huge)
         with jax.default_device(home):
             results = _in_parts(task, program, size, flat)
-            return jax.device_put(tuple(x.reshape(shape) for x in results), home if placements else None)
+            return jax.device_put(tuple(x.reshape(shape) for x in results), home if is_committed else None)
 
 
 def _flat(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -135,18 +135,6 @@ def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
     room = np.empty(size + ALIGNMENT, dtype)
     start = -room.ctypes.data % ALIGNMENT // room.itemsize
     return room[start : start + size]
-
-
-def _home(placements: set[jax.sharding.Sharding]) -> Any:
-    """The one device on which JAX would compute, or None if a mesh is involved."""
-    if not jax.sharding.get_abstract_mesh().empty or len(placements) > 1:
-        return None
-    if placements:
-        (placement,) = placements
-        is_single = len(placement.device_set) == 1 and not isinstance(placement, jax.NamedSharding)
-        return next(iter(placement.device_set)) if is_single else None
-    default = jax.default_device.value
-    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
 
 
 def _padded(x: np.ndarray, count: int, length: int) -> np.ndarray:

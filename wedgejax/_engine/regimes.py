@@ -54,6 +54,18 @@ class Review(NamedTuple):
     regimes: Sequence[Regime]
 
 
+class _Plan(NamedTuple):
+    """The first regime, and the reviews that follow it."""
+
+    first: Regime
+    reviews: Sequence[Review]
+
+    def with_each(self, change: Callable[[Regime], Regime]) -> "_Plan":
+        """The same plan with every regime changed."""
+        reviews = [review._replace(regimes=[*map(change, review.regimes)]) for review in self.reviews]
+        return _Plan(change(self.first), reviews)
+
+
 def by_regime(program: Program, point: Any, first: Regime, *reviews: Review) -> Array:
     """Each element's value from the last regime that a review picks for it, or from `first` if none does.
 
@@ -64,26 +76,23 @@ def by_regime(program: Program, point: Any, first: Regime, *reviews: Review) -> 
     def of_leaves(regime: Regime) -> Regime:
         return regime._replace(kernel=lambda *leaves: (regime.kernel(jax.tree.unflatten(structure, leaves)),))
 
-    def evaluate(regimes: Sequence[Regime], *leaves: Array) -> Arrays:
-        remaining = iter(regimes)
-        results = tuple(map(once, next(remaining).kernel(*leaves)))
-        for review in reviews:
+    def evaluate(plan: _Plan, *leaves: Array) -> Arrays:
+        results = tuple(map(once, plan.first.kernel(*leaves)))
+        for review in plan.reviews:
             conditions = review.conditions(results[0], jax.tree.unflatten(structure, leaves))
-            candidates = [next(remaining) for _ in review.regimes]
-            results = overwrite(program, results, conditions, candidates, leaves)
+            results = overwrite(program, results, conditions, review.regimes, leaves)
         return results
 
-    later = [regime for review in reviews for regime in review.regimes]
-    regimes = [of_leaves(regime) for regime in (first, *later)]
+    plan = _Plan(first, reviews).with_each(of_leaves)
     if program.is_scalar:
-        return evaluate(regimes, *leaves)[0]
-    return _each_by_itself(program, evaluate, regimes)(*leaves)[0]
+        return evaluate(plan, *leaves)[0]
+    return _each_by_itself(program, evaluate, plan)(*leaves)[0]
 
 
 def _each_by_itself(
-    program: Program, evaluate: Callable[..., Arrays], regimes: Sequence[Regime], mode: Mode = "reverse"
+    program: Program, evaluate: Callable[..., Arrays], plan: _Plan, mode: Mode = "reverse"
 ) -> Kernels:
-    """The function evaluate(regimes, ...), whose derivatives come from differentiating each regime alone.
+    """The function evaluate(plan, ...), whose derivatives come from differentiating each regime alone.
 
     JAX could not differentiate the whole function. A loop over chunks has no reverse mode. And under a mask,
     a kernel that gives NaN for an element outside its regime would make that element's derivative NaN.
@@ -91,11 +100,11 @@ def _each_by_itself(
 
     def rule(arguments: Arrays, tangents: Sequence[Any]) -> tuple[Arrays, Arrays]:
         moving = [i for i, tangent in enumerate(without_zeros(tangents)) if tangent is not None]
-        extended = [regime.differentiated(program, moving, mode) for regime in regimes]
+        extended = plan.with_each(lambda regime: regime.differentiated(program, moving, mode))
         results = _each_by_itself(program, evaluate, extended, "forward")(*arguments)
         return chain_rule(results, [tangents[i] for i in moving])
 
-    function = jax.custom_jvp(lambda *arguments: evaluate(regimes, *arguments))
+    function = jax.custom_jvp(lambda *arguments: evaluate(plan, *arguments))
     function.defjvp(rule, symbolic_zeros=True)
     return function
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from wedgejax._jax.marks import IS_DEBUGGING
-from wedgejax._jax.types import is_on_host, is_outside_any_trace
+from wedgejax._jax.types import any_traced, home_of, is_outside_any_trace
 from wedgejax._jax.versions import HAS_OLD_EMITTERS
 
 SMALL = 10_000  # The total size of the arguments up to which unoptimised code runs in about a millisecond.
@@ -21,12 +21,13 @@ _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
 
 
-def _runs_on_a_cpu(arrays: list[Any]) -> bool:
-    """Whether a program on these arrays runs on a CPU. If all are NumPy's, the default device decides."""
-    if any(isinstance(x, jax.Array) for x in arrays):
-        return all(map(is_on_host, arrays))
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (jax.default_backend() if device is None else getattr(device, "platform", device)) == "cpu"
+def _is_hurried(arguments: Any, small: int) -> bool:
+    """Whether this is a plain call on a CPU, with no more than `small` elements."""
+    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array | np.ndarray)]
+    if not is_outside_any_trace() or any_traced(arrays) or sum(x.size for x in arrays) > small:
+        return False
+    home = home_of(arrays)
+    return home is not None and home.platform == "cpu"
 
 
 def hurried_jit(
@@ -45,10 +46,9 @@ def hurried_jit(
 
     @functools.wraps(function)
     def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
-        leaves = [x for x in jax.tree.leaves((arguments, keywords)) if isinstance(x, jax.Array | np.ndarray)]
-        is_small = _runs_on_a_cpu(leaves) and sum(x.size for x in leaves) <= small
+        program = hurried if _is_hurried((arguments, keywords), small) else usual
         # Under `disable_jit` each of thousands of operations would be compiled by itself, for minutes in all.
         with jax.disable_jit(IS_DEBUGGING and jax.config.jax_disable_jit):  # type: ignore[attr-defined]
-            return (hurried if is_small and is_outside_any_trace() else usual)(*arguments, **keywords)
+            return program(*arguments, **keywords)
 
     return call

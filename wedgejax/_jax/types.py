@@ -60,6 +60,19 @@ def is_on_host(value: Any) -> bool:
     return device.platform == "cpu"
 
 
+def home_of(arrays: Sequence[Any]) -> Any:
+    """The one device on which JAX would compute with these concrete arrays, or None if a mesh is involved."""
+    placements = {x.sharding for x in arrays if isinstance(x, Array) and x.committed}
+    if not jax.sharding.get_abstract_mesh().empty or len(placements) > 1:
+        return None
+    if placements:
+        (placement,) = placements
+        is_single = len(placement.device_set) == 1 and not isinstance(placement, jax.NamedSharding)
+        return next(iter(placement.device_set)) if is_single else None
+    default = jax.default_device.value
+    return default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0]
+
+
 def varies_over(x: Array) -> frozenset[Any]:
     """The axes of a `shard_map` along which JAX takes the array to differ."""
     return jax.typeof(x).manual_axis_type.varying

@@ -18,8 +18,8 @@ from wedgejax.decision import _law, _model, _windows
 def survival(
     v: Real,
     a: Real,
-    z: Real,
-    collapse: Real,
+    z: Real = 0.5,
+    collapse: Real = 0,
     t: Real = inf,
     *,
     sigma: Real = 1,
@@ -58,8 +58,8 @@ def survival(
 def log_survival(
     v: Real,
     a: Real,
-    z: Real,
-    collapse: Real,
+    z: Real = 0.5,
+    collapse: Real = 0,
     t: Real = inf,
     *,
     sigma: Real = 1,
@@ -75,8 +75,8 @@ def log_survival(
 def exit_probability(
     v: Real,
     a: Real,
-    z: Real,
-    collapse: Real,
+    z: Real = 0.5,
+    collapse: Real = 0,
     t: Real = inf,
     *,
     side: Side | None = None,
@@ -94,8 +94,8 @@ def exit_probability(
 def log_exit_probability(
     v: Real,
     a: Real,
-    z: Real,
-    collapse: Real,
+    z: Real = 0.5,
+    collapse: Real = 0,
     t: Real = inf,
     *,
     side: Side | None = None,
@@ -113,9 +113,9 @@ def log_exit_probability(
 def exit_density(
     v: Real,
     a: Real,
-    z: Real,
-    collapse: Real,
-    t: Real,
+    z: Real = 0.5,
+    collapse: Real = 0,
+    t: Real | None = None,
     *,
     side: Side | None = None,
     sigma: Real = 1,
@@ -131,9 +131,9 @@ def exit_density(
 def log_exit_density(
     v: Real,
     a: Real,
-    z: Real,
-    collapse: Real,
-    t: Real,
+    z: Real = 0.5,
+    collapse: Real = 0,
+    t: Real | None = None,
     *,
     side: Side | None = None,
     sigma: Real = 1,
@@ -149,9 +149,9 @@ def log_exit_density(
 def exit_quantile(
     v: Real,
     a: Real,
-    z: Real,
-    collapse: Real,
-    p: Real,
+    z: Real = 0.5,
+    collapse: Real = 0,
+    p: Real | None = None,
     *,
     side: Side | None = None,
     conditional: bool = False,
@@ -178,8 +178,8 @@ def exit_quantile(
 def mean_exit_time(
     v: Real,
     a: Real,
-    z: Real,
-    collapse: Real,
+    z: Real = 0.5,
+    collapse: Real = 0,
     t: Real = inf,
     *,
     side: Side | None = None,
@@ -204,8 +204,8 @@ def sample_exit(
     key: Array,
     v: Real,
     a: Real,
-    z: Real,
-    collapse: Real,
+    z: Real = 0.5,
+    collapse: Real = 0,
     t: Real = inf,
     *,
     shape: int | Sequence[int] | None = None,
@@ -232,6 +232,8 @@ class _Checked(NamedTuple):
 def _check(values: dict[str, Any], side: Any = None) -> _Checked:
     """A public function's arguments, checked and turned into a model."""
     values = {name: x for name, x in values.items() if name != "after" or x is not None}
+    if missing := [name for name in ("t", "p") if name in values and values[name] is None]:
+        raise TypeError(f"{missing[0]} is missing. Pass it by name, or by position after collapse")
     is_named = _arguments.check_side_name(side)
     arrays, dtype = _arguments.promote(values if is_named else values | {"side": side})
     shape = _arguments.broadcast_shape({name: x.shape for name, x in arrays.items()})

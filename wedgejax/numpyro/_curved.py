@@ -45,6 +45,7 @@ class CurvedExit(TrialLaw):
 
     arg_constraints = Constraints().with_optional(st=constraints.nonnegative)
     pytree_data_fields = ("law", *arg_constraints.names)
+    _others = ("law",)
     st = None
 
     def __init__(
@@ -64,9 +65,6 @@ class CurvedExit(TrialLaw):
             raise TypeError(f"law must be a result of wedgejax.curved.solve, not {type(law).__name__}")
         self.law = law
         super().__init__(**given)
-
-    def _other_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {"law": self.law.shape}
 
     def _parameters(self, **others: Array) -> tuple[dict[str, Any], Timing]:
         return super()._parameters(horizon=self.law.horizon, **others)

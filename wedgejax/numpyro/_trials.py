@@ -121,6 +121,7 @@ class TrialLaw(Distribution):
     """
 
     pytree_aux_fields: tuple[str, ...] = ("unobserved",)
+    _others: tuple[str, ...] = ()  # the parameters that are not arrays. The `shape` of each is all batch
     guesses = guess_time = unobserved = None
 
     def __init__(self, unobserved: str | None, validate_args: bool | None, **given: Any) -> None:
@@ -142,7 +143,7 @@ class TrialLaw(Distribution):
             own = {name: (table | table.optional)[name].event_dim for name in given}
             arrays = {name: _with_rank(as_array(name, x), own[name]) for name, x in given.items()}
             shapes = {name: x.shape[: x.ndim - own[name]] for name, x in arrays.items()}
-            batch_shape = broadcast_shape(self._other_shapes() | shapes)
+            batch_shape = broadcast_shape({name: getattr(self, name).shape for name in self._others} | shapes)
             for name, array in arrays.items():
                 setattr(self, name, _with_rank(array, len(batch_shape) + own[name]))
         super().__init__(batch_shape, (2,), validate_args=validate_args)
@@ -150,8 +151,9 @@ class TrialLaw(Distribution):
     @classmethod
     def infer_shapes(cls, *shapes: Any, **named: Any) -> tuple[tuple[int, ...], ...]:
         """The batch shape and the event shape, from the shapes of the arguments. None stands for no array."""
-        table = cls.arg_constraints | cls.arg_constraints.optional
-        table = table | {"law": constraints.real}  # a law's shape is all batch, with no event axis
+        table = (
+            cls.arg_constraints | cls.arg_constraints.optional | dict.fromkeys(cls._others, constraints.real)
+        )
         given = inspect.signature(cls.__init__).bind_partial(None, *shapes, **named).arguments
         batches = {
             name: tuple(shape[: max(len(shape) - table[name].event_dim, 0)])
@@ -159,10 +161,6 @@ class TrialLaw(Distribution):
             if name in table and shape is not None
         }
         return broadcast_shape(batches), (2,)
-
-    def _other_shapes(self) -> dict[str, tuple[int, ...]]:
-        """The batch shapes of any parameters that are not arrays."""
-        return {}
 
     def _log_density(self, path: dict[str, Any], t: Array, side: Side) -> Array:
         raise NotImplementedError

@@ -23,8 +23,9 @@ from wedgejax._arguments import (
 from wedgejax._jax.settings import shielded
 from wedgejax._jax.types import held
 from wedgejax._numerics.floats import at_most, capped, floored
-from wedgejax.piecewise import _chords
+from wedgejax.piecewise import _chords, _functions
 from wedgejax.piecewise._functions import survival
+from wedgejax.piecewise._summaries import exit_quantile, mean_exit_time
 
 Boundary = Callable[[Array], Real] | Real
 
@@ -41,11 +42,15 @@ _FEWEST, _MOST, _FOR_EACH_WEIGHT = 96, 288, 64
 # last refinement made.
 _ROUGH = 5
 # An extrapolation that has failed can leave the range of its quantity.
-_RANGES: dict[str, tuple[float, float]] = dict.fromkeys(
-    ["survival", "exit_probability", "position_probability"], (0, 1.0)
-)
-_RANGES |= {f"log_{name}": (-np.inf, 0) for name in _RANGES}
-_RANGES |= dict.fromkeys(["exit_density", "position_density", "mean_exit_time", "exit_quantile"], (0, np.inf))
+_RANGES: dict[tuple[float, float], tuple[Any, ...]] = {
+    (0, 1.0): (survival, _functions.exit_probability, _functions.position_probability),
+    (-np.inf, 0): (
+        _functions.log_survival,
+        _functions.log_exit_probability,
+        _functions.log_position_probability,
+    ),
+    (0, np.inf): (_functions.exit_density, _functions.position_density, mean_exit_time, exit_quantile),
+}
 
 
 class Estimate(NamedTuple):
@@ -161,7 +166,7 @@ def smooth(
             "smooth's estimated error passes a hundredth of its value. If a boundary has a kink or a jump,"
             " give its time in breaks. Otherwise increase chords."
         )
-    low, high = _RANGES.get(getattr(quantity, "__name__", ""), (-np.inf, np.inf))
+    low, high = next((x for x, quantities in _RANGES.items() if quantity in quantities), (-np.inf, np.inf))
     return estimate._replace(value=capped(floored(estimate.value, low), high))
 
 

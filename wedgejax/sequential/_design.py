@@ -110,13 +110,17 @@ class Design:
         fractions, lower, upper, *greatest = with_values(
             self, **{} if information is None else {"information": information}
         )
-        return _protocol.columns(self, fractions, lower, upper, *greatest)
+        return _protocol.columns(self._terms(), fractions, lower, upper, *greatest)
+
+    def _terms(self) -> _protocol.Terms:
+        arrays = self.fractions, self.lower, self.upper, self.drift, self.inflation
+        return _protocol.Terms(*arrays, self.binding, self.sides, self._sides == 2)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
         is_readable = all(isinstance(x, Array | np.ndarray) and not is_hidden(x) for x in leaves)
         if is_readable and np.ndim(self.upper) == 1:
-            return _protocol.text(self)
+            return _protocol.text(self._terms(), self.table())
         return f"Design({', '.join(f'{name}={x!r}' for name, x in vars(self).items())})"
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +18,26 @@ from wedgejax.sequential._inputs import is_interim
 from wedgejax.sequential._recursion import times_root
 from wedgejax.sequential._table import room_for
 
-if TYPE_CHECKING:
-    from wedgejax.sequential._design import Design
-
 _FORMATS = {"look": "d", "fraction": ".4f", "lower": ".4f", "upper": ".4f"}
 
 
-def _has_futility(design: "Design") -> bool:
+class Terms(NamedTuple):
+    """What the table needs of a `Design`."""
+
+    fractions: Numbers
+    lower: Numbers
+    upper: Numbers
+    drift: Any
+    inflation: Any
+    binding: bool
+    sides: Any
+    is_declared_two_sided: bool  # which is known even if the bounds are traced
+
+
+def _has_futility(design: Terms) -> bool:
     """Whether there may be a lower bound for futility before the last look."""
     if is_hidden(design.lower) or is_hidden(design.fractions):
-        return design._sides != 2
+        return not design.is_declared_two_sided
     is_early = is_interim(np.asarray(design.fractions))
     return bool(((np.isfinite(design.lower) & is_early).any(-1) & (np.asarray(design.sides) == 1)).any())
 
@@ -44,7 +54,7 @@ def _errors(
     return jnp.where(is_both, 2 * tail, tail), (above + jnp.where(is_both, below, 0)).cumsum(-1)
 
 
-def _stopped(design: "Design", side: int) -> Array:
+def _stopped(design: Terms, side: int) -> Array:
     """The chance of a stop by each look at the design's drift, below (0) or above (1)."""
     drift = jnp.asarray(design.drift, design.upper.dtype)
     logs = log_exits(room_for(design.fractions), design.fractions, design.lower, design.upper, drift)
@@ -52,7 +62,7 @@ def _stopped(design: "Design", side: int) -> Array:
 
 
 def columns(
-    design: "Design", fractions: Numbers, lower: Numbers, upper: Numbers, greatest: Numbers | None = None
+    design: Terms, fractions: Numbers, lower: Numbers, upper: Numbers, greatest: Numbers | None = None
 ) -> dict[str, Any]:
     """The result of `Design.table`. The design's arrays come promoted to one dtype with `greatest`."""
     nominal, alpha = _errors(room_for(fractions), design.binding, design.sides, fractions, lower, upper)
@@ -72,9 +82,8 @@ def columns(
     return table if any_traced(table) else {name: jax.device_get(x) for name, x in table.items()}
 
 
-def text(design: "Design") -> str:
-    """What one design prints as: a title, and a row for each look."""
-    table = design.table()
+def text(design: Terms, table: dict[str, Any]) -> str:
+    """What one design prints as: a title, and a row of its table for each look."""
     title = f"{'Two' if design.sides == 2 else 'One'}-sided design with alpha {table['alpha spent'][-1]:.4g}"
     if design.drift is not None:
         title += f", power {_stopped(design, 1)[-1]:.4g} at drift {design.drift:.4f}"

@@ -207,11 +207,12 @@ def _answer(is_timed: bool, course: Course, asked: Named, is_wanted: Array) -> R
     if not (course.is_continuous and "after" in asked):
         return result
     opening = course.locate(after, after_cuts=False)
-    with_lag = functools.partial(_with_lag, course, integrate)
+    with_lag = functools.partial(_with_lag, is_timed, course, integrate)
     return course.for_each(with_lag, result, opening, after, side, is_wanted)
 
 
 def _with_lag(
+    is_timed: bool,
     course: Course,
     integrate: Integrate,
     window: Result,
@@ -232,10 +233,11 @@ def _with_lag(
     lag = jnp.where(is_wanted, as_zero(lag), 0)
     density = exit_density_at(course, integrate, knot, after - lag / 2, side, is_wanted)
     log_ratio = density.log - jnp.where(window.log == -jnp.inf, jnp.inf, window.log)
-    ratio = finite_exp(log_ratio)  # 0·inf would be NaN
+    ratio = finite_exp(log_ratio) * (after - lag / 2 if is_timed else 1)  # 0·inf would be NaN
     return Result(window.log + jnp.log1p(-lag * ratio), jnp.maximum(window.error, density.error))
 
 
 EXIT_PROBABILITY = Question(Partial(_answer, False))
 WINDOW = EXIT_PROBABILITY._replace(new_knot="after", with_knot=split)
 EXIT_MOMENT = Question(Partial(_answer, True), is_probability=False)
+WINDOW_MOMENT = EXIT_MOMENT._replace(new_knot="after", with_knot=split)
