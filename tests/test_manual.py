@@ -10,6 +10,9 @@ import jax
 import numpy as np
 import pandas
 import pytest
+from numpyro.handlers import condition
+from numpyro.infer import Predictive
+from numpyro.infer.util import log_density
 
 import wedgejax
 from tests.support import ROOT
@@ -81,6 +84,17 @@ def test_the_hierarchical_model_finds_its_subjects_and_passes_its_check():
     assert (abs(found.mean(0) - drifts) < 4 * found.std(0)).all()
     assert found.std(0).max() < 0.2
     assert 0.02 < names["slower"] < 0.98
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
+def test_the_model_with_curved_bounds_is_likelier_at_its_truth():
+    names, covariate = defined_for_numpyro(), np.linspace(-1, 1, 400)
+    model, data = names["collapsing"], (np.arange(400) % 2, 2, covariate)
+    truth = {"drift": np.array([1, 0.7]), "sizes": np.array([0.4, 1.3, 0.6]), "own": np.array([0.6, 1.4])}
+    trials = Predictive(condition(model, truth), num_samples=1)(jax.random.key(0), *data)["trial"][0]
+    density = jax.jit(lambda point: log_density(model, (*data, trials), {}, point)[0])
+    assert all(density(truth) > density(truth | {name: 1.5 * x}) for name, x in truth.items())
 
 
 @pytest.mark.slow

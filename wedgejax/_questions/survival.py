@@ -32,6 +32,17 @@ def survival(
     Returns:
         The probability that the path touches neither line up to time `t`.
 
+    Notes:
+        These limits hold for all the functions of a wedge. A derivative that overflows is 0 if the
+        probability has rounded to 0 or 1, or its log is below -1e6. Close to its total, rounding decides a
+        quantile, and its derivatives may overflow.
+
+        In float32, a derivative of a position's law or of one side's mean may be NaN for $t/b^2$ below 1e-18,
+        and so may one of `discounted_exit` between lines under 1e-35 apart. A quantile, which would
+        underflow, is NaN for a start within 1e-19 of a line. Within 1e-25, the mean time to the other line
+        loses digits, or is NaN. Above a finite $t/b^2$ of 1e36, the distances in standard deviations
+        overflow.
+
     Examples:
         >>> print(f"{wedgejax.survival(0.25, 0.75, 0.5, 1.25, 2.0):.6f}")
         0.347332
