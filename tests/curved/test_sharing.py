@@ -121,6 +121,20 @@ def test_the_second_derivative_in_sv_at_0_is_that_in_the_drift():
     assert_allclose(curvatures, expected * np.eye(2), atol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_start_of_weight_0_has_its_derivative():
+    def exits(weight):
+        law = solve(-1, 1, 2.0, drift=DRIFTS, x0=[0, 0.9, 2], weights=jnp.stack([1.0, weight, 1.0]))
+        return law.exit_probability(0.05)
+
+    first, second = wedgejax.exit_probability(0, 1, 0, 1, 0.05, drift=DRIFTS, x0=np.array([[0], [0.9]]))
+    assert_allclose(jax.jit(jax.jacfwd(exits))(0.0), second / 2 - (first + 1) / 4, atol=1e-6)
+
+
+def test_no_trials_give_no_answers():
+    assert straight(np.zeros(0), 0).survival(1.0).shape == (0,)
+
+
 def test_a_wide_range_of_drifts_needs_one_solve_without_a_leak():
     drifts, times = np.linspace(-100, 300, 81), np.geomspace(1e-3, 1, 30)[:, None]
     law = straight(drifts, 0)

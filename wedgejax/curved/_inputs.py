@@ -208,7 +208,7 @@ def _begin(numbers: dict[str, Any], early: list[Any], times: Array) -> tuple[Set
     is_reached = is_touched & ~begins_there
     is_outside, is_above = is_reached.any(0), is_reached[1] & ~(is_reached[0] & (gaps[0, 0] < gaps[1, 0]))
     setting = Setting(
-        starts=starts,
+        starts=jnp.where(is_outside, starts[is_outside.argmin()], starts),
         weights=jnp.where(is_outside, 0, weights),
         at_once=jnp.where(is_outside & jnp.stack([~is_above, is_above]), weights, 0).sum(1),
         is_present=_is_present(jnp.stack([lower[0], upper[0]])),

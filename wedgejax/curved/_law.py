@@ -51,16 +51,16 @@ def _trials(solution: Solution) -> tuple[int, ...]:
     return () if solution.shared is None else solution.shared.drifts.shape[solution.error.ndim :]
 
 
-def _of_trial(solution: Solution, row: Array) -> tuple[Solution, Array, Array]:
-    """For a row of a `Law`: the solution with that trial's drift, its own row, and whether it is bad."""
+def _own_rows(solution: Solution, rows: Any) -> Any:
+    """For the rows of a `Law`, which count its trials, those of the solution."""
+    return rows // max(math.prod(_trials(solution)), 1)
+
+
+def _drifts(solution: Solution, rows: Numbers) -> Array:
+    """The drift of each row's trial. It is NaN for the row -1, and 0 if the solution is not shared."""
     if solution.shared is None:
-        return solution, row, (row < 0) | solution.is_refused[row]
-    drift = solution.shared.drifts.ravel()[row]
-    # With a constant row, all the trials of one problem read the same arrays.
-    own = jnp.int32(0) if solution.error.size == 1 else row // math.prod(_trials(solution))
-    is_bad = (row < 0) | solution.is_refused[own] | jnp.isnan(drift)
-    drift = jnp.where(jnp.isnan(drift), solution.shared.middle[own], drift)
-    return solution._replace(shared=solution.shared._replace(drifts=drift)), own, is_bad
+        return jnp.zeros((), solution.error.dtype)
+    return jnp.append(solution.shared.drifts, jnp.nan)[rows]
 
 
 @hurried_jit
@@ -88,23 +88,29 @@ def _answers(
     if question is _logs.log_exit_density and solution.shared is None:
         question = functools.partial(question, found=_logs.ratios(solution))
 
-    def answer(row: Array, *values: Array) -> Any:
-        named = dict(zip(arguments, values, strict=True))
-        own, row, is_bad = _of_trial(solution, row)
-        is_bad = functools.reduce(jnp.logical_or, map(jnp.isnan, values), is_bad)
+    def answer(row: Array, drift: Array, *values: Array) -> Any:
+        named, own = dict(zip(arguments, values, strict=True)), solution
+        is_bad = functools.reduce(
+            jnp.logical_or, map(jnp.isnan, (drift, *values)), (row < 0) | solution.is_refused[row]
+        )
+        if solution.shared is not None:
+            own = solution._replace(shared=solution.shared._replace(drifts=jnp.nan_to_num(drift)))
         if "t" in named:
             is_bad |= is_late(named["t"], solution.setting.horizon[row])
         if "side" in named and named["side"].dtype.kind == "f":
             named["side"] = (named["side"] == 1).astype(np.int32)
         return jax.tree.map(functools.partial(_unless, is_bad), question(own, row, **named, **common))
 
-    def as_curve(row: Array, *values: Array) -> Any:
+    def as_curve(row: Array, drift: Array, *values: Array) -> Any:
         """The answer with only true breaks in its trace, as it may be a target of `invert`."""
         t = values[[*arguments].index("t")]
-        return with_breaks(answer, t, solution.panels.breaks[_of_trial(solution, row)[1]])(row, *values)
+        return with_breaks(answer, t, solution.panels.breaks[row])(row, drift, *values)
 
+    # With a constant row, all the trials of one problem read the same arrays.
+    is_single = solution.shared is not None and solution.error.size == 1
+    elements = jnp.int32(0) if is_single else jnp.asarray(_own_rows(solution, rows)), _drifts(solution, rows)
     of_one = as_curve if question in (_times.survival, _times.exit_probability) else answer
-    answers = functools.partial(in_blocks, of_one, jnp.asarray(rows), *arguments.values())
+    answers = functools.partial(in_blocks, of_one, *elements, *arguments.values())
     # A position takes much memory for each law, so `vmap` should not take all its laws at once.
     return per_law(False, answers) if question in (_position.density, _position.probability) else answers()
 
@@ -151,7 +157,7 @@ class Law:
         if self._rows is None:
             return jnp.broadcast_to(x.reshape(x.shape + (1,) * len(trials)), self.shape) if trials else x
         flat = jnp.reshape(x, (-1, *x.shape[self._solution.error.ndim :]))
-        return flat.at[self._rows // math.prod(trials)].get(mode="fill", wrap_negative_indices=False)
+        return flat.at[_own_rows(self._solution, self._rows)].get(mode="fill", wrap_negative_indices=False)
 
     def tree_flatten(self) -> tuple[tuple[Solution, Numbers | None], int | None]:
         """The solution and the rows, and the number of the rows' axes.
@@ -223,7 +229,7 @@ class Law:
         error, shared = self._for_each(self._solution.error), self._solution.shared
         if shared is None:
             return error
-        return spoilt(jnp.isnan(shared.drifts.ravel()[self._all_rows()]), error)
+        return spoilt(jnp.isnan(_drifts(self._solution, self._all_rows())), error)
 
     @shielded
     def _ask(
@@ -250,9 +256,7 @@ class Law:
     def _require_within_horizon(self, t: Numbers, name: str = "t") -> None:
         horizons, rows = self._solution.setting.horizon, self._all_rows()
         if not any(map(is_hidden, (t, horizons, rows))):
-            horizon = jax.device_get(horizons).ravel()[
-                jax.device_get(rows) // math.prod(_trials(self._solution))
-            ]
+            horizon = jax.device_get(horizons).ravel()[_own_rows(self._solution, jax.device_get(rows))]
             require_within(t, np.asarray(horizon), name, "the law", "solve")
 
     def _or_horizon(self, t: Real | None) -> Real:

@@ -24,7 +24,7 @@ class Curves(NamedTuple):
 class Setting(NamedTuple):
     """All that does not change with time."""
 
-    starts: Array  # (start,): the starting positions
+    starts: Array  # (start,): the starting positions. One that is outside has the place of another
     weights: Array  # (start,): the share of the paths at each, but 0 for a start that is outside
     at_once: Array  # (side,): the share of the paths that start on or beyond each boundary
     is_present: Array  # (side,): whether there is such a boundary

@@ -61,18 +61,20 @@ def depth(
     """Minus the log of the weight, from the values of its two series at the time t.
 
     A weight that `is_free` lacks the factor of the gap, and so serves once the mean has passed the boundary.
+    It counts all starts alike, or the ratio would have a huge derivative in a start's share of 0.
     """
+    shares = 1 if is_free else setting.weights
     offsets = (setting.starts[0] - setting.starts) * jnp.exp(-setting.leak * t)[..., None]
     gaps = jnp.asarray(sign)[..., None] * (gap[..., None] + offsets)
     variance = jnp.where(is_used, rate * t, 1)
     counts, sharpness = is_used[..., None] & ((gaps > 0) | is_free), lax.rsqrt(variance)[..., None]
     gaps = jnp.where(counts, gaps, 1) * sharpness
-    least = lax.stop_gradient(jnp.where(counts & (setting.weights > 0), gaps**2 / 2, jnp.inf).min(-1))
+    least = lax.stop_gradient(jnp.where(counts & (shares > 0), gaps**2 / 2, jnp.inf).min(-1))
     is_used &= least < jnp.inf
     least = jnp.where(is_used, least, 0)
     total = jnp.where(
         counts,
-        setting.weights * (sharpness if is_free else gaps) * finite_exp(least[..., None] - gaps**2 / 2),
+        shares * (sharpness if is_free else gaps) * finite_exp(least[..., None] - gaps**2 / 2),
         0,
     ).sum(-1)
     return jnp.where(is_used, least + LOG_ROOT_TWO_PI - jnp.log(jnp.where(is_used, total / t, 1)), 0)
