@@ -15,7 +15,7 @@ from wedgejax._numerics.floats import times_table
 from wedgejax._numerics.special import clenshaw, gauss_legendre
 
 TERMS = 12
-NODES = gauss_legendre(TERMS)[0]
+NODES, WEIGHTS = gauss_legendre(TERMS)
 
 
 def basis(s: np.ndarray, terms: int = TERMS) -> np.ndarray:

@@ -16,10 +16,9 @@ from wedgejax.curved._breaks import Impulses
 from wedgejax.curved._inputs import Problem
 from wedgejax.curved._loops import ANY_LAW
 from wedgejax.curved._panels import Panel
-from wedgejax.curved._polynomials import NODES, TERMS
+from wedgejax.curved._polynomials import NODES, TERMS, WEIGHTS
 from wedgejax.curved._process import Curves
 
-_WEIGHTS = gauss_legendre(TERMS)[1]
 # A quadratic in s whose mean over the first panel of an arc, against any other quadratic, is that at s = 0.
 _IMPULSE = 36 - 120 * NODES + 90 * NODES**2
 
@@ -53,9 +52,7 @@ def _from_zero(decay: Array, first: Panel, at_nodes: Array, at_early_times: Arra
     rest = jnp.where(is_power, earliest / jnp.log(later / earliest), 0)
     mean = times_table(integrand, _Y_WEIGHTS) + rest
 
-    weights = (2 * NODES * _WEIGHTS).astype(dtype) * jnp.exp(
-        -decay * first.end * (1 - NODES**2).astype(dtype)
-    )
+    weights = (2 * NODES * WEIGHTS).astype(dtype) * jnp.exp(-decay * first.end * (1 - NODES**2).astype(dtype))
     error = abs(times_table(integrand, _LAST_TERMS)).sum() + jnp.where(is_power, 0, 100 * abs(terms[-2]))
     return (mean - (weights * at_nodes).sum()) / weights.sum(), lax.stop_gradient(error)
 

@@ -11,8 +11,7 @@ from jax import Array, lax
 from wedgejax._jax.hurried import hurried_jit
 from wedgejax._jax.rules import Partial
 from wedgejax._jax.types import is_outside_any_trace
-from wedgejax._numerics.floats import row_of, times_table
-from wedgejax._numerics.special import gauss_legendre
+from wedgejax._numerics.floats import times_table
 from wedgejax.curved import _error, _probe, _refinement, _series, _survey, _sweeps
 from wedgejax.curved import _polynomials as polynomials
 from wedgejax.curved._breaks import Breaks
@@ -20,16 +19,15 @@ from wedgejax.curved._equation import Equation, Form, System, misplaced, product
 from wedgejax.curved._error import Checks, Errors, Measures
 from wedgejax.curved._inputs import Problem
 from wedgejax.curved._loops import ANY_LAW, as_scalar_code, for_first
-from wedgejax.curved._packets import moments
 from wedgejax.curved._panels import Layout, Panel
-from wedgejax.curved._polynomials import NODES, TERMS
+from wedgejax.curved._polynomials import NODES, TERMS, WEIGHTS
 from wedgejax.curved._process import Curves, Setting, Shared, even_times
 from wedgejax.curved._refinement import Attempt, Progress, Room
-from wedgejax.curved._sharing import Free, basis
+from wedgejax.curved._shared_error import Between, between
+from wedgejax.curved._sharing import moment_series
 from wedgejax.curved._survey import Survey
 
 _USUAL_SOLVES, _PLAIN_SOLVES = 65, 129  # the room for solves under a trace, and in a plain call
-_WEIGHTS = gauss_legendre(TERMS)[1]
 
 
 class Drifts(NamedTuple):
@@ -81,62 +79,10 @@ def _solve_one(form: Form, equation: Equation, drift: Array) -> tuple[Array, Arr
 def _coefficients(series: Array, count: Array) -> Array:
     """From series at the `Drifts.nodes` along a first axis, those of each Chebyshev term in the drift."""
     room = len(series)
-    degrees = np.arange(room, dtype=series.dtype)[:, None]
-    transform = jnp.cos(degrees * _angles(room, count, series.dtype)) * np.where(degrees > 0, 2, 1).astype(
-        series.dtype
-    )
-    transform = jnp.where(degrees < count.astype(series.dtype), transform / count.astype(series.dtype), 0)
+    degrees, size = np.arange(room, dtype=series.dtype)[:, None], count.astype(series.dtype)
+    factors = jnp.where(degrees < size, np.minimum(degrees + 1, 2) / size, 0)
+    transform = factors * jnp.cos(degrees * _angles(room, count, series.dtype))
     return product(transform, series.reshape(room, -1)).reshape(series.shape)
-
-
-def _moments(equation: Equation) -> Array:
-    """The series of `Shared.moments`."""
-    setting, panels, used, curves = equation
-    unit = jnp.broadcast_to(np.eye(1, TERMS, dtype=setting.leak.dtype), curves.drift.shape)
-    _, totals = moments(setting.leak, panels, used, jnp.stack([unit, *curves[1:]]), np.append(NODES, 1))
-    return polynomials.through(totals[..., :-1] / panels.as_columns().time(NODES.astype(totals.dtype)))
-
-
-def _between_drifts(
-    equation: Equation, drifts: Drifts, ratios: Array, count: Array
-) -> tuple[Array, Array, Array]:
-    """The densities of three drifts, each panel's error for its worst drift, and the error of sharing.
-
-    The three are the ends of the range, and the drift whose paths stay longest.
-    """
-    setting, panels, used, curves = equation
-    at = functools.partial(polynomials.at_constants, s=NODES)
-    times, is_used = (
-        panels.as_columns().time(NODES.astype(ratios.dtype)),
-        np.arange(len(panels.end), dtype=np.int32) < used,
-    )
-    free, values = Free.of(setting, times, curves.bounds, _moments(equation), at), at(ratios)
-
-    # At each node, the drift that brings the mean nearest to each boundary.
-    nearest = jnp.clip(free.gaps / free.pull, drifts.middle - drifts.half, drifts.middle + drifts.half)
-    weights = jnp.where(is_used[:, None], jnp.exp(-free.depths(setting, nearest)), 0)
-    masses = weights * panels.as_columns().pace(NODES.astype(ratios.dtype)) * _WEIGHTS.astype(ratios.dtype)
-    last = lax.dynamic_slice_in_dim(values, count - 2, 2) if len(ratios) > 1 else 0 * values
-    of_sharing = (masses * abs(last).sum(0)).sum()
-
-    slowest = row_of(nearest[..., -1].mean(0), used - 1)
-    three = jnp.stack([drifts.middle - drifts.half, drifts.middle + drifts.half, slowest])
-    checked = jnp.concatenate(
-        [
-            jnp.broadcast_to(three[:, None, None], (3, *nearest.shape[:2])),
-            jnp.moveaxis(nearest[..., ::5], -1, 0),
-        ]
-    )
-    own = jnp.einsum(
-        "djpk,kjpn->djpn",
-        basis((checked - drifts.middle) / drifts.half, len(ratios)),
-        values,
-        precision="highest",
-    )
-    weights = jnp.where(is_used[:, None], jnp.exp(-free.depths(setting, checked[..., None])), 0)
-    densities = polynomials.through(weights * own)
-    misfits = polynomials.tail(densities) + weights.mean(-1) * polynomials.tail(polynomials.through(own))
-    return densities[:3], 0.05 * misfits.max(0).sum(0) * panels.length, of_sharing
 
 
 def _judged(
@@ -146,10 +92,10 @@ def _judged(
     panels: Panel,
     found: Measures,
     checks: Checks,
-    of_drifts: tuple[Array, Array],
+    others: Between,
 ) -> Progress:
     """The progress after an attempt. The `Measures` are those of three drifts, along a first axis."""
-    (by_panel, of_sharing), (unknowns, count, _) = of_drifts, attempt.found
+    (_, by_panel, of_sharing), (unknowns, count, _) = others, attempt.found
     each, _ = lax.map(lambda own: _error.estimate(setting, panels, attempt.layout.used, own, checks), found)
     total = each.total.max() + by_panel.sum() + of_sharing
     errors = Errors(each.by_panel.max(0) + by_panel, total, each.of_slopes.max(0), each.is_cut_short.any())
@@ -182,28 +128,20 @@ def _advance(
     nodes = drifts.nodes(len(progress.best.found.unknowns), count)
     unknowns, *of_nodes = for_first(count, Partial(_solve_one, form), equation, nodes)
     ratios = _coefficients(jax.vmap(functools.partial(_sweeps.as_series, form))(unknowns), count)
-    densities, *of_drifts = _between_drifts(equation, drifts, ratios, count)
+    others = between(equation, drifts.middle, drifts.half, ratios, count)
 
     def measured(density: Array) -> Measures:
-        return Measures._make(
-            [*_error.measure(equation, density, samples, checks.span), *(x.max(0) for x in of_nodes)]
-        )
+        of_series = _error.measure(equation, density, samples, checks.span)
+        return Measures._make([*of_series, *(x.max(0) for x in of_nodes)])
 
-    if (
-        has_sv
-    ):  # a mixture of drifts has no exponential tail, so the paths that outlast the panels are an error
+    # A mixture of drifts has no exponential tail, so the paths that outlast the panels are an error.
+    if has_sv:
         setting = setting._replace(horizon=jnp.minimum(setting.horizon, 2 * checks.span))
-    attempt = Attempt(layout, _Found(unknowns, count, drifts), checks.span)
-    return as_scalar_code(
-        _judged,
-        progress,
-        attempt,
-        setting,
-        equation.panels,
-        jax.vmap(measured)(densities),
-        checks,
-        tuple(of_drifts),
+    attempt, found = (
+        Attempt(layout, _Found(unknowns, count, drifts), checks.span),
+        jax.vmap(measured)(others.densities),
     )
+    return as_scalar_code(_judged, progress, attempt, setting, equation.panels, found, checks, others)
 
 
 @hurried_jit
@@ -236,14 +174,9 @@ def best_attempt(problem: Problem, breaks: Breaks, probe: _probe.Probe | None, r
     assert problem.trials is not None
     drifts, some = _range_of(problem.trials.drifts, problem.trials.sv, problem.tolerance)
     survey, has_nan = _survey.survey(problem, some)
-    samples, form, has_sv = (
-        problem.sample(even_times(problem.span)),
-        _form(problem),
-        problem.trials.sv is not None,
-    )
-    first, work = _begin(
-        form, room.panels, _room_for_solves(problem), survey, drifts, samples.noise, problem.tolerance
-    )
+    form, has_sv = _form(problem), problem.trials.sv is not None
+    samples, solves = problem.sample(even_times(problem.span)), _room_for_solves(problem)
+    first, work = _begin(form, room.panels, solves, survey, drifts, samples.noise, problem.tolerance)
 
     def attempt(progress: Progress, layout: Layout, panels: Panel, misses: Any) -> Progress:
         curves, first_errors = _series.on_panels(problem, panels, None)
@@ -267,8 +200,8 @@ def _tables(form: Form, equation: Equation, found: _Found) -> tuple[Array, Array
     at_nodes = for_first(found.solves, Partial(_ratios_of_one, form), equation, (nodes, found.unknowns))
     panels, noise = equation.panels, polynomials.at_constants(equation.curves.noise, NODES)
     rates = panels.as_columns().pace(NODES.astype(noise.dtype)) / abs(noise)
-    information = lax.stop_gradient(times_table(rates, _WEIGHTS).cumsum())
-    return _coefficients(at_nodes, found.solves).transpose(2, 1, 0, 3), _moments(equation), information
+    information = lax.stop_gradient(times_table(rates, WEIGHTS).cumsum())
+    return _coefficients(at_nodes, found.solves).transpose(2, 1, 0, 3), moment_series(equation), information
 
 
 def series(problem: Problem, equation: Equation, attempt: Attempt) -> tuple[Array, Array, Array]:

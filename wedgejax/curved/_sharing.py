@@ -20,6 +20,8 @@ from wedgejax._engine.summation import sum_over
 from wedgejax._numerics.floats import at_least, at_most
 from wedgejax._numerics.special import ROOT_TWO_PI, finite_exp
 from wedgejax.curved import _polynomials as polynomials
+from wedgejax.curved._equation import Equation
+from wedgejax.curved._packets import moments
 from wedgejax.curved._panels import Panel
 from wedgejax.curved._polynomials import NODES, TERMS
 from wedgejax.curved._process import Setting, Solution
@@ -36,6 +38,14 @@ def basis(x: Array, count: int) -> Array:
     return terms[..., :count]
 
 
+def moment_series(equation: Equation) -> Array:
+    """The series of `Shared.moments`."""
+    setting, panels, used, curves = equation
+    unit = jnp.broadcast_to(np.eye(1, TERMS, dtype=setting.leak.dtype), curves.drift.shape)
+    _, totals = moments(setting.leak, panels, used, jnp.stack([unit, *curves[1:]]), np.append(NODES, 1))
+    return polynomials.through(totals[..., :-1] / panels.as_columns().time(NODES.astype(totals.dtype)))
+
+
 class Free(NamedTuple):
     """The free paths from the first start at some times, whose axes are the last ones here."""
 
@@ -46,11 +56,11 @@ class Free(NamedTuple):
 
     @classmethod
     def of(
-        cls, setting: Setting, t: Array, bounds: Array, moments: Array, at: Callable[[Array], Array]
+        cls, setting: Setting, t: Array, bounds: Array, series: Array, at: Callable[[Array], Array]
     ) -> "Free":
         """From the series of the bounds and of `Shared.moments`, which `at` evaluates at these times."""
         start = setting.starts[0]
-        values = at(jnp.concatenate([bounds - start * np.eye(1, TERMS, dtype=t.dtype)[0], moments]))
+        values = at(jnp.concatenate([bounds - start * np.eye(1, TERMS, dtype=t.dtype)[0], series]))
         gaps = values[:2] - start * jnp.expm1(-setting.leak * t) - values[3] * t
         return cls(t, gaps, values[2] * t, abs(values[4]))
 
