@@ -120,7 +120,7 @@ class Law:
     """The law of the exit time, the side and the surviving paths, as `solve` returns it.
 
     Its methods are the wedge's questions without the lines. Their arguments broadcast with each other, and
-    with the batch axes of a law that comes from `jax.vmap`. A time may be anything up to the horizon.
+    with the batch axes that `jax.vmap` or an array of drifts gives a law. A time may be up to the horizon.
     `laws[condition]` indexes the batch as it would an array, and shares the laws that it repeats. A law is
     a pytree, but `vmap` cannot map over repeated laws: map over their index instead.
 
