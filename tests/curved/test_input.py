@@ -36,7 +36,7 @@ LEVEL = {"lower": -1, "upper": 1, "t": 1.0}
         ({"tolerance": [1e-3, 1e-4]}, "tolerance must be one number"),
         ({"drift": lambda t: jnp.sign(jnp.sin(999 * t))}, "more jumps than there is room for"),
         ({"t": [1, 2]}, "t must be one number.*latest time"),
-        ({"drift": [1, 2]}, "drift must be one number or a function of time.*vmap"),
+        ({"sigma": [1, 2]}, "sigma must be one number or a function of time.*vmap"),
         ({"upper": lambda t: jnp.ones((2, 3))}, "upper must return one number for each time"),
         ({"leak": nan}, "leak must be finite"),
         ({"panels": 513}, "panels must be at most 512"),
