@@ -101,7 +101,7 @@ def test_gradients_are_those_of_decision_even_for_equal_drifts_and_no_variabilit
         return (decision.exit_density(*model, side=1, sv=sv) + decision.survival(*model, sv=sv)).sum()
 
     slopes, true = jax.jit(jax.value_and_grad(ours, range(4))), jax.jit(jax.value_and_grad(theirs, range(3)))
-    for drifts, sv in (DRIFTS, 1.5), (np.full(5, 0.7), 0.0):
+    for drifts, sv in (DRIFTS, 1.5), (np.full(5, 2.0), 0.0):
         value, found = slopes(drifts.astype(dtype), dtype(sv), dtype(0.2), dtype(0))
         expected = true(drifts, sv, 0.2)
         assert value.dtype == dtype
