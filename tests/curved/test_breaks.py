@@ -51,7 +51,7 @@ WAYS = {
 
 def found_breaks(function, p):
     curves = {"lower": -1, "upper": 1, "drift": lambda t: function(t, p), "sigma": 1}
-    problem = read(**curves, t=1.0, x0=0, weights=None, leak=0, breaks=(), tolerance=None)
+    problem = read(**curves, t=1.0, x0=0, weights=None, leak=0, sv=0, breaks=(), tolerance=None)
     return _breaks.find(problem, 8).times
 
 
