@@ -38,9 +38,8 @@ _optimisation = jax.make_user_context(False)
 @pytest.fixture(autouse=True)
 def _quicker_compilation(request):
     """Tests of accuracy compile as users do. The others save half of the time."""
-    is_quick = bool(
-        request.node.get_closest_marker("unoptimised") or isinstance(request.node, pytest.DoctestItem)
-    )
+    marker = request.node.get_closest_marker("unoptimised")
+    is_quick = marker.args != (False,) if marker else isinstance(request.node, pytest.DoctestItem)
     jax.config.update("jax_disable_most_optimizations", is_quick)
     with _optimisation(is_quick):
         yield

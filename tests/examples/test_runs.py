@@ -59,6 +59,7 @@ def test_term_structure(run):
     assert_allclose(row(output, "12")[:2], 11, atol=0.5)
 
 
+@pytest.mark.unoptimised(False)  # it runs for longer than it compiles
 @pytest.mark.parametrize("options", [(), ("--variability",)])
 def test_leak_and_conflict(run, options):
     output = run("leak_and_conflict", *options)
