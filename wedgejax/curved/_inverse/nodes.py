@@ -14,7 +14,7 @@ from wedgejax._numerics.floats import times_table
 from wedgejax.curved._panels import Panel
 from wedgejax.curved._polynomials import TERMS, basis
 
-NODES = np.append((np.sort(legendre.legroots([0] * (TERMS - 1) + [-1, 1]))[:-1] + 1) / 2, 1)
+NODES = np.append((np.sort(legendre.legroots([0] * (TERMS - 1) + [-1, 1]).real)[:-1] + 1) / 2, 1)
 FROM_NODES = np.linalg.inv(basis(NODES))
 
 
