@@ -141,12 +141,11 @@ def _may_switch_each(jaxpr: Any) -> list[bool]:
 
     Before jax 0.12 that function has no name in a trace. It shows as erf(x) together with erfc(|x|).
     """
-
-    def arguments(name: str) -> set[int]:
-        return {id(x.invars[0]) for x in jaxpr.eqns if x.primitive.name == name}
-
-    sizes = [x for x in jaxpr.eqns if x.primitive.name == "abs" and id(x.invars[0]) in arguments("erf")]
-    inside = {id(v) for x in sizes if id(x.outvars[0]) in arguments("erfc") for v in (*x.invars, *x.outvars)}
+    in_erf, in_erfc = (
+        {id(x.invars[0]) for x in jaxpr.eqns if x.primitive.name == f} for f in ("erf", "erfc")
+    )
+    sizes = [x for x in jaxpr.eqns if x.primitive.name == "abs" and id(x.invars[0]) in in_erf]
+    inside = {id(v) for x in sizes if id(x.outvars[0]) in in_erfc for v in (*x.invars, *x.outvars)}
     return [_may_switch(x) and inside.isdisjoint(map(id, x.invars)) for x in jaxpr.eqns]
 
 

@@ -28,10 +28,12 @@ from wedgejax._numerics.special import ROOT_TWO_PI
 from wedgejax.curved import _polynomials as polynomials
 from wedgejax.curved._loops import for_first
 from wedgejax.curved._packets import (
+    BLOCK,
     carried,
     free_moments,
     gathered,
     graded_rule,
+    in_block,
     normal_tail,
     over_panels,
     positive,
@@ -42,7 +44,6 @@ from wedgejax.curved._process import Curves, Setting
 from wedgejax.curved._weights import Weight
 
 _RULE = graded_rule(20, 2)
-_BLOCK = 4  # the earlier panels whose packets are taken at once
 _GROUP = 128  # the panels that a GPU prepares at once. A CPU takes four
 _FARTHEST = (
     1e9  # in the deviations that a panel adds. A wider gap is cut to this, or its square would overflow
@@ -236,25 +237,15 @@ class System(NamedTuple):
         totals = jnp.concatenate([totals[:-2] + seams, totals[-1:]])
         return cls(stages, totals, seams, panels.end, leak, factors, count)
 
-    def blocks(self, target: Array) -> Array:
-        """The number of blocks of panels before this one."""
-        return (target + _BLOCK - 1) // _BLOCK
-
     def packets(self, unknowns: Array, target: Array, block: Array) -> tuple[Array, ...]:
         """The packets from a block of panels, at the start of the panel `target`.
 
         They are given as masses, depths, gaps to their own boundaries and variances, as (side, packet).
         """
-        sides, size = len(self.factors), min(_BLOCK, len(self.ends))
-        first = jnp.minimum(block * _BLOCK, len(self.ends) - size)
-        sources = first + np.arange(size, dtype=np.int32)
-        packets, values = (
-            lax.dynamic_slice_in_dim(x, first, size, allow_negative_indices=False)
-            for x in (self.stages.packets, unknowns)
-        )
+        sources, counts, (packets, values) = in_block(block, target, (self.stages.packets, unknowns))
+        sides, size, is_earlier = len(self.factors), len(sources), counts[:, None]
         (variance, durations), gaps, depths = jnp.split(packets.swapaxes(0, 1), [2, 2 + sides])
         exits = times_table(values.reshape(size, sides, TERMS).swapaxes(0, 1), _SHARES[:, -1]) * durations
-        is_earlier = ((block * _BLOCK <= sources) & (sources < target))[:, None]
         masses = jnp.where(is_earlier, -exits, 0)
         kept, gained = carried(self.leak, self.ends, self.totals, sources, target)
         gaps = gaps * kept[:, None] + gained[:-1, :, None]
@@ -264,7 +255,7 @@ class System(NamedTuple):
     def over_pairs(self, term: Callable[[Array, Array], Array], is_at_end: bool = False) -> Array:
         """For each panel in use, the sum of term(panel, block) over the blocks before its start or end."""
         room = len(self.ends)
-        turns = np.cumsum([0, *(-(-(k + is_at_end) // _BLOCK) for k in range(room))], dtype=np.int32)
+        turns = np.cumsum([0, *(-(-(k + is_at_end) // BLOCK) for k in range(room))], dtype=np.int32)
 
         def placed(turn: Array) -> Array:
             target = jnp.minimum((turn >= turns[1:]).sum(dtype=np.int32), self.used - 1)

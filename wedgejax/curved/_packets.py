@@ -7,8 +7,9 @@ packets finite.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +22,7 @@ from wedgejax.curved._polynomials import at_constants
 # Gauss–Legendre nodes between two neighbouring packets. The rule is then exact for the derivative of a
 # series.
 _GAP_NODES = 6
+BLOCK = 4  # the earlier panels whose packets are taken at once
 
 
 class Rule(NamedTuple):
@@ -115,6 +117,26 @@ def moments(leak: Array, panels: Panel, used: Array, rates: Array, s: np.ndarray
     kept = jnp.exp(-leak * jnp.where(is_used, panels.as_columns().elapsed(stops, stops), 0))
     before = free_moments(kept[:, -1], added[..., -1], is_after=False)
     return added, before[..., None] * _decays(kept, len(rates)) + added
+
+
+def blocks_before(target: Array) -> Array:
+    """The number of blocks of panels before this one."""
+    return (target + BLOCK - 1) // BLOCK
+
+
+def in_block(block: Array, target: Array, by_panel: Any) -> tuple[Array, Array, Any]:
+    """The indices of a block's panels, which of them count before the `target`, and their rows of a tree.
+
+    The last block is moved back to fit the room. The panels that it then repeats do not count.
+    """
+    room = len(jax.tree.leaves(by_panel)[0])
+    size = min(BLOCK, room)
+    first = jnp.minimum(block * BLOCK, room - size)
+    sources = first + np.arange(size, dtype=np.int32)
+    rows = jax.tree.map(
+        lambda x: lax.dynamic_slice_in_dim(x, first, size, allow_negative_indices=False), by_panel
+    )
+    return sources, (block * BLOCK <= sources) & (sources < target), rows
 
 
 def carried(leak: Array, ends: Array, totals: Array, sources: Array, target: Array) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ from wedgejax._jax.rules import Partial, jvp, with_rule
 from wedgejax._numerics.floats import row_of
 from wedgejax.curved import _polynomials as polynomials
 from wedgejax.curved._equation import Equation, Form, System, inflow, product
+from wedgejax.curved._packets import blocks_before
 
 
 def _within_panel(kernel: Array, known: Array) -> Array:
@@ -34,7 +35,7 @@ def _within_panel(kernel: Array, known: Array) -> Array:
 
 
 def _from_before(form: Form, system: System, target: Array, unknowns: Array) -> Array:
-    return sum_over(functools.partial(inflow, form, system, unknowns, target), system.blocks(target))
+    return sum_over(functools.partial(inflow, form, system, unknowns, target), blocks_before(target))
 
 
 def forwards(form: Form, system: System, known: Array) -> Array:

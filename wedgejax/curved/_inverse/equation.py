@@ -25,9 +25,11 @@ from wedgejax.curved._equation import Form
 from wedgejax.curved._inverse import nodes, targets
 from wedgejax.curved._inverse.nodes import NODES
 from wedgejax.curved._packets import (
+    blocks_before,
     carried,
     gathered,
     graded_rule,
+    in_block,
     moments,
     positive,
     tail_and_density,
@@ -39,7 +41,6 @@ from wedgejax.curved._process import Curves, Setting
 # After a jump of its exit density, a boundary moves like the root of time. The first nodes there need packets
 # from very shortly before, so the rule is more finely graded than that of `solve`.
 _RULE = graded_rule(28, 4.5)
-_BLOCK = 4  # the earlier panels whose packets are taken at once
 # (node, stop, packet): the weights that interpolate from the nodes to where the packets set out.
 _SHARES = np.tensordot(nodes.FROM_NODES, polynomials.basis(NODES[:, None] * (1 - _RULE.back)), 1)
 _DERIVATIVE = chebyshev.chebder(np.eye(TERMS + 1), scl=2, axis=1)
@@ -200,14 +201,9 @@ class Stage(NamedTuple):
 
     def _of_block(self, equation: Equation, gaps: Array, past: Array, is_open: Array, block: Array) -> Array:
         """The mass beyond each node and the density at it, from the exits in a block of earlier panels."""
-        size = min(_BLOCK, len(past))
-        first = jnp.minimum(block * _BLOCK, len(past) - size)
-        sources = first + np.arange(size, dtype=np.int32)
-        packets, own_gaps, is_open = jax.tree.map(
-            lambda x: lax.dynamic_slice_in_dim(x, first, size, allow_negative_indices=False),
-            (equation.leaving, past, is_open),
-        )
-        counts = is_open & ((block * _BLOCK <= sources) & (sources < self.place))[:, None]
+        sources, is_earlier, rows = in_block(block, self.place, (equation.leaving, past, is_open))
+        packets, own_gaps, is_open = rows
+        counts = is_open & is_earlier[:, None]
         totals = equation.added[None, :, -1]
         kept, (gained,) = carried(equation.leak, equation.panels.end, totals, sources, self.place)
         kept, gained = kept[:, None, None], gained[:, None, None]
@@ -229,7 +225,7 @@ class Stage(NamedTuple):
 
         Paths leave only through a boundary that is open. For a closed one `own` is 1.
         """
-        blocks = (self.place + _BLOCK - 1) // _BLOCK
+        blocks = blocks_before(self.place)
         earlier = sum_over(lambda block: self._of_block(equation, gaps, past, is_open, block), blocks)
         free = [x.sum(-1) for x in self._beyond(gaps[..., None] + self.offsets, self.free, equation.weights)]
 
